@@ -1,0 +1,39 @@
+"""Time and peak memory of a call, and Markdown tables of them. Memory needs Linux and glibc."""
+
+import ctypes
+import gc
+import re
+import time
+from pathlib import Path
+
+
+def _status(field):
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def measure(call, prepare=tuple, repeats=5, budget=4.0):
+    """Return the last result, the best seconds and the MB by which a call raises peak memory.
+
+    `prepare` makes the arguments, outside the clock. Repeats stop once `budget` seconds are spent.
+    """
+    times, peaks, result = [], [], None
+    while len(times) < repeats and sum(times) < budget:
+        arguments, result = prepare(), None
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+        before, start = _status("VmRSS"), time.perf_counter()
+        result = call(*arguments)
+        times.append(time.perf_counter() - start)
+        peaks.append(_status("VmHWM") - before)
+    return result, min(times), min(peaks)
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))

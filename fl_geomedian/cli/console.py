@@ -1,0 +1,41 @@
+"""What the commands share: consoles, progress bars and the way errors are shown."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+_EXTRAS = {"torch": "experiments", "sklearn": "experiments", "matplotlib": "experiments"}
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console on which users' text is never read as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def progress() -> Progress:
+    """Progress bars on stderr."""
+    name = TextColumn("{task.description}", markup=False)
+    columns = name, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=console(stderr=True), redirect_stdout=False)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End with one line and status 2 on bad input, where Python would print a traceback."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (extra := _EXTRAS.get((error.name or "").partition(".")[0])) is None:
+            raise
+        fail(f"this needs {error.name}. In the project's folder, run: pip install '.[{extra}]'")
+    except (ValueError, TypeError, OSError) as error:
+        fail(str(error))
+
+
+def fail(message: str, status: int = 2) -> None:
+    """Print an error and end."""
+    typer.echo(f"Error: {message}", err=True)
+    raise typer.Exit(status)

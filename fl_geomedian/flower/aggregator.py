@@ -1,0 +1,117 @@
+"""From screened replies to the next model, with a report on each node."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from logging import INFO, WARNING
+from typing import Any
+
+import numpy as np
+from flwr.common import log
+
+from fl_geomedian.flower.options import Options
+from fl_geomedian.flower.screening import Model, Screened, read_arrays, read_model
+from fl_geomedian.median.api import find_median
+from fl_geomedian.updates.points import read_points
+from fl_geomedian.updates.types import Floats
+
+
+@dataclass(frozen=True)
+class RoundReport:
+    """What each node did in one round of training.
+
+    Attributes
+    ----------
+    distances
+        By node, how far its accepted update lies from the median. Far ones are suspect.
+    shares
+        By node, its coefficient in the median. They sum to one.
+    dropped
+        By node, why a reply of its was dropped.
+    """
+
+    distances: Mapping[Any, float] = field(default_factory=dict)
+    shares: Mapping[Any, float] = field(default_factory=dict)
+    dropped: Mapping[Any, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A median of one round's updates."""
+
+    median: Model
+    nodes: list[Any]  # those that took part
+    distances: Floats
+    shares: Floats
+    metrics: dict[str, Any]
+
+
+class Aggregator:
+    """The part of a strategy that does not depend on which of Flower's APIs it serves."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.reports: dict[int, RoundReport] = {}
+        self._sent: Mapping[str, bytes] | None = None
+        self._model: Model = {}
+
+    def begin(self, arrays: Mapping[str, bytes]) -> None:
+        """Keep the model that the round starts from."""
+        self._sent, self._model = arrays, read_model(arrays)
+
+    @property
+    def model(self) -> Model:
+        """The model that the round started from."""
+        if self._sent is None:
+            raise RuntimeError(
+                "replies are screened against the server's model: configure the round first"
+            )
+        return self._model
+
+    def read(self, arrays: Mapping[str, bytes]) -> Model:
+        """View one reply's arrays, or raise `BadReply`."""
+        return read_arrays(arrays, self.model)
+
+    def has_quorum(self, screened: Screened) -> bool:
+        """Say whether enough replies are good, and log it if not."""
+        needed = self.options.quorum(screened.asked)
+        if len(screened.good) < needed and screened.asked:
+            log(
+                WARNING,
+                "Only %d of %d nodes gave a good reply, and %d must: nothing is aggregated",
+                len(screened.good),
+                screened.asked,
+                needed,
+            )
+        return len(screened.good) >= needed
+
+    def finish(self, server_round: int, screened: Screened) -> Outcome | None:
+        """The round's median, or None where the previous model must stay."""
+        outcome = self._median(server_round, screened) if self.has_quorum(screened) else None
+        dropped = dict(screened.dropped)
+        if outcome is None:
+            self.reports[server_round] = RoundReport(dropped=dropped)
+            return None
+        distances = dict(zip(outcome.nodes, outcome.distances.tolist(), strict=True))
+        shares = dict(zip(outcome.nodes, outcome.shares.tolist(), strict=True))
+        self.reports[server_round] = RoundReport(distances, shares, dropped)
+        return outcome
+
+    def summary(self) -> None:
+        """Log the options in the manner of Flower's strategies."""
+        log(INFO, "\t├──> Geometric median settings:")
+        *others, last = vars(self.options).items()
+        for name, value in others:
+            log(INFO, "\t│\t├── %s: %s", name, value)
+        log(INFO, "\t│\t└── %s: %s", *last)
+
+    def _weights(self, screened: Screened) -> Floats:
+        return self.options.weights(np.array([r.examples for r in screened.good.values()]))
+
+    def _median(self, server_round: int, screened: Screened) -> Outcome | None:
+        points = read_points([reply.arrays for reply in screened.good.values()])
+        result = find_median(points, self._weights(screened), self.options)
+        if not result.converged:
+            log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
+        metrics = {"geomedian-residual": result.residual}
+        nodes = list(screened.good)
+        return Outcome(result.median, nodes, result.distances, result.coefficients, metrics)

@@ -1,0 +1,98 @@
+"""FedAvg with the geometric median in place of the mean."""
+
+from collections.abc import Iterable, Mapping
+from typing import Unpack
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAvg
+
+from fl_geomedian.flower.aggregator import Aggregator, RoundReport
+from fl_geomedian.flower.options import Keywords, Options
+from fl_geomedian.flower.records import MetricsFunction, to_record
+from fl_geomedian.flower.rounds import Rounds
+
+
+class GeoMedian(FedAvg):
+    """Aggregate by the geometric median, and drop replies that do not fit the server's model.
+
+    Takes every argument of `FedAvg`, and the keywords below.
+
+    Parameters
+    ----------
+    weighting : "equal", "capped" or "reported" (default: "equal")
+        One vote a client; its claimed examples within a factor `weight_cap` of the median claim;
+        or its claim as it stands, which lets one liar outvote all others.
+    weight_cap : float (default: 2.0)
+        Fewer than n / (2 * weight_cap) of n clients hold under half the capped weight.
+    min_good_replies : int, optional
+        With fewer, the previous model stays. By default 3, or a majority of the nodes asked
+        where that is less.
+    tol, max_iterations
+        As in `geometric_median`.
+    """
+
+    def __init__(
+        self,
+        fraction_train: float = 1.0,
+        fraction_evaluate: float = 1.0,
+        min_train_nodes: int = 2,
+        min_evaluate_nodes: int = 2,
+        min_available_nodes: int = 2,
+        weighted_by_key: str = "num-examples",
+        arrayrecord_key: str = "arrays",
+        configrecord_key: str = "config",
+        train_metrics_aggr_fn: MetricsFunction | None = None,
+        evaluate_metrics_aggr_fn: MetricsFunction | None = None,
+        **options: Unpack[Keywords],
+    ) -> None:
+        super().__init__(
+            fraction_train=fraction_train,
+            fraction_evaluate=fraction_evaluate,
+            min_train_nodes=min_train_nodes,
+            min_evaluate_nodes=min_evaluate_nodes,
+            min_available_nodes=min_available_nodes,
+            weighted_by_key=weighted_by_key,
+            arrayrecord_key=arrayrecord_key,
+            configrecord_key=configrecord_key,
+            train_metrics_aggr_fn=train_metrics_aggr_fn,
+            evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
+        )
+        self._rounds = Rounds(self, Aggregator(Options(**options)))
+
+    @property
+    def reports(self) -> Mapping[int, RoundReport]:
+        """By round, each node's distance and share, or why its reply was dropped."""
+        return self._rounds.aggregator.reports
+
+    def summary(self) -> None:
+        """Log the settings."""
+        self._rounds.aggregator.summary()
+        super().summary()
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Sample nodes as FedAvg does, and keep the model to screen their replies by."""
+        messages = super().configure_train(server_round, arrays, config, grid)
+        return self._rounds.send_train(arrays, messages)
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Return the median of the good replies, or the previous model if they are too few."""
+        median, metrics = self._rounds.receive_train(server_round, replies)
+        return self._rounds.previous if median is None else to_record(median), metrics
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Sample nodes as FedAvg does."""
+        messages = super().configure_evaluate(server_round, arrays, config, grid)
+        return self._rounds.send_evaluate(messages)
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """Return the median of each metric over the good replies."""
+        return self._rounds.receive_evaluate(replies)

@@ -1,0 +1,53 @@
+"""The options that every strategy here takes besides Flower's own."""
+
+from dataclasses import dataclass
+from typing import Literal, TypedDict, get_args
+
+import numpy as np
+
+from fl_geomedian.median.settings import Settings
+from fl_geomedian.updates.points import read_count, read_number
+from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.weights import capped
+
+Weighting = Literal["equal", "capped", "reported"]
+
+
+class Keywords(TypedDict, total=False):
+    """`Options` as keyword arguments."""
+
+    weighting: Weighting
+    weight_cap: float
+    min_good_replies: int | None
+    tol: float
+    max_iterations: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Settings):
+    """See `GeoMedian`."""
+
+    weighting: Weighting = "equal"
+    weight_cap: float = 2.0
+    min_good_replies: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weighting not in get_args(Weighting):
+            raise ValueError(
+                f"weighting must be one of {get_args(Weighting)}, not {self.weighting!r}"
+            )
+        if read_number(self.weight_cap, "weight_cap") < 1:
+            raise ValueError(f"weight_cap must be at least 1, not {self.weight_cap}")
+        if self.min_good_replies is not None:
+            read_count(self.min_good_replies, "min_good_replies", 1)
+
+    def quorum(self, asked: int) -> int:
+        """Good replies needed: three outvote one bad value, and a minority must not stall a run."""
+        return self.min_good_replies or min(3, asked // 2 + 1)
+
+    def weights(self, claims: Floats) -> Floats:
+        """Votes for the numbers of examples that clients claim."""
+        if self.weighting == "capped":
+            return capped(claims, self.weight_cap)
+        return claims if self.weighting == "reported" else np.ones(len(claims))

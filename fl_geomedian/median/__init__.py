@@ -1,0 +1,1 @@
+"""The central solver. Internal: use `fl_geomedian.geometric_median`."""

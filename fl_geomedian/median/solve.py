@@ -1,0 +1,90 @@
+"""Choose between the two-pass and the direct path, and certify what comes out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_geomedian.median.anchor import LARGE
+from fl_geomedian.median.descent import descend
+from fl_geomedian.median.position import Position, nearest
+from fl_geomedian.median.span import OFF_CENTRE, Span, find_span
+from fl_geomedian.updates.frame import COINCIDENT
+from fl_geomedian.updates.types import Array, Floats
+from fl_geomedian.updates.vectors import Vectors
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A median of some vectors."""
+
+    point: list[Array]
+    coefficients: Floats
+    distances: Floats
+    residual: float
+    iterations: int
+
+
+def prefers_span(n: int, d: int) -> bool:
+    """Whether a Gram matrix beats direct passes, in time or, for long vectors, in memory."""
+    return d > max(2 * n, 64) and n <= (512 if d > 500_000 else 200)
+
+
+def single_precision_suffices(vectors: Vectors, tol: float) -> bool:
+    """Whether to form inner products in float32: for large float32 data at an ordinary `tol`."""
+    return vectors.single_precision and tol >= 2e-7 and vectors.n * vectors.d >= LARGE
+
+
+def solve(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
+    """The median under weights that sum to one. Raises `NonFiniteRows`."""
+    if not prefers_span(vectors.n, vectors.d):
+        return _by_direct_passes(vectors, weights, tol, max_iterations)
+    solution = _by_span(vectors, weights, tol, max_iterations)
+    if solution.residual <= tol or solution.iterations >= max_iterations:
+        return solution
+    anchor = int(np.argmin(np.where(weights > 0, solution.distances, np.inf)))
+    direct = _by_direct_passes(vectors, weights, tol, max_iterations, anchor)
+    return min(solution, direct, key=lambda candidate: candidate.residual)
+
+
+def _by_direct_passes(
+    vectors: Vectors, weights: Floats, tol: float, max_iterations: int, anchor: int | None = None
+) -> Solution:
+    at, iterations = descend(vectors, weights, tol, max_iterations, anchor)
+    point, distances = at.frame.point_at(at.offset), at.frame.lengths(at.norms)
+    return Solution(point, at.coefficients(weights), distances, at.residual, iterations)
+
+
+def _by_span(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
+    single = single_precision_suffices(vectors, tol)
+    span = find_span(vectors, weights, single=single)
+    at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
+    closest = nearest(at, weights)
+    if at.distances[span.frame.anchor] > OFF_CENTRE * at.distances[closest]:
+        # The median is on or beside a point. Only from that point is their gap resolved.
+        span = find_span(vectors, weights, single=single, anchor=closest)
+        at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
+    solution, correction = _certified(span, weights, at.coefficients(weights), at, iterations)
+    if solution.residual <= tol or at.residual > tol or at.weight_here:
+        return solution
+    # Rounding in the Gram matrix was too coarse. Reweight by the distances just measured.
+    del solution
+    corrected = weights * correction / (weights @ correction)
+    at, iterations = descend(Vectors.of(span.coordinates), corrected, tol, max_iterations)
+    return _certified(span, weights, at.coefficients(corrected), at, iterations)[0]
+
+
+def _certified(
+    span: Span, weights: Floats, coefficients: Floats, at: Position, iterations: int
+) -> tuple[Solution, Floats]:
+    """Form the combination and take its residual from distances measured in the same pass.
+
+    Also return the ratio of each distance in the span to the measured one.
+    """
+    point, norms = span.frame.form(span.factors(coefficients))
+    here = norms <= COINCIDENT
+    distances = norms / span.frame.closeness
+    pulls = np.where(here, 0, weights / distances)
+    gradient = (pulls.sum() * coefficients - pulls) @ span.coordinates
+    residual = max(float(np.linalg.norm(gradient) - weights[here].sum()), 0.0)
+    solution = Solution(point, coefficients, span.frame.lengths(norms), residual, iterations)
+    return solution, np.where(here, 1, at.frame.lengths(at.norms) / distances)

@@ -1,0 +1,114 @@
+"""The moves that the descent chooses from. None looks at the objective: one far point owns it."""
+
+from collections import deque
+
+import numpy as np
+
+from fl_geomedian.median.position import Position, nearest
+from fl_geomedian.updates.frame import COINCIDENT
+from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.weights import majority_radius, middle_indices
+
+_NEWTON_DIMENSIONS = 512
+
+
+class Directions:
+    """Newton's step where the Hessian is cheap, else L-BFGS on top of Weiszfeld's step."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=4)
+        self._last: Position | None = None
+
+    def propose(self, at: Position) -> Floats:
+        """A step of descent from `at`."""
+        self._remember(at)
+        stiffness = at.pulls.sum()
+        rows = at.frame.matrix
+        if at.weight_here:
+            return np.asarray(-at.gradient / stiffness)
+        if rows is None or rows.shape[1] > _NEWTON_DIMENSIONS:
+            return self._quasi_newton(at.gradient, stiffness)
+        units = rows - at.frame.closeness[:, None] * at.offset
+        units *= (np.sqrt(at.pulls / stiffness) / np.maximum(at.norms, COINCIDENT))[:, None]
+        hessian = (1 + 1e-14) * np.eye(rows.shape[1]) - units.T @ units
+        return np.asarray(np.linalg.solve(hessian, -at.gradient / stiffness))
+
+    def _remember(self, at: Position) -> None:
+        last, self._last = self._last, at
+        if last is None or last.frame is not at.frame or last.weight_here or at.weight_here:
+            return
+        step, change = at.offset - last.offset, at.gradient - last.gradient
+        if (curvature := float(step @ change)) > 1e-250:
+            self._pairs.append((step, change, curvature))
+
+    def _quasi_newton(self, gradient: Floats, stiffness: float) -> Floats:
+        direction, parts = -gradient, []
+        for step, change, curvature in reversed(self._pairs):
+            parts.append(step @ direction / curvature)
+            direction -= parts[-1] * change
+        direction /= stiffness
+        for step, change, curvature in self._pairs:
+            direction += (parts.pop() - change @ direction / curvature) * step
+        return direction
+
+
+def line_minimum(at: Position, weights: Floats, step: Floats) -> Floats:
+    """The best position on the ray along `step`, found from the root of the slope."""
+    from scipy.optimize import brentq  # slow to import, and most solves never get here
+
+    length = float(np.linalg.norm(step))
+    if not 0 < length < np.inf:
+        return at.offset
+    direction = step / length
+    along = at.frame.project(direction) / at.frame.closeness - at.offset @ direction
+    across = np.maximum((at.distances - along) * (at.distances + along), 0) + COINCIDENT**2
+
+    def slope(t: float) -> float:
+        return float(weights @ ((t - along) / np.sqrt((t - along) ** 2 + across)))
+
+    low = high = min(length, 1e100)
+    while slope(high) < 0 and high < 1e130:
+        low, high = high, 16 * high
+    while slope(low) > 0 and low > 1e-90:
+        low, high = low / 16, low
+    if not slope(low) < 0 < slope(high):
+        return at.offset + low * direction
+    root = brentq(slope, low, high, xtol=1e-300, rtol=1e-15, disp=False)
+    return np.asarray(at.offset + root * direction)
+
+
+def majorised_minimum(at: Position, weights: Floats) -> Floats:
+    """Weiszfeld's step with the nearest point kept exact: it descends, and can land there."""
+    if at.weight_here:
+        return np.asarray(at.offset - at.gradient / at.pulls.sum())
+    row = nearest(at, weights)
+    point = at.frame.row(row)
+    # Points at exactly its distance are nearly always its copies. If not, the step is only worse.
+    copies = at.distances == at.distances[row]
+    stiffness, weight = at.pulls[~copies].sum(), weights[copies].sum()
+    if not stiffness:
+        return np.asarray(at.offset - at.gradient / at.pulls.sum())
+    rest = at.gradient - at.pulls[copies].sum() * (at.offset - point)
+    gap = at.offset - point - rest / stiffness
+    keep = max(0.0, 1 - weight / stiffness / np.linalg.norm(gap))
+    return np.asarray(point + keep * gap)
+
+
+def line_median(at: Position, weights: Floats) -> Floats | None:
+    """If the points lie on one line, its median: the midpoint where a segment minimises.
+
+    `at` is the anchor's position.
+    """
+    frame = at.frame
+    radius = majority_radius(at.distances, weights)
+    if not radius:
+        return None
+    far = int(np.argmax(at.distances == radius))
+    direction = frame.row(far) / radius
+    if abs(direction @ at.gradient) < (1 - 1e-3) * np.linalg.norm(at.gradient) - 1e-5:
+        return None  # on a line the gradient lies along it, so this spares most data a pass
+    along = frame.project(direction) / frame.closeness
+    if (abs(along) < at.distances * (1 - 1e-10))[weights > 0].any():
+        return None
+    low, high = middle_indices(along, weights)
+    return 0.5 * frame.row(low) + 0.5 * frame.row(high)

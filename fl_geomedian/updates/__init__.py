@@ -1,0 +1,1 @@
+"""Arrays, tensors and state dicts seen as vectors, in blocks, without copies. Internal."""

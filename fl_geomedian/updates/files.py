@@ -1,0 +1,69 @@
+"""Read text as people save it, and write files whole or not at all."""
+
+import codecs
+import os
+import secrets
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8, or what a byte-order mark declares, and make every line end in a newline."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path, version: int) -> dict[str, Any]:
+    """Read a TOML file whose `format` key, 1 if absent, is at most `version`."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from error
+    check_format(table.pop("format", 1), version, path)
+    return table
+
+
+def check_format(found: object, version: int, path: Path) -> None:
+    """Refuse a stored format that this release does not know."""
+    if type(found) is not int or not 1 <= found <= version:
+        raise ValueError(
+            f"{path} has format {found!r}, but this release reads formats up to {version}"
+        )
+
+
+@contextmanager
+def atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once everything is on disk."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    """Write UTF-8 text atomically."""
+    with atomically(path, mode) as stream:
+        stream.write(text.encode())

@@ -1,0 +1,172 @@
+"""The passes over the data: vectors seen from one of them, each at its own scale.
+
+Row i of a frame is (b_i - anchor) / 2 / 2**exponents[i]. Halving keeps the difference finite, and
+the exponent keeps its square in range. A position is an offset from the anchor in the frame's
+unit, which is the scale of the smallest exponent, so row i lies at row / closeness[i].
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.updates.threads import in_order
+from fl_geomedian.updates.types import Array, Floats, Indices
+from fl_geomedian.updates.vectors import TILE, Tile, Vectors
+
+SMALL = 1 << 18  # up to this many numbers, the rows are simply kept as a matrix
+COINCIDENT = 1e-100  # a row this close to a position counts as lying on it
+# Beyond 2**FARTHEST units only a point's direction counts, and it is treated as lying there.
+FARTHEST = 400
+_JOBS = 16
+
+
+class Frame:
+    """Passes written with NumPy."""
+
+    def __init__(self, vectors: Vectors, anchor: int, exponents: Indices) -> None:
+        self.vectors = vectors
+        self.anchor = anchor
+        self.exponents = np.clip(exponents, -1000, 1000).astype(np.int32)
+        self.unit = int(self.exponents.min())
+        self.scales: Floats = np.ldexp(1.0, -self.exponents)
+        self.closeness: Floats = np.ldexp(1.0, np.maximum(self.unit - self.exponents, -FARTHEST))
+
+    @cached_property
+    def matrix(self) -> Floats | None:
+        """All rows, where they are few enough to keep."""
+        if self.vectors.n * self.vectors.d > SMALL:
+            return None
+        halves = 0.5 * self.vectors.matrix()
+        return np.asarray((halves - halves[self.anchor]) * self.scales[:, None])
+
+    def lengths(self, norms: Floats) -> Floats:
+        """Turn norms at each row's scale into true distances."""
+        return np.ldexp(norms, self.exponents + 1)
+
+    def peaks(self) -> Floats:
+        """Each row's largest magnitude."""
+        peaks = np.zeros(self.vectors.n)
+        for tile in self.vectors.tiles(all_rows=False):
+            peaks[tile.rows] = np.maximum(peaks[tile.rows], abs(self._gather(tile)).max(axis=1))
+        return peaks
+
+    def gram(self, dtype: Any) -> Floats:
+        """The rows' inner products, formed tile by tile in `dtype` and summed in float64."""
+
+        def add(tile: Tile, total: Floats) -> None:
+            block = self._gather(tile, dtype)
+            total += block @ block.T
+
+        return self._sum(add, (self.vectors.n, self.vectors.n), all_rows=True)
+
+    def norms(self, offset: Floats) -> Floats:
+        """Each row's distance from a position, at the row's scale."""
+        if self.matrix is not None:
+            return np.sqrt(_squares(self.matrix, self.closeness, offset))
+
+        def add(tile: Tile, total: Floats) -> None:
+            total[tile.rows] += self._measure(tile, offset[tile.columns])
+
+        return np.sqrt(self._sum(add, (self.vectors.n,)))
+
+    def project(self, direction: Floats) -> Floats:
+        """Each row's inner product with `direction`."""
+        if self.matrix is not None:
+            return self.matrix @ direction
+
+        def add(tile: Tile, total: Floats) -> None:
+            total[tile.rows] += self._gather(tile) @ direction[tile.columns]
+
+        return self._sum(add, (self.vectors.n,))
+
+    def combine(self, factors: Floats) -> Floats:
+        """The sum of the rows, each times its factor."""
+        if self.matrix is not None:
+            return factors @ self.matrix
+
+        def add(tile: Tile, total: Floats) -> None:
+            total[tile.columns] += factors[tile.rows] @ self._gather(tile)
+
+        return self._sum(add, (self.vectors.d,))
+
+    def row(self, row: int) -> Floats:
+        """The position of one point."""
+        pair = np.array([self.anchor, row])
+        alone = Frame(self.vectors.take(pair), 0, self.exponents[pair])
+        return alone.combine(np.array([0, 1 / self.closeness[row]]))
+
+    def pull(self, offset: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """`norms(offset)`, and the rows combined by weight over norm: a step of Weiszfeld's."""
+        norms = self.norms(offset)
+        return norms, self.combine(np.where(norms > COINCIDENT, weights / norms, 0))
+
+    def form(self, factors: Floats) -> tuple[list[Array], Floats]:
+        """The point at `combine(factors)` and the norms from it, in one pass."""
+        point = self.vectors.blank()
+
+        def add(tile: Tile, total: Floats) -> None:
+            offset, squares = self._combine_and_measure(tile, factors)
+            total += squares
+            self._store(point, tile, offset)
+
+        return point, np.sqrt(self._sum(add, (self.vectors.n,), all_rows=True))
+
+    def point_at(self, offset: Floats) -> list[Array]:
+        """The point at a position, in the result's dtypes."""
+        point = self.vectors.blank()
+        for tile in self.vectors.take(np.arange(1)).tiles():
+            self._store(point, tile, offset[tile.columns])
+        return point
+
+    def _store(self, point: list[Array], tile: Tile, offset: Floats) -> None:
+        values = self.vectors.read_row(self.anchor, tile)
+        if self.unit < 900:
+            values += offset * 2.0 ** (self.unit + 1)
+        else:  # in two halves, since the whole step may overflow
+            half = offset * 2.0**self.unit
+            values = values + half + half
+        self.vectors.store(point, tile, values)
+
+    def _gather(self, tile: Tile, dtype: Any = np.float64) -> Array:
+        block = self.vectors.read(tile)
+        block *= 0.5
+        block -= 0.5 * self.vectors.read_row(self.anchor, tile)
+        block *= self.scales[tile.rows, None]
+        return block.astype(dtype, copy=False)
+
+    def _measure(self, tile: Tile, offset: Floats) -> Floats:
+        return _squares(self._gather(tile), self.closeness[tile.rows], offset)
+
+    def _combine_and_measure(self, tile: Tile, factors: Floats) -> tuple[Floats, Floats]:
+        block = self._gather(tile)
+        offset = factors @ block
+        return offset, _squares(block, self.closeness, offset)
+
+    def _tiles(self, all_rows: bool) -> list[Tile]:
+        return list(self.vectors.tiles(all_rows=all_rows, size=TILE))
+
+    def _sum(
+        self, add: Callable[[Tile, Floats], None], shape: tuple[int, ...], all_rows: bool = False
+    ) -> Floats:
+        tiles = self._tiles(all_rows)
+        count = max(min(_JOBS, self.vectors.n * self.vectors.d // (8 * TILE), len(tiles)), 1)
+        cuts = [len(tiles) * job // count for job in range(count + 1)]
+
+        def work(job: int) -> Floats:
+            part = np.zeros(shape)
+            for tile in tiles[cuts[job] : cuts[job + 1]]:
+                add(tile, part)
+            return part
+
+        parts = in_order(work, range(count))
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+
+def _squares(rows: Floats, closeness: Floats, offset: Floats) -> Floats:
+    gaps = rows - closeness[:, None] * offset
+    return np.asarray(np.einsum("ij,ij->i", gaps, gaps))

@@ -1,0 +1,116 @@
+"""One entry of a model, across all points, read in flat ranges of columns."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.updates.types import Array, Floats, Indices
+
+# NumPy has no bfloat16. Its bits are viewed under this marker and widened range by range.
+BFLOAT16 = np.dtype([("bfloat16", np.uint16)])
+
+
+def widen(values: Array) -> Array:
+    """Return `values` as numbers that NumPy can compute with."""
+    if values.dtype == BFLOAT16:
+        return (values.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
+    return values
+
+
+def flat_range(array: Array, start: int, stop: int) -> Array:
+    """Return `array.ravel()[start:stop]`, copying no more than that range."""
+    if array.ndim <= 1 or array.flags.c_contiguous or stop - start == array.size:
+        return array.reshape(-1)[start:stop]
+    inner = array.size // len(array)
+    first, last = start // inner, (stop - 1) // inner
+    if first == last:
+        return flat_range(array[first], start - first * inner, stop - first * inner)
+    head = flat_range(array[first], start - first * inner, inner)
+    tail = flat_range(array[last], 0, stop - last * inner)
+    return np.concatenate([head, array[first + 1 : last].reshape(-1), tail])
+
+
+def all_finite(array: Array) -> bool:
+    """Say whether every value is finite, at the speed of one read and in bounded memory."""
+    if array.dtype.kind in "biu":
+        return True
+    for start in range(0, array.size, 1 << 18):
+        values = widen(flat_range(array, start, min(start + (1 << 18), array.size)))
+        # A finite sum of squares settles it. An infinite one may be a mere overflow.
+        if values.dtype.itemsize >= 4 and math.isfinite(np.vdot(values, values)):
+            continue
+        if not np.isfinite(values).all():
+            return False
+    return True
+
+
+class Layer:
+    """The arrays that the points hold under one key: a list, or one array with a row each."""
+
+    def __init__(self, rows: Sequence[Array] | Array, dtype: np.dtype[Any]) -> None:
+        self.shape: tuple[int, ...] = rows[0].shape
+        self.size = math.prod(self.shape)
+        self.dtype = dtype  # of the result
+        if isinstance(rows, np.ndarray) and (rows.ndim <= 2 or rows.flags.c_contiguous):
+            self.rows: list[Array] | Array = rows.reshape(len(rows), self.size)
+        else:
+            self.rows = list(rows)
+
+    @cached_property
+    def working_dtype(self) -> np.dtype[Any]:
+        """float32 if that holds every row's values, else float64."""
+        held = (
+            {self.rows.dtype}
+            if isinstance(self.rows, np.ndarray)
+            else {row.dtype for row in self.rows}
+        )
+        narrow = all(d == BFLOAT16 or np.can_cast(d, np.float32) for d in held)
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    def read(self, rows: Indices, start: int, stop: int, dtype: Any = np.float64) -> Array:
+        """Copy a range of columns of some rows into a new matrix."""
+        if isinstance(self.rows, np.ndarray):
+            return widen(self.rows[rows, start:stop]).astype(dtype, copy=False)
+        block = np.empty((len(rows), stop - start), dtype)
+        for place, row in enumerate(rows.tolist()):
+            block[place] = widen(flat_range(self.rows[row], start, stop))
+        return block
+
+    def read_row(self, row: int, start: int, stop: int) -> Floats:
+        """Copy a range of one row."""
+        return widen(flat_range(self.rows[row], start, stop)).astype(np.float64)
+
+    def addresses(self, rows: Indices, start: int, stop: int) -> tuple[Array, Array | None]:
+        """Give each row's address at column `start`, as values of `working_dtype`.
+
+        Rows of another dtype, order or alignment are staged in a small block. That block is
+        the second result, and the caller must hold on to it while the addresses are in use.
+        """
+        bases = self._bases[rows]
+        addresses = bases + start * self.working_dtype.itemsize
+        if bases.all():
+            return addresses, None
+        awkward = bases == 0
+        staged = np.ascontiguousarray(self.read(rows[awkward], start, stop, self.working_dtype))
+        addresses[awkward] = staged.ctypes.data + np.arange(len(staged)) * staged.strides[0]
+        return addresses, staged
+
+    @property
+    def in_place(self) -> bool:
+        """Whether compiled code can read every row where it lies."""
+        return bool(self._bases.all())
+
+    @cached_property
+    def _bases(self) -> Array:
+        def base(row: Array) -> int:
+            plain = row.dtype == self.working_dtype and row.flags.c_contiguous and row.flags.aligned
+            return int(row.ctypes.data) if plain else 0
+
+        if not isinstance(self.rows, np.ndarray):
+            return np.array([base(row) for row in self.rows], np.int64)
+        first = base(self.rows[0]) if self.rows.flags.aligned else 0
+        stride = self.rows.strides[0] if first else 0
+        return first + np.arange(len(self.rows), dtype=np.int64) * stride

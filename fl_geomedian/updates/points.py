@@ -1,0 +1,175 @@
+"""Check what a caller passes as points, and give a result the same form."""
+
+import sys
+from collections import Counter, OrderedDict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.updates.layer import BFLOAT16, Layer
+from fl_geomedian.updates.types import Array
+
+
+def is_tensor(value: object) -> bool:
+    """Recognise a torch tensor without importing torch."""
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def as_array(value: Any, name: str) -> Array:
+    """View an array, a tensor or nested numbers as a real array. `name` is for errors."""
+    try:
+        if is_tensor(value):
+            torch = sys.modules["torch"]
+            value = value.detach().cpu().resolve_neg()
+            if value.dtype == torch.bfloat16:
+                return np.asarray(value.view(torch.int16).numpy()).view(BFLOAT16)
+            value = value.numpy()
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} is not a dense array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+        raise TypeError(f"{name} has dtype {array.dtype}; expected real numbers of up to 64 bits")
+    return array
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One key of the points."""
+
+    key: Hashable
+    layer: Layer
+    shape: tuple[int, ...]
+    tensor_like: tuple[Any, Any] | None  # torch dtype and device of the result
+
+    def restore(self, flat: Any) -> Any:
+        """Give a flat result this entry's shape and kind."""
+        if self.tensor_like is None:
+            return flat.reshape(self.shape)
+        dtype, device = self.tensor_like
+        tensor = sys.modules["torch"].as_tensor(flat).reshape(self.shape)
+        return tensor.to(dtype=dtype, device=device)
+
+
+@dataclass(frozen=True)
+class Points:
+    """n points of one form."""
+
+    n: int
+    entries: list[Entry]
+    container: type | None  # None where a point is a single array
+
+    def restore(self, flats: Mapping[Hashable, Any]) -> Any:
+        """Assemble one point from a flat array for each key."""
+        values = {entry.key: entry.restore(flats[entry.key]) for entry in self.entries}
+        if self.container is None:
+            return values[None]
+        return self.container(values if issubclass(self.container, dict) else values.values())
+
+
+def read_points(points: Any) -> Points:
+    """View `points` without copying them. Raise an error that names the item at fault."""
+    if isinstance(points, np.ndarray) or is_tensor(points):
+        if points.ndim == 0 or len(points) == 0:
+            raise ValueError("there are no points: expected an array with one row for each point")
+        rows = as_array(points, "points")
+        entry = _entry(None, rows, rows.dtype, points, plain=True)
+        return Points(len(rows), [entry], None)
+    if isinstance(points, Mapping | str | bytes) or not isinstance(points, Iterable):
+        raise TypeError(f"points must be an array or a sequence, not {type(points).__name__}")
+    points = list(points)
+    if not points:
+        raise ValueError("there are no points")
+    container = _container(points[0])
+    keyed = [_keyed(point, number, container) for number, point in enumerate(points)]
+    for number, point in enumerate(keyed):
+        if point.keys() != keyed[0].keys():
+            raise ValueError(_key_mismatch(keyed[0], point, number, container))
+    entries = [_read_entry(key, [point[key] for point in keyed]) for key in keyed[0]]
+    return Points(len(points), entries, container)
+
+
+def _container(point: Any) -> type | None:
+    if isinstance(point, Mapping):
+        return OrderedDict if isinstance(point, OrderedDict) else dict
+    if isinstance(point, list | tuple) and any(
+        isinstance(item, np.ndarray) or is_tensor(item) for item in point
+    ):
+        return tuple if isinstance(point, tuple) else list
+    return None
+
+
+def _keyed(point: Any, number: int, container: type | None) -> Mapping[Hashable, Any]:
+    if container is None:
+        return {None: point}
+    if issubclass(container, dict) and isinstance(point, Mapping):
+        return point
+    if container in (list, tuple) and isinstance(point, list | tuple):
+        return dict(enumerate(point))
+    raise TypeError(
+        f"point {number} is a {type(point).__name__}, but point 0 is a {container.__name__}"
+    )
+
+
+def _key_mismatch(
+    first: Mapping[Hashable, Any], point: Mapping[Hashable, Any], number: int, container: Any
+) -> str:
+    if container in (list, tuple):
+        return f"point {number} has {len(point)} layers, but point 0 has {len(first)}"
+    if missing := [key for key in first if key not in point]:
+        return f"point {number} lacks the key {missing[0]!r}, which point 0 has"
+    extra = next(key for key in point if key not in first)
+    return f"point {number} has the key {extra!r}, which point 0 lacks"
+
+
+def _read_entry(key: Hashable, values: Sequence[Any]) -> Entry:
+    where = "" if key is None else f"entry {key!r} of "
+    rows = [as_array(value, f"{where}point {number}") for number, value in enumerate(values)]
+    for number, row in enumerate(rows):
+        if row.shape != rows[0].shape:
+            raise ValueError(
+                f"{where}point {number} has shape {row.shape}, but point 0 has {rows[0].shape}"
+            )
+    # The commonest dtype wins, so that one point cannot change the result's.
+    counts = Counter(row.dtype for row in rows)
+    dtype = max(counts, key=lambda d: (counts[d], d.kind in "fV", d.itemsize))
+    if key is not None and dtype.kind in "biu":
+        for number, row in enumerate(rows):
+            if not np.can_cast(row.dtype, dtype):
+                raise TypeError(f"{where}point {number} has dtype {row.dtype}, not {dtype}")
+    example = next(value for value, row in zip(values, rows, strict=True) if row.dtype == dtype)
+    return _entry(key, rows, dtype, example, plain=key is None)
+
+
+def _entry(
+    key: Hashable, rows: Sequence[Array] | Array, dtype: np.dtype[Any], example: Any, *, plain: bool
+) -> Entry:
+    to_float = plain and dtype.kind in "biu"
+    tensor_like = None
+    if is_tensor(example):
+        tensor_like = (sys.modules["torch"].float64 if to_float else example.dtype, example.device)
+    if to_float:
+        dtype = np.dtype(np.float64)
+    elif dtype == BFLOAT16:
+        dtype = np.dtype(np.float32)
+    return Entry(key, Layer(rows, dtype.newbyteorder("=")), rows[0].shape, tensor_like)
+
+
+def read_number(value: Any, name: str) -> float:
+    """Check an argument that must be a finite number, zero or more."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value!r}")
+    return float(value)
+
+
+def read_count(value: Any, name: str, least: int = 0) -> int:
+    """Check an argument that must be a whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)

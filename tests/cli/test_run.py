@@ -1,0 +1,45 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from fl_geomedian.cli import app
+
+
+def invoke(*words):
+    return CliRunner().invoke(app, [str(word) for word in words])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_override_the_config_and_json_stands_alone(tmp_path, encoding):
+    config = tmp_path / "run.toml"
+    config.write_text("format = 1\r\nrounds = 9\r\nlocal-steps = 2\r\n", encoding)
+    output = json.loads(invoke("run", config, "--rounds", 2, "--json").stdout)
+    assert (output["config"]["rounds"], output["config"]["local_steps"]) == (2, 2)
+    assert 0 < output["accuracy"] == output["curve"][2] < 1
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('attack = "signflip"', "Did you mean 'sign-flip'"),
+        ("round = 3", "Did you mean 'rounds'"),
+        ("rounds = 0", "rounds must be at least 1"),
+        ('clients = "many"', "clients must be a whole number"),
+        ("byzantine = 30", "below clients"),
+        ("format = 2", "formats up to 1"),
+        ("rounds =", "not valid TOML"),
+    ],
+)
+def test_bad_configs_get_one_clear_line(tmp_path, text, words):
+    (tmp_path / "run.toml").write_text(text)
+    result = invoke("run", tmp_path / "run.toml")
+    assert result.exit_code == 2
+    assert words in result.stderr
+
+
+def test_demo_prints_a_table_and_draws_a_plot(tmp_path):
+    result = invoke("demo", "--out", tmp_path)
+    assert result.exit_code == 0
+    assert all(word in result.stdout for word in ("fedavg", "geomedian", "sign-flip", "%"))
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

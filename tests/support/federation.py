@@ -1,0 +1,57 @@
+"""A real SuperLink on loopback, simulating or with SuperNodes, and `flwr run` against it."""
+
+import contextlib
+import json
+import re
+import subprocess
+
+from tests.support.processes import (
+    BIN,
+    ROOT,
+    free_ports,
+    listening,
+    offline_environment,
+    started,
+    wait_until,
+)
+
+
+@contextlib.contextmanager
+def federation(folder, node_configs=None):
+    """Yield a function that runs an app and returns its status and log."""
+    port, fleet, control, *node_ports = free_ports(3 + len(node_configs or []))
+    environment = offline_environment(folder / "link")
+    (folder / "link/.flwr").mkdir()
+    (folder / "link/.flwr/config.toml").write_text(
+        f'[superlink]\ndefault = "test"\n[superlink.test]\naddress = "127.0.0.1:{port}"\n'
+        "insecure = true\n"
+    )
+    link = [BIN / "flower-superlink", "--insecure", "--host", "127.0.0.1", "--port", port]
+    link += ["--fleet-api-address", f"127.0.0.1:{fleet}"]
+    link += ["--control-api-address", f"127.0.0.1:{control}"]
+    link += ["--disable-runtime-dependency-installation"] + ["--simulation"] * (not node_configs)
+
+    def flwr(*words):
+        command = [BIN / "flwr", *words]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+
+    def run(app, *options):
+        done = flwr("run", ROOT / "strategies" / app, "test", "--stream", *options)
+        runs = json.loads(flwr("list", "test", "--format", "json").stdout)["runs"]
+        # `flwr run` exits with 0 even when the run fails.
+        return max(runs, key=lambda r: r["pending-at"])["status"], done.stdout + done.stderr
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(started(link, env=environment))
+        wait_until(lambda: listening(port))
+        for own_port, config in zip(node_ports, node_configs or [], strict=True):
+            node = [BIN / "flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{fleet}"]
+            node += ["--host", "127.0.0.1", "--port", own_port, "--node-config", config]
+            stack.enter_context(started(node, env=offline_environment(folder / str(own_port))))
+        yield run
+
+
+def final_accuracy(log):
+    found = re.search(r"Final accuracy: ([\d.]+)", log)
+    assert found, log
+    return float(found[1])
