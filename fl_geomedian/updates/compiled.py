@@ -15,12 +15,25 @@ _ROW_GROUPS = 8
 
 
 class _Located(NamedTuple):
-    arguments: tuple[Array, Array, int, Floats]  # those that every tile kernel starts with
+    arguments: tuple[Array, Array, Floats, Floats]  # those that every tile kernel starts with
     staged: object  # memory that the addresses may point into
 
 
 class CompiledFrame(Frame):
     """A frame with the same results, to rounding, and fewer trips through memory."""
+
+    tile_size = 1 << 20  # the kernels cut a tile into strips themselves
+
+    def gram(self, dtype: Any) -> Floats:
+        n = self.vectors.n
+
+        def add(tile: Tile, total: Floats) -> None:
+            located = self._locate(tile)
+            kernels.gram(*located.arguments, kernels.strip_for(n, dtype), total)
+
+        padded = -(-n // 4) * 4
+        lower = np.tril(self._sum(add, (padded, padded), all_rows=True)[:n, :n])
+        return np.asarray(lower + np.tril(lower, -1).T)
 
     def combine(self, factors: Floats) -> Floats:
         def add(tile: Tile, total: Floats) -> None:
@@ -32,16 +45,14 @@ class CompiledFrame(Frame):
     def pull(self, offset: Floats, weights: Floats) -> tuple[Floats, Floats]:
         if self._whole_rows is None:
             return super().pull(offset, weights)
-        like, rows, ends = self._whole_rows
-        norms = np.empty(self.vectors.n)
+        like, rows, anchor, ends = self._whole_rows
+        n, norms = self.vectors.n, np.empty(self.vectors.n)
 
         def work(group: int) -> Floats:
-            part = slice(*(len(rows) * cut // _ROW_GROUPS for cut in (group, group + 1)))
-            total = np.zeros(len(offset))
+            part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
+            total, own = np.zeros(len(offset)), np.ascontiguousarray(rows[:, part])
             each = self.scales[part], self.closeness[part], weights[part]
-            kernels.pull(
-                like, rows[part], rows[self.anchor], ends, *each, offset, norms[part], total
-            )
+            kernels.pull(like, own, anchor, ends, *each, offset, norms[part], total)
             return total
 
         total = np.zeros(len(offset))
@@ -50,20 +61,22 @@ class CompiledFrame(Frame):
         return norms, total
 
     @cached_property
-    def _whole_rows(self) -> tuple[Array, Array, Array] | None:
-        layers = self.vectors.layers
+    def _whole_rows(self) -> tuple[Array, Array, Floats, Array] | None:
+        layers, index = self.vectors.layers, self.vectors.index
         dtype = layers[0].working_dtype
         if not all(layer.in_place and layer.working_dtype == dtype for layer in layers):
             return None
-        rows = np.stack([layer.addresses(self.vectors.index, 0, 0)[0] for layer in layers], axis=1)
-        return np.empty(0, dtype), rows, np.cumsum([0, *(layer.size for layer in layers)])
+        rows = np.stack([layer.addresses(index, 0, 0)[0] for layer in layers])
+        anchor = 0.5 * self.vectors.take(np.array([self.anchor])).matrix()[0]
+        return np.empty(0, dtype), rows, anchor, np.cumsum([0, *(layer.size for layer in layers)])
 
     def _locate(self, tile: Tile) -> _Located:
-        layer, index = self.vectors.layers[tile.layer], self.vectors.index
-        wanted = np.concatenate([index[tile.rows], index[self.anchor : self.anchor + 1]])
-        addresses, staged = layer.addresses(wanted, tile.start, tile.stop)
+        layer = self.vectors.layers[tile.layer]
+        rows, staged = layer.addresses(self.vectors.index[tile.rows], tile.start, tile.stop)
+        anchor = self.vectors.read_row(self.anchor, tile)
+        anchor *= 0.5
         like = np.empty(0, layer.working_dtype)
-        return _Located((like, addresses[:-1], int(addresses[-1]), self.scales[tile.rows]), staged)
+        return _Located((like, rows, anchor, self.scales[tile.rows]), staged)
 
     def _gather(self, tile: Tile, dtype: Any = np.float64) -> Array:
         located = self._locate(tile)
@@ -73,13 +86,12 @@ class CompiledFrame(Frame):
 
     def _measure(self, tile: Tile, offset: Floats) -> Floats:
         located = self._locate(tile)
-        squares = np.empty(len(located.arguments[1]))
+        squares = np.zeros(len(located.arguments[1]))
         kernels.measure(*located.arguments, self.closeness[tile.rows], offset, squares)
         return squares
 
     def _combine_and_measure(self, tile: Tile, factors: Floats) -> tuple[Floats, Floats]:
         located = self._locate(tile)
-        offset, squares = np.zeros(tile.stop - tile.start), np.empty(self.vectors.n)
-        kernels.combine(*located.arguments, factors, offset)
-        kernels.measure(*located.arguments, self.closeness, offset, squares)
+        offset, squares = np.zeros(tile.stop - tile.start), np.zeros(self.vectors.n)
+        kernels.combine_and_measure(*located.arguments, factors, self.closeness, offset, squares)
         return offset, squares

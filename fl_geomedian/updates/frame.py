@@ -25,6 +25,8 @@ _JOBS = 16
 class Frame:
     """Passes written with NumPy."""
 
+    tile_size = TILE
+
     def __init__(self, vectors: Vectors, anchor: int, exponents: Indices) -> None:
         self.vectors = vectors
         self.anchor = anchor
@@ -144,13 +146,10 @@ class Frame:
         offset = factors @ block
         return offset, _squares(block, self.closeness, offset)
 
-    def _tiles(self, all_rows: bool) -> list[Tile]:
-        return list(self.vectors.tiles(all_rows=all_rows, size=TILE))
-
     def _sum(
         self, add: Callable[[Tile, Floats], None], shape: tuple[int, ...], all_rows: bool = False
     ) -> Floats:
-        tiles = self._tiles(all_rows)
+        tiles = list(self.vectors.tiles(all_rows=all_rows, size=self.tile_size))
         count = max(min(_JOBS, self.vectors.n * self.vectors.d // (8 * TILE), len(tiles)), 1)
         cuts = [len(tiles) * job // count for job in range(count + 1)]
 
