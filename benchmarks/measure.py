@@ -14,10 +14,11 @@ def _status(field):
 def measure(call, prepare=tuple, repeats=5, budget=4.0):
     """Return the last result, the best seconds and the MB by which a call raises peak memory.
 
-    `prepare` makes the arguments, outside the clock. Repeats stop once `budget` seconds are spent.
+    `prepare` makes the arguments, outside the clock. After the first call, which may compile,
+    repeats stop once `budget` seconds are spent.
     """
     times, peaks, result = [], [], None
-    while len(times) < repeats and sum(times) < budget:
+    while len(times) < repeats and sum(times[1:]) < budget:
         arguments, result = prepare(), None
         gc.collect()
         ctypes.CDLL(None).malloc_trim(0)

@@ -25,6 +25,7 @@ def run(
     alpha: Annotated[float | None, _option("Of the Dirichlet split. Default 0.5.")] = None,
     attack: Annotated[str | None, _option("none (default), sign-flip, label-flip, ...")] = None,
     aggregator: Annotated[str | None, _option("geomedian (default), fedavg, ...")] = None,
+    topology: Annotated[str | None, _option("Of peer-geomedian: ring (default), ...")] = None,
     rounds: Annotated[int | None, _option("Default 60.")] = None,
     local_steps: Annotated[int | None, _option("SGD steps a round. Default 5.")] = None,
     batch_size: Annotated[int | None, _option("Default 32.")] = None,

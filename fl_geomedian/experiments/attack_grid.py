@@ -9,8 +9,8 @@ from flwr.serverapp import Grid
 from fl_geomedian.experiments.attacks import ATTACKS, Attack, Scene
 from fl_geomedian.experiments.flat import Flattener, arrays_of, with_arrays
 from fl_geomedian.experiments.grids import GridWrapper
+from fl_geomedian.updates.arguments import read_count
 from fl_geomedian.updates.names import check_name
-from fl_geomedian.updates.points import read_count
 
 
 class AttackGrid(GridWrapper):

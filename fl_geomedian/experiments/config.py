@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from fl_geomedian.updates.arguments import read_count, read_number
 from fl_geomedian.updates.names import check_name
-from fl_geomedian.updates.points import read_count, read_number
 
 CONFIG_FORMAT = 1
 
@@ -21,6 +21,7 @@ class RunConfig:
     alpha: float = 0.5
     attack: str = "none"
     aggregator: str = "geomedian"
+    topology: str = "ring"
     rounds: int = 60
     local_steps: int = 5
     batch_size: int = 32

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.run import RunResult
 
-AGGREGATORS = ("fedavg", "geomedian")
+AGGREGATORS = ("fedavg", "geomedian", "peer-geomedian")
 ATTACKS = ("none", "sign-flip")
 CONFIGS = [RunConfig(aggregator=name, attack=attack) for name in AGGREGATORS for attack in ATTACKS]
 

@@ -2,5 +2,6 @@
 
 from fl_geomedian.flower.aggregator import RoundReport
 from fl_geomedian.flower.geomedian import GeoMedian
+from fl_geomedian.flower.peer_geomedian import PeerGeoMedian
 
-__all__ = ["GeoMedian", "RoundReport"]
+__all__ = ["GeoMedian", "PeerGeoMedian", "RoundReport"]

@@ -6,7 +6,7 @@ from typing import Literal, TypedDict, get_args
 import numpy as np
 
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.updates.points import read_count, read_number
+from fl_geomedian.updates.arguments import read_count, read_number
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import capped
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.median.anchor import on_finite_rows
-from fl_geomedian.median.columns import column_medians
+from fl_geomedian.median.columns import unmeasured_medians
 from fl_geomedian.median.settings import Settings
 from fl_geomedian.median.solve import Solution, solve
 from fl_geomedian.updates.points import Points, read_points
@@ -94,18 +94,15 @@ def warn_of_excluded(excluded: tuple[int, ...], fate: str) -> None:
 
 def find_median(points: Points, weights: Floats, settings: Settings) -> MedianResult:
     """`geometric_median` on checked arguments, without its warnings."""
-    measured = [entry for entry in points.entries if entry.layer.dtype.kind == "f"]
+    measured = points.measured
 
     def work(vectors: Vectors) -> Solution:
         return solve(vectors, shares(weights[vectors.index]), settings.tol, settings.max_iterations)
 
     with numerics():
-        vectors = Vectors([entry.layer for entry in measured], np.arange(points.n))
-        solution, rows = on_finite_rows(work, vectors)
+        solution, rows = on_finite_rows(work, points.vectors(measured))
         flats = {entry.key: flat for entry, flat in zip(measured, solution.point, strict=True)}
-        for entry in points.entries:
-            if entry.key not in flats:
-                flats[entry.key] = column_medians(entry.layer, rows, shares(weights[rows]))
+        flats |= unmeasured_medians(points, rows, weights)
     coefficients, distances = np.zeros(points.n), np.full(points.n, np.inf)
     coefficients[rows], distances[rows] = solution.coefficients, solution.distances
     return MedianResult(

@@ -1,15 +1,23 @@
 """Aggregate entries that stay out of the distance, such as counters, one column at a time."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from fl_geomedian.updates.layer import Layer
+from fl_geomedian.updates.points import Points
 from fl_geomedian.updates.types import Array, Floats, Indices
 from fl_geomedian.updates.vectors import Vectors
-from fl_geomedian.updates.weights import coordinate_median
+from fl_geomedian.updates.weights import coordinate_median, shares
 
 
-def column_medians(layer: Layer, rows: Indices, weights: Floats) -> Array:
-    """Each value lies between the least and the greatest that an honest majority holds."""
+def unmeasured_medians(points: Points, rows: Indices, weights: Floats) -> dict[Hashable, Array]:
+    """By key. Each value lies between the least and the greatest that an honest majority holds."""
+    votes = shares(weights[rows])
+    return {e.key: _column_medians(e.layer, rows, votes) for e in points.entries if not e.measured}
+
+
+def _column_medians(layer: Layer, rows: Indices, weights: Floats) -> Array:
     vectors = Vectors([layer], rows)
     point = vectors.blank()
     for tile in vectors.tiles():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fl_geomedian.updates.points import read_count, read_number
+from fl_geomedian.updates.arguments import read_count, read_number
 
 
 @dataclass(frozen=True, kw_only=True)

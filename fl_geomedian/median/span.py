@@ -26,6 +26,13 @@ class Span:
         """The frame's row factors for a combination of the points that sums to one."""
         return coefficients / self.frame.closeness
 
+    def factors_at(self, position: Floats) -> Floats:
+        """The frame's row factors for any position in the span."""
+        rows = self.coordinates * self.frame.closeness[:, None]
+        norms = np.linalg.norm(rows, axis=1)
+        inverse = np.where(norms > 0, 1 / norms, 0)
+        return np.asarray(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)
+
 
 def find_span(
     vectors: Vectors, weights: Floats, *, single: bool, anchor: int | None = None

@@ -38,8 +38,10 @@ class Frame:
     @cached_property
     def matrix(self) -> Floats | None:
         """All rows, where they are few enough to keep."""
-        if self.vectors.n * self.vectors.d > SMALL:
-            return None
+        return self.rows() if self.vectors.n * self.vectors.d <= SMALL else None
+
+    def rows(self) -> Floats:
+        """Copy all rows."""
         halves = 0.5 * self.vectors.matrix()
         return np.asarray((halves - halves[self.anchor]) * self.scales[:, None])
 

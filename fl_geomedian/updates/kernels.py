@@ -141,7 +141,7 @@ def combine_and_measure(
     offset: Floats,
     squares: Floats,
 ) -> None:
-    """`combine` into `offset` and `measure` from it, in strips that stay in cache between the two."""
+    """`combine` into `offset` and `measure` from it, in strips that stay in cache meanwhile."""
     width = max(min(_CACHED // len(rows), 2048) // 64 * 64, 256)
     for start in range(0, len(offset), width):
         strip, at = slice(start, start + width), rows + start * like.itemsize

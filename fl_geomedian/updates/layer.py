@@ -51,13 +51,16 @@ class Layer:
     """The arrays that the points hold under one key: a list, or one array with a row each."""
 
     def __init__(self, rows: Sequence[Array] | Array, dtype: np.dtype[Any]) -> None:
-        self.shape: tuple[int, ...] = rows[0].shape
-        self.size = math.prod(self.shape)
+        self.size: int = rows[0].size
         self.dtype = dtype  # of the result
         if isinstance(rows, np.ndarray) and (rows.ndim <= 2 or rows.flags.c_contiguous):
             self.rows: list[Array] | Array = rows.reshape(len(rows), self.size)
         else:
             self.rows = list(rows)
+
+    def extended(self, row: Array) -> "Layer":
+        """This layer with one more row."""
+        return Layer([*self.rows, row], self.dtype)
 
     @cached_property
     def working_dtype(self) -> np.dtype[Any]:

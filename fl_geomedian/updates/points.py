@@ -4,13 +4,13 @@ import sys
 from collections import Counter, OrderedDict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.layer import BFLOAT16, Layer
+from fl_geomedian.updates.layer import BFLOAT16, Layer, all_finite
 from fl_geomedian.updates.types import Array
+from fl_geomedian.updates.vectors import Vectors
 
 
 def is_tensor(value: object) -> bool:
@@ -43,6 +43,7 @@ class Entry:
     layer: Layer
     shape: tuple[int, ...]
     tensor_like: tuple[Any, Any] | None  # torch dtype and device of the result
+    measured: bool  # counts in the distance
 
     def restore(self, flat: Any) -> Any:
         """Give a flat result this entry's shape and kind."""
@@ -60,6 +61,25 @@ class Points:
     n: int
     entries: list[Entry]
     container: type | None  # None where a point is a single array
+
+    @property
+    def measured(self) -> list[Entry]:
+        """The entries that count in a distance."""
+        return [entry for entry in self.entries if entry.measured]
+
+    def vectors(self, entries: Sequence[Entry]) -> Vectors:
+        """Some entries as vectors."""
+        return Vectors([entry.layer for entry in entries], np.arange(self.n))
+
+    def vectors_and(self, entries: Sequence[Entry], point: Any, name: str) -> Vectors:
+        """Some entries as vectors, with `point` (by default the origin) as one more row."""
+        if point is None:
+            extra = [np.zeros(entry.layer.size, entry.layer.working_dtype) for entry in entries]
+        else:
+            given = _keyed(point, name, self.container)
+            extra = [_fitting(given, entry, name) for entry in entries]
+        layers = [entry.layer.extended(row) for entry, row in zip(entries, extra, strict=True)]
+        return Vectors(layers, np.arange(self.n + 1))
 
     def restore(self, flats: Mapping[Hashable, Any]) -> Any:
         """Assemble one point from a flat array for each key."""
@@ -83,7 +103,7 @@ def read_points(points: Any) -> Points:
     if not points:
         raise ValueError("there are no points")
     container = _container(points[0])
-    keyed = [_keyed(point, number, container) for number, point in enumerate(points)]
+    keyed = [_keyed(point, f"point {number}", container) for number, point in enumerate(points)]
     for number, point in enumerate(keyed):
         if point.keys() != keyed[0].keys():
             raise ValueError(_key_mismatch(keyed[0], point, number, container))
@@ -101,16 +121,26 @@ def _container(point: Any) -> type | None:
     return None
 
 
-def _keyed(point: Any, number: int, container: type | None) -> Mapping[Hashable, Any]:
+def _keyed(point: Any, name: str, container: type | None) -> Mapping[Hashable, Any]:
     if container is None:
         return {None: point}
     if issubclass(container, dict) and isinstance(point, Mapping):
         return point
     if container in (list, tuple) and isinstance(point, list | tuple):
         return dict(enumerate(point))
-    raise TypeError(
-        f"point {number} is a {type(point).__name__}, but point 0 is a {container.__name__}"
-    )
+    raise TypeError(f"{name} is a {type(point).__name__}, but point 0 is a {container.__name__}")
+
+
+def _fitting(point: Mapping[Hashable, Any], entry: Entry, name: str) -> Array:
+    where = name if entry.key is None else f"entry {entry.key!r} of {name}"
+    if entry.key not in point:
+        raise ValueError(f"{where} is missing")
+    values = as_array(point[entry.key], where)
+    if values.shape != entry.shape:
+        raise ValueError(f"{where} has shape {values.shape}, but the points have {entry.shape}")
+    if not all_finite(values):
+        raise ValueError(f"{where} is not finite")
+    return values
 
 
 def _key_mismatch(
@@ -154,22 +184,5 @@ def _entry(
         dtype = np.dtype(np.float64)
     elif dtype == BFLOAT16:
         dtype = np.dtype(np.float32)
-    return Entry(key, Layer(rows, dtype.newbyteorder("=")), rows[0].shape, tensor_like)
-
-
-def read_number(value: Any, name: str) -> float:
-    """Check an argument that must be a finite number, zero or more."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
-    if not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be finite and not negative, not {value!r}")
-    return float(value)
-
-
-def read_count(value: Any, name: str, least: int = 0) -> int:
-    """Check an argument that must be a whole number."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
+    layer = Layer(rows, dtype.newbyteorder("="))
+    return Entry(key, layer, rows[0].shape, tensor_like, measured=dtype.kind == "f")

@@ -72,3 +72,10 @@ def capped(weights: Floats, ratio: float) -> Floats:
     middle = coordinate_median(weights, np.ones(len(weights)))
     with np.errstate(over="ignore"):
         return np.asarray(np.clip(weights / middle, 1 / ratio, ratio))
+
+
+def shares_by_distance(weights: Floats, distances: Floats) -> Floats:
+    """Each point's coefficient in a median that lies at these distances from the points."""
+    closest = distances[weights > 0].min()
+    nearness = np.divide(closest, distances, out=np.ones(len(weights)), where=distances > closest)
+    return shares(weights * nearness)

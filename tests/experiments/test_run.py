@@ -9,6 +9,8 @@ def test_the_median_survives_the_attack_that_ruins_fedavg():
     assert run(RunConfig(aggregator="fedavg", attack="sign-flip")).accuracy < 0.5
     robust = run(RunConfig(aggregator="geomedian", attack="sign-flip")).accuracy
     assert robust >= max(0.88, clean - 0.06)
+    peers = run(RunConfig(aggregator="peer-geomedian", attack="sign-flip")).accuracy
+    assert peers == pytest.approx(robust, abs=0.01)
 
 
 @pytest.mark.parametrize("attack", ["gaussian", "nan", "label-flip"])

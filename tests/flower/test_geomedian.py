@@ -6,12 +6,12 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord
 from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian import geometric_median
-from fl_geomedian.flower import GeoMedian
+from fl_geomedian.flower import GeoMedian, PeerGeoMedian
 from tests.support import replies
 from tests.support.problems import within_bound
 from tests.support.replies import grid_with, initial, step, vector
 
-STRATEGIES = {"GeoMedian": GeoMedian}
+STRATEGIES = {"GeoMedian": GeoMedian, "PeerGeoMedian": PeerGeoMedian}
 
 
 @pytest.fixture(params=STRATEGIES)
@@ -35,7 +35,10 @@ def test_no_bad_reply_stops_a_run_or_moves_the_model_past_the_bound(make, fault,
     train, evaluate = result.train_metrics_clientapp[2], result.evaluate_metrics_clientapp[2]
     assert train["geomedian-dropped"] == 2 * (fault in replies.DROPPED)
     assert train["geomedian-accepted"] == 7 - train["geomedian-dropped"]
-    assert train["geomedian-residual"] <= 1e-6
+    if make is PeerGeoMedian:
+        assert train["geomedian-converged"]
+    else:
+        assert train["geomedian-residual"] <= 1e-6
     assert evaluate["geomedian-dropped"] == 2 * (fault in replies.DROPPED_METRICS)
     for metrics in (train, evaluate):
         assert 1.02 <= metrics["loss"] <= 1.07

@@ -20,7 +20,7 @@ def known_median(n, d, seed=0, radii=None):
 def norm(vector):
     vector = np.asarray(vector, float)
     peak = np.abs(vector).max(initial=0)
-    return peak * np.linalg.norm(vector / peak) if peak else 0.0
+    return float(peak) * float(np.linalg.norm(vector / peak)) if peak else 0.0
 
 
 def spread(points, centre):

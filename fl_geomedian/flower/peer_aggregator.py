@@ -1,0 +1,50 @@
+"""A round's median, found by simulated peers on the server."""
+
+from logging import WARNING
+
+from flwr.common import log
+
+from fl_geomedian.flower.aggregator import Aggregator, Outcome
+from fl_geomedian.flower.options import Options
+from fl_geomedian.flower.screening import Screened
+from fl_geomedian.peers.api import simulate
+from fl_geomedian.peers.seating import Seating
+from fl_geomedian.peers.simulation import pds
+from fl_geomedian.peers.topology import Topology
+from fl_geomedian.updates.points import read_points
+from fl_geomedian.updates.weights import shares_by_distance
+
+
+class PeerAggregator(Aggregator):
+    """Runs PDS over the nodes whose replies are good, starting from the global model."""
+
+    def __init__(self, options: Options, seating: Seating, max_exchanges: int | None) -> None:
+        super().__init__(options)
+        self._seating = seating
+        self._max_exchanges = max_exchanges
+
+    def _median(self, server_round: int, screened: Screened) -> Outcome | None:
+        nodes, weights = list(screened.good), self._weights(screened)
+        graph, parts = self._seating.graph(nodes)
+        if parts > 1:
+            log(WARNING, "The nodes that replied form %d parts: new links join them", parts)
+        result = simulate(
+            read_points([reply.arrays for reply in screened.good.values()]),
+            weights,
+            Topology(graph),
+            pds,
+            start=self.model,
+            tol=self.options.tol,
+            max_exchanges=self._max_exchanges,
+        )
+        if self.options.tol and not result.converged:
+            log(WARNING, "The peers are not within tol after %d exchanges", result.exchanges)
+        metrics = {
+            "geomedian-converged": int(result.converged),
+            "geomedian-exchanges": result.exchanges,
+            "geomedian-bytes": result.bytes_sent,
+            "geomedian-disagreement": result.disagreement,
+            "geomedian-parts": parts,
+        }
+        shares = shares_by_distance(weights, result.distances)
+        return Outcome(result.median, nodes, result.distances, shares, metrics)

@@ -1,0 +1,67 @@
+"""The stages of Algorithm 2, and the rule that Theorem 3.2 gives for them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fl_geomedian.homotopy.problem import Problem
+from fl_geomedian.updates.arguments import read_count, read_positive
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Stage k, from 1, runs `iterations[k - 1]` iterations at `smoothing / 2**k`.
+
+    `smoothing` is the paper's mu_0, which it sets to eps_0 / D^2.
+    """
+
+    smoothing: float
+    iterations: Sequence[int]
+
+    def __post_init__(self) -> None:
+        read_positive(self.smoothing, "smoothing")
+        if not len(self.iterations):
+            raise ValueError("a schedule needs at least one stage")
+        for count in self.iterations:
+            read_count(count, "each stage's iterations", 1)
+
+
+def stage_count(first_accuracy: float, accuracy: float) -> int:
+    """The paper's K."""
+    return math.ceil(math.log2(first_accuracy / accuracy)) + 1
+
+
+def theorem_schedule(
+    problem: Problem,
+    *,
+    accuracy: float,
+    diameter: float,
+    objective_bound: float,
+    error_constant: float,
+    error_exponent: float = 0.5,
+) -> Schedule:
+    """The schedule with which Theorem 3.2 reaches O(accuracy) in objective and violation.
+
+    Parameters
+    ----------
+    accuracy
+        eps, at most min(2M, 1).
+    diameter
+        D, of the set X.
+    objective_bound
+        M, the largest |f| on X.
+    error_constant, error_exponent
+        C and beta in the dual's local error bound, dist(lambda, optimal) <= C (F - F*)^beta,
+        which must hold wherever F - F* <= 2 eps.
+    """
+    span = 2 * read_positive(objective_bound, "objective_bound")
+    if read_positive(accuracy, "accuracy") > min(span, 1):
+        raise ValueError("accuracy must be at most 1, and at most twice objective_bound")
+    if read_positive(error_exponent, "error_exponent") > 1:
+        raise ValueError("error_exponent must be at most 1")
+    length = 2 * read_positive(diameter, "diameter") * math.sqrt(problem.curvature)
+    length *= read_positive(error_constant, "error_constant") * span ** (error_exponent / 2)
+    iterations = max(math.ceil(length / accuracy ** (2 / (2 + error_exponent))), 1)
+    first_accuracy = max(span, 1)
+    stages = stage_count(first_accuracy, accuracy)
+    return Schedule(first_accuracy / diameter**2, (iterations,) * stages)

@@ -1,0 +1,143 @@
+"""The public face of the in-process run."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from fl_geomedian.median.anchor import on_finite_rows
+from fl_geomedian.median.api import warn_of_excluded
+from fl_geomedian.median.columns import unmeasured_medians
+from fl_geomedian.peers.control import patience
+from fl_geomedian.peers.graphs import Graph
+from fl_geomedian.peers.method import Setup, State
+from fl_geomedian.peers.reference.admm import admm
+from fl_geomedian.peers.reference.dsm import dsm
+from fl_geomedian.peers.reference.p_extra import p_extra
+from fl_geomedian.peers.reference.pds_paper import pds_paper
+from fl_geomedian.peers.reference.smoothing import smoothing
+from fl_geomedian.peers.result import Former, PeerResult
+from fl_geomedian.peers.simulation import pds
+from fl_geomedian.peers.space import Space
+from fl_geomedian.peers.topology import Topology
+from fl_geomedian.updates.arguments import read_count, read_number
+from fl_geomedian.updates.names import check_name
+from fl_geomedian.updates.points import Points, read_points
+from fl_geomedian.updates.threads import numerics
+from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.vectors import left_out
+from fl_geomedian.updates.weights import read_weights
+
+METHODS: dict[str, Callable[..., Iterator[State]]] = {
+    "pds": pds,
+    "pds-paper": pds_paper,
+    "dsm": dsm,
+    "p-extra": p_extra,
+    "admm": admm,
+    "smoothing": smoothing,
+}
+_REFERENCE_EXCHANGES = 100_000
+
+
+def peer_median(
+    points: Any,
+    graph: Graph,
+    method: str = "pds",
+    weights: Any = None,
+    *,
+    start: Any = None,
+    tol: float = 1e-6,
+    max_exchanges: int | None = None,
+    callback: Callable[[PeerResult], object] | None = None,
+    mixing: Any = "metropolis",
+    **options: Any,
+) -> PeerResult:
+    """Find the geometric median among peers who talk only to their neighbours, in this process.
+
+    Parameters
+    ----------
+    points, weights
+        As in `geometric_median`. A peer whose vector is not finite takes part with no vote.
+    graph
+        Connected and undirected. Point i sits on node i where the nodes are 0 to n - 1, else on
+        `list(graph)[i]`.
+    method
+        "pds", or for comparison "pds-paper", "dsm", "p-extra", "admm" or "smoothing".
+    start
+        The point that all peers know, by default the origin. The methods for comparison also take
+        "own", for each peer's own vector.
+    tol
+        The worst peer's error to reach, in spreads. With 0, exactly `max_exchanges` are run.
+    max_exchanges
+        By default a generous limit for the graph and the method.
+    callback
+        Called with the result so far after each exchange.
+    mixing
+        "metropolis", "max-degree", or the matrix W.
+    **options
+        The method's own: `step` and `average` for the rivals; `radius` and `printed_step` for
+        "pds-paper" and "smoothing"; `accuracy` for "pds-paper".
+    """
+    run = METHODS[check_name(method, METHODS, "method")]
+    if unknown := options.keys() - list(inspect.signature(run).parameters)[1:]:
+        raise TypeError(f"method {method!r} takes no option {min(unknown)!r}")
+    if max_exchanges is None and method != "pds":
+        max_exchanges = _REFERENCE_EXCHANGES
+    tol, read = read_number(tol, "tol"), read_points(points)
+    result = simulate(
+        read,
+        read_weights(weights, read.n),
+        Topology(graph, mixing),
+        partial(run, **options),
+        start=start,
+        tol=tol,
+        max_exchanges=max_exchanges,
+        callback=callback,
+    )
+    warn_of_excluded(result.excluded, "had no vote")
+    if tol and not result.converged:
+        warnings.warn(
+            f"the peers are not within tol={tol:g} after {result.exchanges} exchanges; "
+            "raise max_exchanges or tol, or pass a start nearer the data",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def simulate(
+    points: Points,
+    weights: Floats,
+    topology: Topology,
+    method: Callable[[Setup], Iterator[State]],
+    *,
+    start: Any,
+    tol: float,
+    max_exchanges: int | None,
+    callback: Callable[[PeerResult], object] | None = None,
+) -> PeerResult:
+    """`peer_median` on checked arguments, without its warnings."""
+    if topology.n != points.n:
+        raise ValueError(f"there are {points.n} points, but the graph has {topology.n} nodes")
+    if max_exchanges is None:
+        max_exchanges = patience(topology)
+    read_count(max_exchanges, "max_exchanges")
+    own_start = isinstance(start, str) and start == "own"
+    vectors = points.vectors_and(points.measured, None if own_start else start, "start")
+    with numerics():
+        space, rows = on_finite_rows(partial(Space, weights=weights), vectors)
+        rows, excluded = rows[:-1], left_out(points.n + 1, rows)
+        counters = unmeasured_medians(points, rows, weights)
+        former = Former(points, space, counters)
+        flooded = sum(values.size for values in counters.values()) * points.n * (points.n - 1)
+        for exchanges, state in enumerate(method(Setup(topology, space, tol, own_start))):
+            numbers = exchanges * len(topology.speakers) * vectors.d + state.scalars + flooded
+            result = PeerResult(
+                state.converged, exchanges, 8 * numbers, excluded, former, state.estimates
+            )
+            if callback and exchanges:
+                callback(result)
+            if state.finished or exchanges >= max_exchanges:
+                break
+    return result

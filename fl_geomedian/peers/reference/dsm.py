@@ -1,0 +1,26 @@
+"""The decentralised subgradient method (Nedic and Ozdaglar, 2009)."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from fl_geomedian.peers.method import Setup, State
+from fl_geomedian.peers.prox import row_norms
+from fl_geomedian.peers.reference.observer import observe, step_length
+from fl_geomedian.updates.types import Floats
+
+
+def dsm(setup: Setup, *, step: float | None = None, average: bool = False) -> Iterator[State]:
+    """Mix with the neighbours, and move step / sqrt(t) along the own subgradient."""
+    return observe(setup, _iterates(setup, step_length(setup, step, 0.3)), average=average)
+
+
+def _iterates(setup: Setup, step: float) -> Iterator[Floats]:
+    x, space = setup.starts, setup.space
+    for count in itertools.count(1):
+        gaps = x - space.points
+        distances = row_norms(gaps)
+        pulls = space.weights / np.where(distances > 0, distances, np.inf)
+        x = x - setup.topology.laplacian @ x - step / count**0.5 * pulls[:, None] * gaps
+        yield x

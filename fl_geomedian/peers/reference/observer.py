@@ -1,0 +1,29 @@
+"""Judge a method that has no stopping rule of its own from outside, by the true median."""
+
+from collections.abc import Iterable, Iterator
+
+from fl_geomedian.peers.method import Setup, State
+from fl_geomedian.peers.prox import row_norms
+from fl_geomedian.updates.arguments import read_positive
+from fl_geomedian.updates.types import Floats
+
+
+def observe(
+    setup: Setup, iterates: Iterable[Floats], *, exchanges: int = 1, average: bool = False
+) -> Iterator[State]:
+    """Yield a state for each exchange, where an iterate takes `exchanges` of them."""
+
+    def judged(estimates: Floats) -> State:
+        close = bool(row_norms(estimates - setup.median).max() <= setup.tol * setup.spread)
+        return State(estimates, close, close and setup.tol > 0)
+
+    state = judged(setup.starts)
+    for count, iterate in enumerate(iterates, 1):
+        yield from [state] * exchanges
+        before = state.estimates
+        state = judged(before + (iterate - before) / count if average and count > 1 else iterate)
+
+
+def step_length(setup: Setup, step: float | None, spreads: float) -> float:
+    """The caller's step, which is a length in the data, or else so many spreads."""
+    return spreads * setup.spread if step is None else setup.length(read_positive(step, "step"))
