@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/.experiments
 	$(BIN)/fl-geomedian demo --out out/demo
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+test-oldest: .venv-oldest/.ready
+	.venv-oldest/bin/pytest --numprocesses 2 -m 'not runtime' tests/flower
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,3 +29,10 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/$(INSTALL) --editable '.[experiments,dev]'
 	touch $@ .venv/.experiments
+
+# The oldest Flower that pyproject.toml allows.
+.venv-oldest/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/$(INSTALL) --editable . 'flwr==$(shell sed -n 's/.*"flwr>=\([0-9.]*\).*/\1/p' pyproject.toml)' \
+		torch scikit-learn hypothesis psutil pytest pytest-xdist
+	touch $@

@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
-from fl_geomedian.cli import demo, run
+from fl_geomedian.cli import demo, median, run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo.demo)
 app.command()(run.run)
+app.command()(median.median)
 
 
 def _show_version(asked: bool) -> None:

@@ -37,5 +37,10 @@ def plain_errors() -> Iterator[None]:
 
 def fail(message: str, status: int = 2) -> None:
     """Print an error and end."""
-    typer.echo(f"Error: {message}", err=True)
+    typer.echo(f"Error: {printable(message)}", err=True)
     raise typer.Exit(status)
+
+
+def printable(text: str) -> str:
+    """Escape the characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

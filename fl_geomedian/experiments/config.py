@@ -26,6 +26,7 @@ class RunConfig:
     local_steps: int = 5
     batch_size: int = 32
     learning_rate: float = 0.1
+    participation: float = 1.0
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -41,6 +42,11 @@ class RunConfig:
             raise ValueError(f"byzantine ({self.byzantine}) must be below clients ({self.clients})")
         if not self.alpha:
             raise ValueError("alpha must be above 0")
+
+    @property
+    def participants(self) -> int:
+        """How many clients train in a round."""
+        return max(round(self.participation * self.clients), 1)
 
 
 KEYS = [field.name.replace("_", "-") for field in fields(RunConfig)]

@@ -15,4 +15,21 @@ def mlp(shape: tuple[int, ...], classes: int) -> nn.Module:
     )
 
 
-MODELS: dict[str, Builder] = {"mlp": mlp}
+def logistic(shape: tuple[int, ...], classes: int) -> nn.Module:
+    """Multinomial logistic regression."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), classes))
+
+
+def cnn(shape: tuple[int, ...], classes: int) -> nn.Module:
+    """Two convolutions with BatchNorm, for images with their channels first."""
+    if len(shape) != 3:
+        raise ValueError(f"the cnn needs inputs of shape (channels, height, width), not {shape}")
+    blocks = [
+        [nn.Conv2d(before, after, 3, stride=2, padding=1), nn.BatchNorm2d(after), nn.ReLU()]
+        for before, after in [(shape[0], 8), (8, 16)]
+    ]
+    features = 16 * math.ceil(shape[1] / 4) * math.ceil(shape[2] / 4)
+    return nn.Sequential(*blocks[0], *blocks[1], nn.Flatten(), nn.Linear(features, classes))
+
+
+MODELS: dict[str, Builder] = {"logistic": logistic, "mlp": mlp, "cnn": cnn}

@@ -12,7 +12,7 @@ from fl_geomedian.experiments.attack_grid import AttackGrid
 from fl_geomedian.experiments.attacks import ATTACKS
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.data import DATASETS
-from fl_geomedian.experiments.defences import DEFENCES, make_strategy
+from fl_geomedian.experiments.defences import make_strategy
 from fl_geomedian.experiments.grids import LocalGrid
 from fl_geomedian.experiments.models import MODELS
 from fl_geomedian.experiments.quiet import quiet_flower
@@ -38,7 +38,6 @@ def run(config: RunConfig, on_round: Callable[[int], None] | None = None) -> Run
     check_name(config.dataset, DATASETS, "dataset")
     check_name(config.model, MODELS, "model")
     check_name(config.attack, ["none", *ATTACKS, *DATA_ATTACKS], "attack")
-    check_name(config.aggregator, DEFENCES, "aggregator")
     trainer, curve = trainer_for(config), []
     grid: Grid = LocalGrid(client_app(config), config.clients)
     if config.attack in ATTACKS:

@@ -1,7 +1,7 @@
 """From screened replies to the next model, with a report on each node."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from logging import INFO, WARNING
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from flwr.common import log
 
 from fl_geomedian.flower.options import Options
+from fl_geomedian.flower.plan import Plan
 from fl_geomedian.flower.screening import Model, Screened, read_arrays, read_model
 from fl_geomedian.median.api import find_median
-from fl_geomedian.updates.points import read_points
+from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.types import Floats
 
 
@@ -51,25 +52,25 @@ class Aggregator:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.reports: dict[int, RoundReport] = {}
-        self._sent: Mapping[str, bytes] | None = None
-        self._model: Model = {}
+        self._plan: Plan | None = None
 
     def begin(self, arrays: Mapping[str, bytes]) -> None:
         """Keep the model that the round starts from."""
-        self._sent, self._model = arrays, read_model(arrays)
+        self._plan = Plan(read_model(arrays), self.options)
 
     @property
-    def model(self) -> Model:
-        """The model that the round started from."""
-        if self._sent is None:
+    def plan(self) -> Plan:
+        """The round's model, and what becomes of each of its arrays."""
+        if self._plan is None:
             raise RuntimeError(
                 "replies are screened against the server's model: configure the round first"
             )
-        return self._model
+        return self._plan
 
     def read(self, arrays: Mapping[str, bytes]) -> Model:
         """View one reply's arrays, or raise `BadReply`."""
-        return read_arrays(arrays, self.model)
+        frozen = self.plan.frozen
+        return read_arrays({k: v for k, v in arrays.items() if k not in frozen}, self.plan.trained)
 
     def has_quorum(self, screened: Screened) -> bool:
         """Say whether enough replies are good, and log it if not."""
@@ -94,7 +95,7 @@ class Aggregator:
         distances = dict(zip(outcome.nodes, outcome.distances.tolist(), strict=True))
         shares = dict(zip(outcome.nodes, outcome.shares.tolist(), strict=True))
         self.reports[server_round] = RoundReport(distances, shares, dropped)
-        return outcome
+        return replace(outcome, median=self.plan.apply(outcome.median))
 
     def summary(self) -> None:
         """Log the options in the manner of Flower's strategies."""
@@ -104,12 +105,17 @@ class Aggregator:
             log(INFO, "\t│\t├── %s: %s", name, value)
         log(INFO, "\t│\t└── %s: %s", *last)
 
+    def _points(self, screened: Screened) -> Points:
+        points = read_points([reply.arrays for reply in screened.good.values()])
+        return points.leaving_out(self.plan.unmeasured)
+
     def _weights(self, screened: Screened) -> Floats:
         return self.options.weights(np.array([r.examples for r in screened.good.values()]))
 
     def _median(self, server_round: int, screened: Screened) -> Outcome | None:
-        points = read_points([reply.arrays for reply in screened.good.values()])
-        result = find_median(points, self._weights(screened), self.options)
+        settings = replace(self.options, seed=self.options.seed + server_round)
+        points, weights = self._points(screened), self._weights(screened)
+        result = find_median(points, weights, settings, self.plan.origin)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
         metrics = {"geomedian-residual": result.residual}

@@ -28,8 +28,15 @@ class GeoMedian(FedAvg):
     min_good_replies : int, optional
         With fewer, the previous model stays. By default 3, or a majority of the nodes asked
         where that is less.
-    tol, max_iterations
-        As in `geometric_median`.
+    deltas : bool (default: False)
+        Clients send their change to the model, not the changed model.
+    trained_keys : keys or shell-style patterns, optional
+        Clients send only these arrays. The others stay as they are.
+    num_malicious_nodes : int (default: 0)
+        How many of a round's nodes may be hostile. It turns on clipping and mixing in front of
+        the median, which matter when clients' data differ.
+    pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
+        As in `geometric_median`. BatchNorm's statistics are always excluded.
     """
 
     def __init__(

@@ -1,12 +1,14 @@
 """The options that every strategy here takes besides Flower's own."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
 from fl_geomedian.median.settings import Settings
 from fl_geomedian.updates.arguments import read_count, read_number
+from fl_geomedian.updates.names import read_patterns
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import capped
 
@@ -19,6 +21,14 @@ class Keywords(TypedDict, total=False):
     weighting: Weighting
     weight_cap: float
     min_good_replies: int | None
+    deltas: bool
+    trained_keys: str | Iterable[Any] | None
+    num_malicious_nodes: int
+    pre_aggregators: str | Sequence[str] | None
+    bucket_size: int
+    seed: int
+    per_layer: bool
+    exclude: str | Iterable[Any]
     tol: float
     max_iterations: int
 
@@ -30,9 +40,16 @@ class Options(Settings):
     weighting: Weighting = "equal"
     weight_cap: float = 2.0
     min_good_replies: int | None = None
+    deltas: bool = False
+    trained_keys: str | Iterable[Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.trained_keys is not None:
+            patterns = read_patterns(self.trained_keys, "trained_keys")
+            if not patterns:
+                raise ValueError("trained_keys is empty: leave it out to train the whole model")
+            object.__setattr__(self, "trained_keys", patterns)
         if self.weighting not in get_args(Weighting):
             raise ValueError(
                 f"weighting must be one of {get_args(Weighting)}, not {self.weighting!r}"

@@ -11,7 +11,7 @@ from fl_geomedian.peers.api import simulate
 from fl_geomedian.peers.seating import Seating
 from fl_geomedian.peers.simulation import pds
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.points import read_points
+from fl_geomedian.updates.arguments import read_count
 from fl_geomedian.updates.weights import shares_by_distance
 
 
@@ -20,6 +20,13 @@ class PeerAggregator(Aggregator):
 
     def __init__(self, options: Options, seating: Seating, max_exchanges: int | None) -> None:
         super().__init__(options)
+        if options.steps or options.per_layer:
+            raise ValueError(
+                "peers find the plain median of the whole model: num_malicious_nodes, "
+                "pre_aggregators and per_layer need GeoMedian"
+            )
+        if max_exchanges is not None:
+            read_count(max_exchanges, "max_exchanges", 1)
         self._seating = seating
         self._max_exchanges = max_exchanges
 
@@ -29,11 +36,11 @@ class PeerAggregator(Aggregator):
         if parts > 1:
             log(WARNING, "The nodes that replied form %d parts: new links join them", parts)
         result = simulate(
-            read_points([reply.arrays for reply in screened.good.values()]),
+            self._points(screened),
             weights,
             Topology(graph),
             pds,
-            start=self.model,
+            start=self.plan.origin,
             tol=self.options.tol,
             max_exchanges=self._max_exchanges,
         )

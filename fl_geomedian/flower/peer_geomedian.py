@@ -9,7 +9,6 @@ from flwr.serverapp import Grid
 from fl_geomedian.flower.geomedian import GeoMedian
 from fl_geomedian.flower.peer_aggregator import PeerAggregator
 from fl_geomedian.peers.seating import Seating, TopologyLike
-from fl_geomedian.updates.arguments import read_count
 
 
 class PeerGeoMedian(GeoMedian):
@@ -39,8 +38,6 @@ class PeerGeoMedian(GeoMedian):
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
-        if max_exchanges is not None:
-            read_count(max_exchanges, "max_exchanges", 1)
         self._seating = Seating(topology)
         options = self._rounds.aggregator.options
         self._rounds.aggregator = PeerAggregator(options, self._seating, max_exchanges)

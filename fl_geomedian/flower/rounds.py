@@ -19,6 +19,7 @@ class Rounds:
         self.sampler = sampler
         self.aggregator = aggregator
         self.previous = ArrayRecord()
+        self.sent: list[Message] = []
         self._asked: dict[str, set[int]] = {}
 
     def send_train(self, arrays: ArrayRecord, messages: Iterable[Message]) -> list[Message]:
@@ -26,7 +27,8 @@ class Rounds:
         self.aggregator.begin(data_of(arrays))
         self.previous = ArrayRecord()
         self.previous.update(arrays)
-        return self._note("train", messages)
+        self.sent = self._note("train", messages)
+        return list(self.sent)
 
     def send_evaluate(self, messages: Iterable[Message]) -> list[Message]:
         """Note who is asked to evaluate."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from logging import WARNING
+from numbers import Real
 from typing import Any, TypeVar
 
 from flwr.common import log
@@ -71,7 +72,7 @@ def screen(
 
 def as_finite(value: Any) -> float | None:
     """`value` as a float, if it is a finite number."""
-    if isinstance(value, bool) or not isinstance(value, int | float):
+    if isinstance(value, bool) or not isinstance(value, Real):
         return None
     try:
         return float(value) if math.isfinite(value) else None

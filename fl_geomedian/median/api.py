@@ -1,20 +1,21 @@
 """The public face of the central solver."""
 
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.median.anchor import on_finite_rows
 from fl_geomedian.median.columns import unmeasured_medians
+from fl_geomedian.median.layers import solve_entries
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.median.solve import Solution, solve
+from fl_geomedian.updates.names import matching
 from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.threads import numerics
 from fl_geomedian.updates.types import Floats
-from fl_geomedian.updates.vectors import Vectors, left_out
-from fl_geomedian.updates.weights import read_weights, shares
+from fl_geomedian.updates.vectors import left_out
+from fl_geomedian.updates.weights import read_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,18 @@ class MedianResult:
 
 
 def geometric_median(
-    points: Any, weights: Any = None, *, tol: float = 1e-6, max_iterations: int = 300
+    points: Any,
+    weights: Any = None,
+    *,
+    tol: float = 1e-6,
+    max_iterations: int = 300,
+    num_malicious_nodes: int = 0,
+    pre_aggregators: str | Sequence[str] | None = None,
+    bucket_size: int = 2,
+    seed: int = 0,
+    origin: Any = None,
+    per_layer: bool = False,
+    exclude: str | Iterable[Any] = (),
 ) -> MedianResult:
     """Find the x that minimises the sum of w_i * ||x - b_i||.
 
@@ -69,10 +81,36 @@ def geometric_median(
         The residual to reach.
     max_iterations
         If `tol` is not reached by then, the best point comes back with a warning.
+    num_malicious_nodes
+        How many points may be hostile. It turns on the recommended pre-aggregators, and is
+        lowered to under half of the finite points if need be.
+    pre_aggregators
+        Other steps in front of the median, in order, as a list or joined by "+": "arc" (adaptive
+        clipping), "nnm" (nearest-neighbour mixing) and "bucketing".
+    bucket_size, seed
+        Bucketing's largest group, and its shuffle.
+    origin
+        The point that clipping measures from: the global model, if the points are models. By
+        default zero, which suits updates.
+    per_layer
+        Take a separate median for each entry of a model.
+    exclude
+        Keys, positions or shell-style patterns of entries to keep out of the distance. They get
+        their coordinate-wise median.
     """
-    settings = Settings(tol=tol, max_iterations=max_iterations)
+    settings = Settings(
+        num_malicious_nodes=num_malicious_nodes,
+        pre_aggregators=pre_aggregators,
+        bucket_size=bucket_size,
+        seed=seed,
+        per_layer=per_layer,
+        exclude=exclude,
+        tol=tol,
+        max_iterations=max_iterations,
+    )
     read = read_points(points)
-    result = find_median(read, read_weights(weights, read.n), settings)
+    read = read.leaving_out(matching([e.key for e in read.entries], settings.exclude, "exclude"))
+    result = find_median(read, read_weights(weights, read.n), settings, origin)
     warn_of_excluded(result.excluded, "left out")
     if not result.converged:
         warnings.warn(
@@ -92,16 +130,11 @@ def warn_of_excluded(excluded: tuple[int, ...], fate: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def find_median(points: Points, weights: Floats, settings: Settings) -> MedianResult:
+def find_median(points: Points, weights: Floats, settings: Settings, origin: Any) -> MedianResult:
     """`geometric_median` on checked arguments, without its warnings."""
-    measured = points.measured
-
-    def work(vectors: Vectors) -> Solution:
-        return solve(vectors, shares(weights[vectors.index]), settings.tol, settings.max_iterations)
-
     with numerics():
-        solution, rows = on_finite_rows(work, points.vectors(measured))
-        flats = {entry.key: flat for entry, flat in zip(measured, solution.point, strict=True)}
+        solution, rows = solve_entries(points, weights, settings, origin)
+        flats = {e.key: flat for e, flat in zip(points.measured, solution.point, strict=True)}
         flats |= unmeasured_medians(points, rows, weights)
     coefficients, distances = np.zeros(points.n), np.full(points.n, np.inf)
     coefficients[rows], distances[rows] = solution.coefficients, solution.distances

@@ -6,7 +6,7 @@ import numpy as np
 
 from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, survey_frame
 from fl_geomedian.updates.frame import Frame
-from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius
 
@@ -21,17 +21,20 @@ class Span:
     frame: Frame
     coordinates: Floats  # (n, rank), from the anchor, in the frame's unit
     noise: float  # relative error of the Gram matrix
+    own_axes: bool = False  # the coordinates are the frame's own, and no Gram matrix was needed
 
     def factors(self, coefficients: Floats) -> Floats:
         """The frame's row factors for a combination of the points that sums to one."""
         return coefficients / self.frame.closeness
 
-    def factors_at(self, position: Floats) -> Floats:
-        """The frame's row factors for any position in the span."""
+    def point_at(self, position: Floats) -> list[Array]:
+        """The point at any position in the span, as flat layers in the result's dtypes."""
+        if self.own_axes:
+            return self.frame.point_at(position)
         rows = self.coordinates * self.frame.closeness[:, None]
         norms = np.linalg.norm(rows, axis=1)
         inverse = np.where(norms > 0, 1 / norms, 0)
-        return np.asarray(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)
+        return self.frame.form(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)[0]
 
 
 def find_span(

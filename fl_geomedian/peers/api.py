@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fl_geomedian.median.anchor import on_finite_rows
 from fl_geomedian.median.api import warn_of_excluded
 from fl_geomedian.median.columns import unmeasured_medians
@@ -126,6 +128,7 @@ def simulate(
     own_start = isinstance(start, str) and start == "own"
     vectors = points.vectors_and(points.measured, None if own_start else start, "start")
     with numerics():
+        vectors = vectors.take(np.append(points.candidates(), points.n))
         space, rows = on_finite_rows(partial(Space, weights=weights), vectors)
         rows, excluded = rows[:-1], left_out(points.n + 1, rows)
         counters = unmeasured_medians(points, rows, weights)

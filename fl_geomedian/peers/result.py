@@ -26,7 +26,7 @@ class Former:
 
     def form(self, position: Floats) -> Any:
         with numerics():
-            flats = self.space.lift(position)
+            flats = self.space.span.point_at(position)
         keys = [entry.key for entry in self.points.measured]
         counters = {key: values.copy() for key, values in self.counters.items()}
         return self.points.restore(counters | dict(zip(keys, flats, strict=True)))

@@ -17,14 +17,17 @@ _MARKS = [
 ]
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, or what a byte-order mark declares, and make every line end in a newline."""
+def read_text(path: Path, *, lossy: bool = False) -> str:
+    """Decode UTF-8, or what a byte-order mark declares, with every kind of line end as a newline.
+
+    With `lossy`, for files whose words are mere labels, bytes of other code pages are escaped.
+    """
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "backslashreplace" if lossy else "strict")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error

@@ -1,7 +1,11 @@
-"""Look up a name that a user typed, with a suggestion when it is misspelt."""
+"""Look up names and keys that a user typed, with help when they are misspelt."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from fnmatch import fnmatchcase
+from typing import Any, TypeVar
+
+Key = TypeVar("Key")
 
 
 def check_name(name: object, known: Collection[str], what: str) -> str:
@@ -11,3 +15,24 @@ def check_name(name: object, known: Collection[str], what: str) -> str:
     close = difflib.get_close_matches(str(name).strip().lower(), list(known), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"unknown {what} {name!r}.{hint} Known: {', '.join(known)}")
+
+
+def read_patterns(patterns: Any, name: str) -> tuple[str, ...]:
+    """Check an argument that gives keys, positions or shell-style patterns: one, or several."""
+    if isinstance(patterns, str):
+        return (patterns,)
+    if not isinstance(patterns, Iterable):
+        raise TypeError(f"{name} must be a key, a pattern or a list of them, not {patterns!r}")
+    return tuple(map(str, patterns))
+
+
+def matching(keys: Collection[Key], patterns: Iterable[Any], name: str) -> set[Key]:
+    """The keys that any pattern matches. One that matches none is taken for a slip."""
+    found = set()
+    for pattern in patterns:
+        own = {key for key in keys if str(key) == pattern or fnmatchcase(str(key), pattern)}
+        if not own:
+            examples = ", ".join(repr(key) for key in list(keys)[:5])
+            raise ValueError(f"{name}: {pattern!r} matches no key. The keys begin {examples}")
+        found |= own
+    return found

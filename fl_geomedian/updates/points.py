@@ -2,14 +2,14 @@
 
 import sys
 from collections import Counter, OrderedDict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fl_geomedian.updates.layer import BFLOAT16, Layer, all_finite
-from fl_geomedian.updates.types import Array
+from fl_geomedian.updates.types import Array, Indices
 from fl_geomedian.updates.vectors import Vectors
 
 
@@ -66,6 +66,16 @@ class Points:
     def measured(self) -> list[Entry]:
         """The entries that count in a distance."""
         return [entry for entry in self.entries if entry.measured]
+
+    def leaving_out(self, keys: Collection[Hashable]) -> "Points":
+        """The same points, with some more entries outside the distance."""
+        entries = [replace(e, measured=False) if e.key in keys else e for e in self.entries]
+        return replace(self, entries=entries)
+
+    def candidates(self) -> Indices:
+        """The points that are finite outside the distance, where no solver would notice."""
+        others = self.vectors([entry for entry in self.entries if not entry.measured])
+        return np.flatnonzero(others.finite())
 
     def vectors(self, entries: Sequence[Entry]) -> Vectors:
         """Some entries as vectors."""

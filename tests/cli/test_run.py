@@ -1,13 +1,8 @@
 import json
 
 import pytest
-from typer.testing import CliRunner
 
-from fl_geomedian.cli import app
-
-
-def invoke(*words):
-    return CliRunner().invoke(app, [str(word) for word in words])
+from tests.support.command import invoke
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -6,12 +6,18 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord
 from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian import geometric_median
-from fl_geomedian.flower import GeoMedian, PeerGeoMedian
+from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from tests.support import replies
 from tests.support.problems import within_bound
 from tests.support.replies import grid_with, initial, step, vector
 
-STRATEGIES = {"GeoMedian": GeoMedian, "PeerGeoMedian": PeerGeoMedian}
+
+def robust_fedavg(**options):
+    inner = {name: options.pop(name) for name in list(options) if name.endswith("aggr_fn")}
+    return Robust(FedAvg(**inner), **options)
+
+
+STRATEGIES = {"GeoMedian": GeoMedian, "PeerGeoMedian": PeerGeoMedian, "Robust": robust_fedavg}
 
 
 @pytest.fixture(params=STRATEGIES)

@@ -1,0 +1,24 @@
+"""Find a user's own object from "module:name"."""
+
+import importlib
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fl_geomedian.updates.names import check_name
+
+
+def find(name: str, known: Mapping[str, Any], what: str) -> Any:
+    """One of the `known` things, or the user's. Their module may be in the current folder."""
+    if ":" not in name:
+        return known[check_name(name, known, what)]
+    module_name, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        module = importlib.import_module(module_name)
+    except ImportError as error:
+        raise ValueError(f"the {what} {name!r} cannot be imported: {error}") from error
+    public = [word for word in vars(module) if not word.startswith("_") or word == attribute]
+    return getattr(module, check_name(attribute, public, f"name in {module_name}"))

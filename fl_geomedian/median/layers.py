@@ -1,0 +1,50 @@
+"""Solve for a model's measured entries: together, or one at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.median.anchor import on_finite_rows
+from fl_geomedian.median.mixed import solve_mixed
+from fl_geomedian.median.settings import Settings
+from fl_geomedian.median.solve import Solution, solve
+from fl_geomedian.updates.points import Entry, Points
+from fl_geomedian.updates.types import Floats, Indices
+from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.updates.weights import shares
+
+
+def solve_entries(
+    points: Points, weights: Floats, settings: Settings, origin: Any
+) -> tuple[Solution, Indices]:
+    """The median of the finite points, and which those are."""
+
+    def together(entries: Sequence[Entry], rows: Indices) -> tuple[Solution, Indices]:
+        if "arc" in settings.steps:
+            vectors = points.vectors_and(entries, origin, "origin").take(np.append(rows, points.n))
+        else:
+            vectors = points.vectors(entries).take(rows)
+        solution, rows = on_finite_rows(work, vectors)
+        return solution, rows[rows < points.n]
+
+    def work(vectors: Vectors) -> Solution:
+        votes = shares(weights[vectors.index[vectors.index < points.n]])
+        limits = settings.tol, settings.max_iterations
+        if settings.steps:
+            return solve_mixed(vectors, votes, settings.steps, settings.threat, *limits)
+        return solve(vectors, votes, *limits)
+
+    entries = points.measured
+    if not settings.per_layer or not any(entry.layer.size for entry in entries):
+        return together(entries, points.candidates())
+    rows = np.flatnonzero(points.vectors(points.entries).finite())
+    parts = [together([entry], rows)[0] for entry in entries]
+    sizes = [entry.layer.size for entry in entries]
+    return Solution(
+        point=[part.point[0] for part in parts],
+        coefficients=np.average([part.coefficients for part in parts], axis=0, weights=sizes),
+        distances=np.hypot.reduce([part.distances for part in parts]),
+        residual=max(part.residual for part in parts),
+        iterations=max(part.iterations for part in parts),
+    ), rows

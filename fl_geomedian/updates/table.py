@@ -1,0 +1,154 @@
+"""Read points from the rows of a CSV file as people save it, and write tables safely."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_geomedian.updates.files import read_text, write_text
+from fl_geomedian.updates.npy import quoted
+from fl_geomedian.updates.numerals import is_numeral, read_numeral
+from fl_geomedian.updates.types import Floats
+
+_LABEL = re.compile(r"|#|((client|node|peer|site)[ _-]?)?(id|name|index)?|unnamed: 0", re.I)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average|median", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A point for each row."""
+
+    points: Floats
+    names: list[str]  # from the text columns, or else the row's number
+    columns: list[str] | None  # from the header
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class _Unclear(Exception):
+    def __init__(self, row: _Row, problem: str) -> None:
+        super().__init__(f"line {row.line}: {problem}")
+
+
+def read_table(path: Path, *, decimal: str | None = None, header: bool | None = None) -> Table:
+    """Work out the delimiter, title, header, name columns and decimal mark, or say what is unclear.
+
+    `decimal` and `header` settle the two things that a file cannot always show.
+    """
+    try:
+        rows, delimiter = _split(read_text(path, lossy=True))
+        heading, body = _heading_and_body(rows, header)
+        numeric = _numeric_columns(heading, body)
+        decimal = decimal or _decimal_mark(body, numeric, delimiter)
+        points = [[_number(row, column, decimal) for column in numeric] for row in body]
+        labels = [k for k in range(len(body[0].cells)) if k not in numeric]
+        names = [" ".join(filter(None, (row.cells[k] for k in labels))) for row in body]
+        if _TOTAL.fullmatch(names[-1]):
+            raise _Unclear(body[-1], f"{quoted(names[-1])} looks like a summary; remove the line")
+    except (_Unclear, csv.Error) as error:
+        raise ValueError(f"{path}, {error}") from None
+    names = [name or f"row {number}" for number, name in enumerate(names, 1)]
+    return Table(np.array(points), names, heading and [heading.cells[k] for k in numeric])
+
+
+def _split(text: str) -> tuple[list[_Row], str]:
+    declared = re.match(r"sep=(.)\n", text)
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in text.split("\n") if re.search(r"\d", line)]
+    common = [d for d in "\t;|, " if 2 * sum(d in line.strip() for line in lines) > len(lines)]
+    delimiter = declared[1] if declared else [*common, ","][0]
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    for cells in reader:
+        cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in cells]
+        comment = cells and cells[0].startswith("# ") and not any(map(is_numeral, cells))
+        if any(cells) and not comment and not (declared and reader.line_num == 1):
+            rows.append(_Row(reader.line_num, cells))
+    width = max((len(row.cells) for row in rows), default=0)
+    return [_Row(line, cells + [""] * (width - len(cells))) for line, cells in rows], delimiter
+
+
+def _heading_and_body(rows: list[_Row], header: bool | None) -> tuple[_Row | None, list[_Row]]:
+    def filled(row: _Row) -> int:
+        return sum(map(bool, row.cells))
+
+    start = next((k for k, row in enumerate(rows) if any(map(is_numeral, row.cells))), None)
+    if start is None:
+        raise _Unclear(rows[-1] if rows else _Row(1, []), "the file has no row of numbers")
+    above, (first, *rest) = rows[:start], rows[start:]
+    if above and filled(above[-1]) >= max(filled(first) - 1, min(filled(first), 2)):
+        return above[-1], [first, *rest]
+    if header is None and rest:  # a header may number its columns
+        texts = [cell for cell in first.cells if not is_numeral(cell)]
+        digits = [cell for cell in first.cells if is_numeral(cell)]
+        counts = any(digits == [str(k + n) for k in range(len(digits))] for n in (0, 1))
+        labelled = any(texts) or (not first.cells[0] and bool(rest[0].cells[0]))
+        header = counts and labelled and all(map(_LABEL.fullmatch, texts))
+        fractions = all(re.search(r"\d[.,]\d", "".join(row.cells)) for row in rest)
+        if counts and digits[0] == "0" and len(digits) > 2 and fractions and not texts:
+            raise _Unclear(first, "is this a header or a point? Pass --header or --no-header")
+    return (first, rest) if header and rest else (None, [first, *rest])
+
+
+def _numeric_columns(heading: _Row | None, body: list[_Row]) -> list[int]:
+    numeric: list[int] = []
+    for column in range(len(body[0].cells)):
+        cells = [row.cells[column] for row in body]
+        if heading and not numeric and _LABEL.fullmatch(heading.cells[column]):
+            continue
+        # Only the first column may mix names with numbers. Elsewhere that is a damaged value.
+        count = sum(map(is_numeral, cells))
+        worded = all(re.search(r"[^\W\d]|\d[-/:]\d|^$", cell) for cell in cells)
+        units = all(re.fullmatch(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}", cell) for cell in cells)
+        if 2 * count >= len(cells) or (count and column) or (not count and (units or not worded)):
+            numeric.append(column)
+    if not numeric:
+        raise _Unclear(body[0], "no column holds numbers throughout")
+    return numeric
+
+
+def _decimal_mark(body: list[_Row], numeric: list[int], delimiter: str) -> str:
+    votes: Counter[str] = Counter()
+    doubtful = None
+    for row in body:
+        for cell in (row.cells[column] for column in numeric):
+            point, comma = read_numeral(cell, "."), read_numeral(cell, ",")
+            if (point is None) != (comma is None):
+                votes["." if comma is None else ","] += 1
+            elif point is not None and ("," in cell or ("." in cell and delimiter == ";")):
+                doubtful = doubtful or (row, cell)
+    if doubtful and not votes:
+        problem = (
+            f"is {quoted(doubtful[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
+        )
+        raise _Unclear(doubtful[0], problem)
+    return "," if votes[","] > votes["."] else "."
+
+
+def _number(row: _Row, column: int, decimal: str) -> float:
+    if (value := read_numeral(cell := row.cells[column], decimal)) is not None:
+        return value
+    if not cell:
+        raise _Unclear(row, f"column {column + 1} is empty, though other rows have a number there")
+    mark = f" with the decimal mark {decimal!r}" * is_numeral(cell)
+    raise _Unclear(row, f"{quoted(cell)} in column {column + 1} is not a number{mark}")
+
+
+def write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV atomically. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
+    write_text(path, text.getvalue())
