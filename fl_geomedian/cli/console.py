@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 import typer
 from rich.console import Console
@@ -35,7 +36,7 @@ def plain_errors() -> Iterator[None]:
         fail(str(error))
 
 
-def fail(message: str, status: int = 2) -> None:
+def fail(message: str, status: int = 2) -> NoReturn:
     """Print an error and end."""
     typer.echo(f"Error: {printable(message)}", err=True)
     raise typer.Exit(status)

@@ -43,8 +43,6 @@ def median(
 ) -> None:
     """Aggregate checkpoints (.npy, .npz, .safetensors, .pt) or the rows of a CSV file."""
     with plain_errors():
-        if output and any(output.resolve() == file.resolve() for file in files):
-            raise ValueError(f"{output} is one of the inputs: choose another output")
         table = None
         if any(file.suffix.lower() in _TABLES for file in files):
             if len(files) > 1:
@@ -56,8 +54,8 @@ def median(
         else:
             names, points, layout = _load_alike(files, key, skip_bad)
         as_table = output is not None and output.suffix.lower() == ".csv" and None in layout
-        if output and not as_table:
-            checkpoints.check_output(output, layout)
+        if output:
+            checkpoints.check_output(output, None if as_table else layout, files)
         with warnings.catch_warnings(action="ignore"):  # the report says as much
             result = geometric_median(
                 points,

@@ -15,16 +15,21 @@ from fl_geomedian.updates.arguments import read_count
 from fl_geomedian.updates.weights import shares_by_distance
 
 
+def check_peer_options(options: Options) -> None:
+    """Refuse the options that need all updates in one place."""
+    if options.steps or options.per_layer:
+        raise ValueError(
+            "peers find the plain median of the whole model: num_malicious_nodes, "
+            "pre_aggregators and per_layer need GeoMedian"
+        )
+
+
 class PeerAggregator(Aggregator):
     """Runs PDS over the nodes whose replies are good, starting from the global model."""
 
     def __init__(self, options: Options, seating: Seating, max_exchanges: int | None) -> None:
         super().__init__(options)
-        if options.steps or options.per_layer:
-            raise ValueError(
-                "peers find the plain median of the whole model: num_malicious_nodes, "
-                "pre_aggregators and per_layer need GeoMedian"
-            )
+        check_peer_options(options)
         if max_exchanges is not None:
             read_count(max_exchanges, "max_exchanges", 1)
         self._seating = seating

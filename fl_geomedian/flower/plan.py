@@ -48,6 +48,12 @@ class Plan:
                 )
 
     @property
+    def measured(self) -> list[str]:
+        """The keys that count in the distance."""
+        floats = [key for key, values in self.trained.items() if values.dtype.kind == "f"]
+        return [key for key in floats if key not in self.unmeasured]
+
+    @property
     def origin(self) -> Model | None:
         """The reply of a client that changed nothing. None stands for zeros."""
         return None if self._deltas else self.trained
@@ -67,7 +73,7 @@ class Plan:
         for key, like in median.items():
             if key not in kept and like.dtype.kind == "f":
                 with np.errstate(over="ignore"):
-                    model[key] = optimised[key].astype(like.dtype, copy=False)
+                    model[key] = optimised[key].astype(like.dtype, copy=False).reshape(like.shape)
                 if not all_finite(model[key]):
                     log(WARNING, "The server optimiser overflowed in %r: the model stays", key)
                     return None

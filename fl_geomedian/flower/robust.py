@@ -53,7 +53,11 @@ class Robust(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Send what the inner strategy sends."""
-        messages = self.inner.configure_train(server_round, arrays, config, grid)
+        kept = self._for_inner(arrays)
+        messages = list(self.inner.configure_train(server_round, kept, config, grid))
+        for message in messages:
+            if message.content.get(self.inner.arrayrecord_key) is kept:
+                message.content[self.inner.arrayrecord_key] = arrays
         return self._rounds.send_train(arrays, messages)
 
     def aggregate_train(
@@ -65,7 +69,8 @@ class Robust(Strategy):
         if median is None:
             return rounds.previous, metrics
         weight = MetricRecord({inner.weighted_by_key: 1})
-        content = RecordDict({inner.arrayrecord_key: to_record(median), "metrics": weight})
+        handed = self._for_inner(to_record(median))
+        content = RecordDict({inner.arrayrecord_key: handed, "metrics": weight})
         with answering(inner, "train_metrics_aggr_fn", metrics):
             reply = Message(content, reply_to=rounds.sent[0])
             arrays, metrics = inner.aggregate_train(server_round, [reply])
@@ -87,3 +92,12 @@ class Robust(Strategy):
     ) -> MetricRecord | None:
         """Return the median of each metric over the good replies."""
         return self._rounds.receive_evaluate(replies)
+
+    def _for_inner(self, arrays: ArrayRecord) -> ArrayRecord:
+        """Scalars as vectors of one, for server optimisers: in Flower 1.22 they fail on scalars."""
+        if not hasattr(self.inner, "current_arrays"):
+            return arrays
+        model, record = read_model(data_of(arrays)), ArrayRecord()
+        record.update(arrays)
+        record.update(to_record({key: a.reshape(1) for key, a in model.items() if not a.ndim}))
+        return record

@@ -78,24 +78,28 @@ def peer_median(
     mixing
         "metropolis", "max-degree", or the matrix W.
     **options
-        The method's own: `step` and `average` for the rivals; `radius` and `printed_step` for
-        "pds-paper" and "smoothing"; `accuracy` for "pds-paper".
+        The method's own: `edge_cap` and `liars` for "pds"; `step` and `average` for the rivals;
+        `radius` and `printed_step` for "pds-paper" and "smoothing"; `accuracy` for "pds-paper".
     """
     run = METHODS[check_name(method, METHODS, "method")]
     if unknown := options.keys() - list(inspect.signature(run).parameters)[1:]:
         raise TypeError(f"method {method!r} takes no option {min(unknown)!r}")
+    topology = Topology(graph, mixing)
     if max_exchanges is None and method != "pds":
         max_exchanges = _REFERENCE_EXCHANGES
+    elif max_exchanges is None:
+        max_exchanges = patience(topology, wary=options.get("edge_cap") is not None)
     tol, read = read_number(tol, "tol"), read_points(points)
     result = simulate(
         read,
         read_weights(weights, read.n),
-        Topology(graph, mixing),
+        topology,
         partial(run, **options),
         start=start,
         tol=tol,
         max_exchanges=max_exchanges,
         callback=callback,
+        in_full=bool(options.get("liars")),  # a lie may leave the span of the points
     )
     warn_of_excluded(result.excluded, "had no vote")
     if tol and not result.converged:
@@ -118,6 +122,7 @@ def simulate(
     tol: float,
     max_exchanges: int | None,
     callback: Callable[[PeerResult], object] | None = None,
+    in_full: bool = False,
 ) -> PeerResult:
     """`peer_median` on checked arguments, without its warnings."""
     if topology.n != points.n:
@@ -129,7 +134,7 @@ def simulate(
     vectors = points.vectors_and(points.measured, None if own_start else start, "start")
     with numerics():
         vectors = vectors.take(np.append(points.candidates(), points.n))
-        space, rows = on_finite_rows(partial(Space, weights=weights), vectors)
+        space, rows = on_finite_rows(partial(Space, weights=weights, in_full=in_full), vectors)
         rows, excluded = rows[:-1], left_out(points.n + 1, rows)
         counters = unmeasured_medians(points, rows, weights)
         former = Former(points, space, counters)

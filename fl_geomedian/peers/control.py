@@ -37,9 +37,12 @@ def on_grid(length: float) -> float:
     return float(2 ** (min(round(4 * math.log2(length)), 4095) / 4))
 
 
-def patience(topology: Topology) -> int:
-    """The default limit on exchanges: far more than any but degenerate data needs."""
-    return 1000 + math.ceil(3000 / topology.speed)
+def patience(topology: Topology, *, wary: bool = False) -> int:
+    """The default limit on exchanges: far more than any but degenerate data needs.
+
+    Liars can keep a run going to its limit, so a wary run gets a tenth of that.
+    """
+    return math.ceil((1000 + 3000 / topology.speed) / (10 if wary else 1))
 
 
 class Control:
@@ -47,15 +50,24 @@ class Control:
 
     `reaches` are the peers' distances from the start. Reports and positions are in `unit`s, the
     majority's reach. If that is zero, the start is the median. `peak` is the largest entry of a
-    typical vector, which tells what float64 can resolve.
+    typical vector, which tells what float64 can resolve. A `wary` control lets no single report
+    steer the smoothing, since peers may lie.
     """
 
     def __init__(
-        self, topology: Topology, weights: Floats, reaches: Floats, peak: float, tol: float
+        self,
+        topology: Topology,
+        weights: Floats,
+        reaches: Floats,
+        peak: float,
+        tol: float,
+        *,
+        wary: bool = False,
     ) -> None:
         self.topology = topology
         self.weights = shares(weights) * topology.n
         self.tol = tol
+        self._wary = wary
         reach = majority_radius(reaches, self.weights)
         self.unit = on_grid(min(reach, 1e308)) if reach else 1.0
         self.converged = not reach
@@ -94,8 +106,8 @@ class Control:
             self._rebalance(lean)
         # The scale follows the spread, but shrinks no faster than peers can close their gaps.
         slowest = self.scale * math.exp(-0.7 * self.topology.speed * self.stage_length)
-        # Below the gaps that are left, it would wind the multipliers up.
-        slowest = max(slowest, min(self.scale, float(gaps.max())))
+        if not self._wary:  # below the gaps that are left, it would wind the multipliers up
+            slowest = max(slowest, min(self.scale, float(gaps.max())))
         wanted = max(min(spread, 2.0) * self._balance, slowest, 1e-130)
         if abs(math.log2(wanted / self.scale)) > 0.2:
             self.scale = on_grid(wanted)
@@ -130,5 +142,5 @@ class Control:
         self._stalls += 1
         if self._stalls > _REBALANCES:
             self.gear = SAFE
-        elif abs(lean) > 1:
+        elif abs(lean) > 1 and not self._wary:
             self._balance = min(self._balance * (0.5 if lean > 0 else 2), 64)

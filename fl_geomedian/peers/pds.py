@@ -4,11 +4,16 @@ Every array has a row for each local peer, and no row is computed from anything 
 and its neighbours' messages.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from fl_geomedian.peers.control import Control
 from fl_geomedian.peers.prox import row_norms, step_toward
 from fl_geomedian.updates.types import Floats, Indices
+
+FARTHEST = 1e60  # in units: beyond this only the direction of a vector or a message counts
 
 
 class Pds:
@@ -23,11 +28,12 @@ class Pds:
     def __init__(self, control: Control, local: Indices, targets: Floats, start: Floats) -> None:
         self.control = control
         self.targets = targets
+        self._local = local
         self._weights = control.weights[local]
         self._mass = control.topology.mass[local]
         self._own_weight = np.maximum(control.topology.laplacian.diagonal()[local], 1e-300)
-        self._multipliers = np.zeros_like(targets)  # A'lambda
-        self._velocity = np.zeros_like(targets)
+        self._multipliers = np.zeros((self._rows(), targets.shape[1]))
+        self._velocity = np.zeros_like(self._multipliers)
         self._gaps = np.zeros(len(local))
         self.estimates = np.broadcast_to(start, targets.shape)
         self._move(np.zeros_like(targets))
@@ -44,6 +50,46 @@ class Pds:
         force += self._multipliers
         self._move(force)
 
+    def hear(self, heard: Floats) -> None:
+        """Take a step, given the message on each arc into the local peers, which is overwritten.
+
+        A message that is not finite is dropped: its edge rests for this exchange.
+        """
+        gaps = np.subtract(self.estimates[self._listeners], heard, out=heard)
+        gaps[~np.isfinite(gaps).all(axis=1)] = 0
+        peaks = np.maximum(gaps.max(axis=1, initial=0), -gaps.min(axis=1, initial=0))
+        gaps *= (self._arc_weights / np.maximum(peaks / FARTHEST, 1))[:, None]
+        self._take(gaps)
+
+    def _rows(self) -> int:
+        """Of the multipliers: one for each peer, its row of A'lambda."""
+        return len(self._local)
+
+    def _take(self, gaps: Floats) -> None:
+        self.receive(self._sum_arcs @ gaps)
+
+    @cached_property
+    def _arcs(self) -> Indices:
+        return np.flatnonzero(np.isin(self.control.topology.listeners, self._local))
+
+    @cached_property
+    def _listeners(self) -> Indices:
+        return np.searchsorted(self._local, self.control.topology.listeners[self._arcs])
+
+    @cached_property
+    def _arc_weights(self) -> Floats:
+        topology = self.control.topology
+        ends = topology.listeners[self._arcs], topology.speakers[self._arcs]
+        return -np.asarray(topology.laplacian[ends]) if len(self._arcs) else np.zeros(0)
+
+    @cached_property
+    def _sum_arcs(self) -> Any:
+        from scipy.sparse import csr_array
+
+        count = len(self._arcs)
+        entries = np.ones(count), (self._listeners, np.arange(count))
+        return csr_array(entries, shape=(len(self._local), count))
+
     def report(self) -> Floats:
         """Each local peer's scalars for `Control.renew`."""
         distances = row_norms(self.estimates - self.targets)
@@ -55,3 +101,41 @@ class Pds:
         force /= -smoothing[:, None]
         force += self._centres
         self.estimates = step_toward(force, self.targets, self._weights / smoothing)
+
+
+class CappedPds(Pds):
+    """With a multiplier for each edge, kept within `cap` votes: no neighbour can pull harder."""
+
+    def __init__(
+        self, control: Control, local: Indices, targets: Floats, start: Floats, cap: float
+    ) -> None:
+        super().__init__(control, local, targets, start)
+        self._cap = cap
+
+    def _rows(self) -> int:
+        return len(self._arcs)
+
+    def _take(self, gaps: Floats) -> None:
+        gear = self.control.gear
+        # The longest gap, not their sum: where caps bind, gaps can cancel without closing.
+        self._gaps = np.zeros(len(self._local))
+        np.maximum.at(self._gaps, self._listeners, row_norms(gaps) / self._arc_weights.clip(1e-300))
+        gaps *= gear.step * self.control.smoothing / self.control.topology.top
+        renewed = self._within_cap(gaps + gear.momentum * self._velocity + self._multipliers)
+        self._velocity, self._multipliers = renewed - self._multipliers, renewed
+        self._move(self._sum_arcs @ self._within_cap(renewed + gear.lookahead * self._velocity))
+
+    def _within_cap(self, pulls: Floats) -> Floats:
+        peaks = abs(pulls).max(axis=1, initial=0)
+        pulls /= np.maximum(peaks / self._cap, 1)[:, None]  # first, so that no square overflows
+        pulls /= np.maximum(row_norms(pulls) / self._cap, 1)[:, None]
+        return pulls
+
+
+def make_pds(
+    control: Control, local: Indices, targets: Floats, start: Floats, cap: float | None
+) -> Pds:
+    """The step for the peers `local`, in ascending order, with or without capped edges."""
+    if cap is None:
+        return Pds(control, local, targets, start)
+    return CappedPds(control, local, targets, start, cap)

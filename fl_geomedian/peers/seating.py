@@ -28,6 +28,13 @@ class Seating:
         for node in sorted(nodes):
             self._seats.setdefault(node, len(self._seats))
 
+    def whole(self, nodes: list[Any]) -> str | list[list[int]]:
+        """For peers to lay out themselves: the name, or the edges between seats."""
+        if isinstance(self._topology, str):
+            return self._topology
+        graph = self._topology(nodes) if callable(self._topology) else self._topology
+        return [list(edge) for edge in numbered(graph)[0].edges()]
+
     def graph(self, nodes: Sequence[Any]) -> tuple[Graph, int]:
         """A connected graph with `nodes[k]` at k, and how many parts were joined to make it.
 

@@ -4,6 +4,8 @@ Every method only ever combines the points and the start, so nothing is lost the
 iteration costs nothing in d. Coordinates are measured from a central point, at its scale.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from fl_geomedian.median.embedding import embed
@@ -32,3 +34,15 @@ class Space:
         anchor = self._frame.vectors.take(np.array([self._frame.anchor]))
         peak = max((abs(anchor.read(tile)).max() for tile in anchor.tiles()), default=0)
         return float(np.ldexp(peak, -self.exponent))
+
+    def to_data(self, positions: Floats) -> Floats:
+        """Positions as flat vectors. Only for a space that was built `in_full`."""
+        return np.asarray(self._anchor + np.ldexp(positions, self.exponent))
+
+    def from_data(self, vector: Floats) -> Floats:
+        """The inverse of `to_data`."""
+        return np.asarray(np.ldexp(vector - self._anchor, -self.exponent))
+
+    @cached_property
+    def _anchor(self) -> Floats:
+        return self._frame.vectors.take(np.array([self._frame.anchor])).matrix().ravel()

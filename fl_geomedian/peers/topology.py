@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from fl_geomedian.peers.graphs import Graph, mixing_matrix, numbered
+from fl_geomedian.updates.arguments import read_positive
 from fl_geomedian.updates.types import Floats, Indices
 
 _DENSE = 2000  # up to this many peers, spectra and distances are computed in full
@@ -61,6 +62,26 @@ class Topology:
     def speed(self) -> float:
         """One over the square root of its condition number: the best rate of consensus."""
         return float(np.sqrt(self._spectrum[0] / self.top))
+
+    def edge_cap(self, asked: float | str | None) -> float | None:
+        """Check a cap on an edge's pull, in votes, or for "auto" choose one from the graph.
+
+        In the median, the pull of a group of peers can be as large as their number, and must pass
+        the edges that leave the group. "auto" allows for the tightest such cut among single peers
+        and along the second eigenvector, and a little more.
+        """
+        if asked is None:
+            return None
+        if asked != "auto":
+            return read_positive(asked, 'edge_cap, if not "auto",')
+        if self.n == 1:
+            return 1.0
+        rank = np.argsort(np.argsort(self._spectrum[2].round(9), kind="stable"))
+        steps = np.sign(rank[self.speakers] - rank[self.listeners])
+        crossing = np.cumsum(np.bincount(rank[self.listeners], steps, self.n))[:-1]
+        sizes = np.arange(1, self.n)
+        tightest = (np.minimum(sizes, self.n - sizes) / crossing).max()
+        return 1.05 * float(max(tightest, 1 / np.diff(self.adjacency.indptr).min()))
 
     @cached_property
     def diameter(self) -> int:

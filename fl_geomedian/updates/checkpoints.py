@@ -2,7 +2,7 @@
 
 import importlib.util
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -116,14 +116,18 @@ def _pt(path: Path, key: str | None) -> Any:
     return dict(enumerate(point)) if isinstance(point, list | tuple) else point
 
 
-def check_output(path: Path, layout: Layout) -> None:
-    """Fail early if a point of this layout cannot be saved at `path`."""
+def check_output(path: Path, layout: Layout | None, inputs: Iterable[Path]) -> None:
+    """Fail early if a point of this layout (None for a table) cannot be saved at `path`."""
+    if any(path.resolve() == file.resolve() for file in inputs):
+        raise ValueError(f"{path} is one of the inputs: choose another output")
+    if not path.parent.is_dir():
+        raise ValueError(f"{path}: the folder {path.parent} does not exist")
+    if layout is None:
+        return
     suffix, single = suffix_of(path), None in layout
     if suffix in ((".npz", ".safetensors") if single else (".npy",)):
         held = "a single array" if single else "named arrays"
         raise ValueError(f"{path}: a {suffix} file cannot hold {held}")
-    if not path.parent.is_dir():
-        raise ValueError(f"{path}: the folder {path.parent} does not exist")
 
 
 def save_checkpoint(path: Path, point: Any) -> None:

@@ -93,7 +93,10 @@ class Points:
 
     def restore(self, flats: Mapping[Hashable, Any]) -> Any:
         """Assemble one point from a flat array for each key."""
-        values = {entry.key: entry.restore(flats[entry.key]) for entry in self.entries}
+        return self.assemble({e.key: e.restore(flats[e.key]) for e in self.entries})
+
+    def assemble(self, values: Mapping[Hashable, Any]) -> Any:
+        """Put a value for each key into the points' kind of container."""
         if self.container is None:
             return values[None]
         return self.container(values if issubclass(self.container, dict) else values.values())

@@ -104,11 +104,16 @@ def _numeric_columns(heading: _Row | None, body: list[_Row]) -> list[int]:
         cells = [row.cells[column] for row in body]
         if heading and not numeric and _LABEL.fullmatch(heading.cells[column]):
             continue
-        # Only the first column may mix names with numbers. Elsewhere that is a damaged value.
-        count = sum(map(is_numeral, cells))
-        worded = all(re.search(r"[^\W\d]|\d[-/:]\d|^$", cell) for cell in cells)
-        units = all(re.fullmatch(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}", cell) for cell in cells)
-        if 2 * count >= len(cells) or (count and column) or (not count and (units or not worded)):
+        # Only the first column may mix names with whole numbers. Else a value is damaged.
+        numerals = [cell for cell in cells if is_numeral(cell)]
+        if numerals:
+            ids = not column and all(map(str.isdecimal, numerals))
+            names = ids and 2 * len(numerals) < len(cells)
+        else:
+            worded = all(re.search(r"[^\W\d]|\d[-/:]\d|^$", cell) for cell in cells)
+            units = all(re.fullmatch(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}", cell) for cell in cells)
+            names = worded and not units
+        if not names:
             numeric.append(column)
     if not numeric:
         raise _Unclear(body[0], "no column holds numbers throughout")

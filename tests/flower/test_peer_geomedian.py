@@ -1,9 +1,17 @@
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
 import networkx as nx
 import pytest
+from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.clientapp import ClientApp
 
 from fl_geomedian import geometric_median
-from fl_geomedian.flower import PeerGeoMedian
-from tests.support.replies import FAULTS, grid_with, initial, step, vector
+from fl_geomedian.experiments import AttackGrid
+from fl_geomedian.experiments.grids import allow_messages
+from fl_geomedian.flower import PeerGeoMedian, peer_mod
+from tests.support.peers import network
+from tests.support.replies import FAULTS, grid_with, honest, initial, step, vector
 
 
 @pytest.mark.parametrize(
@@ -33,3 +41,33 @@ def test_dropouts_that_split_the_graph_leave_the_median_of_the_rest(topology, pa
 def test_a_bad_topology_fails_at_construction(topology, words):
     with pytest.raises((ValueError, TypeError), match=words):
         PeerGeoMedian(topology=topology)
+
+
+def test_the_mode_on_nodes_fails_at_once_in_simulation():
+    grid = AttackGrid(grid_with(), "nan", byzantine=1)
+    with pytest.raises(ValueError, match='mode="in-process"'):
+        PeerGeoMedian(mode="nodes").start(grid, initial(), 1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"topology": nx.star_graph(4)}, {"method": "relay"}, {"edge_cap": "auto"}]
+)
+def test_with_the_mod_the_server_gets_the_median_from_every_node(tmp_path, options):
+    configs, app = network(tmp_path, nx.complete_graph(5)), ClientApp(mods=[peer_mod])
+    app.train()(lambda message, context: Message(honest(message), reply_to=message))
+
+    def call(message):
+        node = message.metadata.dst_node_id
+        own = Message(RecordDict(dict(message.content)), node, "train")
+        return app(own, Context(1, node, {"peer-config": str(configs[node - 1])}, RecordDict(), {}))
+
+    allow_messages()
+    strategy = PeerGeoMedian(mode="nodes", **options)
+    grid = SimpleNamespace(get_node_ids=lambda: range(1, 6))
+    with ThreadPoolExecutor(5) as pool:
+        answers = list(pool.map(call, strategy.configure_train(1, initial(), ConfigRecord(), grid)))
+    arrays, metrics = strategy.aggregate_train(1, answers)
+    expected = geometric_median([step(node) for node in range(1, 6)]).median
+    for record in [arrays, *(answer.content["arrays"] for answer in answers)]:
+        assert vector(record) == pytest.approx(expected, abs=1e-6)
+    assert (metrics["geomedian-missing"], arrays["count"].numpy()) == (0, 1)

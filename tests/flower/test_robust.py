@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from flwr.server import strategy as old
 from flwr.serverapp import strategy as new
@@ -32,10 +33,11 @@ def test_the_inner_strategy_acts_as_if_every_client_had_sent_the_median(name):
         return getattr(new, name)(**INNER[name])
 
     ours = Robust(make()).start(grid_with(FAULTS["corrupt"]), initial(), 3).arrays
-    plain = make().start(grid_with(send_median, range(1, 8)), initial(), 3).arrays
+    unscalar = to_record({key: np.atleast_1d(a.numpy()) for key, a in initial().items()})
+    plain = make().start(grid_with(send_median, range(1, 8)), unscalar, 3).arrays
     assert vector(ours) == pytest.approx(vector(plain), abs=1e-5)
     assert [(k, a.dtype) for k, a in ours.items()] == [(k, a.dtype) for k, a in initial().items()]
-    assert ours["count"].numpy() == 3
+    assert ours["count"].numpy().tolist() == 3
 
 
 def test_bypassed_keys_take_the_median_as_it_is():

@@ -1,6 +1,7 @@
 """Start processes on loopback, and end them and their children by id."""
 
 import contextlib
+import itertools
 import os
 import socket
 import subprocess
@@ -16,12 +17,20 @@ ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
 
 
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 12
+_PORTS = itertools.cycle(range(20_000 + 1000 * _WORKER, 21_000 + 1000 * _WORKER))
+
+
 def free_ports(count):
-    with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(socket.socket()) for _ in range(count)]
-        for one in sockets:
-            one.bind(("127.0.0.1", 0))
-        return [one.getsockname()[1] for one in sockets]
+    """From a block of this worker's own, below the ports that outgoing connections are given."""
+
+    def free(port):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return True
+        return False
+
+    return list(itertools.islice(filter(free, _PORTS), count))
 
 
 def offline_environment(home):

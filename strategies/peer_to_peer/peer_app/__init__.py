@@ -1,0 +1,1 @@
+"""A Flower app whose nodes find the geometric median as peers."""
