@@ -66,9 +66,10 @@ class Topology:
     def edge_cap(self, asked: float | str | None) -> float | None:
         """Check a cap on an edge's pull, in votes, or for "auto" choose one from the graph.
 
-        In the median, the pull of a group of peers can be as large as their number, and must pass
-        the edges that leave the group. "auto" allows for the tightest such cut among single peers
-        and along the second eigenvector, and a little more.
+        At the median, a group of peers can pull with as many votes as it has members, through the
+        edges that leave it. "auto" finds the tightest such cut along the second eigenvector. That
+        cut is full only if its peers all pull the same way, while every liar gains from a wider
+        cap, so it gives up a little of it, down to two votes over the mean degree.
         """
         if asked is None:
             return None
@@ -81,7 +82,9 @@ class Topology:
         crossing = np.cumsum(np.bincount(rank[self.listeners], steps, self.n))[:-1]
         sizes = np.arange(1, self.n)
         tightest = (np.minimum(sizes, self.n - sizes) / crossing).max()
-        return 1.05 * float(max(tightest, 1 / np.diff(self.adjacency.indptr).min()))
+        degrees = np.diff(self.adjacency.indptr)
+        trimmed = min(1.05 * tightest, max(2 / degrees.mean(), tightest - 1 / degrees.mean()))
+        return float(max(trimmed, 1.05 / degrees.min()))
 
     @cached_property
     def diameter(self) -> int:

@@ -45,7 +45,7 @@ def federation(folder, node_configs=None):
         stack.enter_context(started(link, env=environment))
         wait_until(lambda: listening(port))
         for own_port, config in zip(node_ports, node_configs or [], strict=True):
-            node = [BIN / "flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{fleet}"]
+            node = [BIN / "flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{port}"]
             node += ["--host", "127.0.0.1", "--port", own_port, "--node-config", config]
             stack.enter_context(started(node, env=offline_environment(folder / str(own_port))))
         yield run
