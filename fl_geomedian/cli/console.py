@@ -8,7 +8,13 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-_EXTRAS = {"torch": "experiments", "sklearn": "experiments", "matplotlib": "experiments"}
+_EXTRAS = {
+    "torch": "experiments",
+    "sklearn": "experiments",
+    "matplotlib": "experiments",
+    "ray": "experiments",
+    "flwr_datasets": "datasets",
+}
 
 
 def console(*, stderr: bool = False) -> Console:

@@ -1,13 +1,13 @@
 """`fl-geomedian run`."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fl_geomedian.cli.console import plain_errors, progress
+from fl_geomedian.cli.console import fail, plain_errors, progress
+from fl_geomedian.peers.graphs import TOPOLOGIES
 from fl_geomedian.updates.files import read_toml
 
 
@@ -18,34 +18,62 @@ def _option(text: str) -> Any:
 def run(
     context: typer.Context,
     config: Annotated[Path | None, typer.Argument(help="TOML with the same keys.")] = None,
-    dataset: Annotated[str | None, _option("digits (default).")] = None,
-    model: Annotated[str | None, _option("mlp (default).")] = None,
+    dataset: Annotated[
+        str | None,
+        _option("digits (default), fashion-mnist, mnist, flwr-datasets/NAME, MODULE:NAME."),
+    ] = None,
+    data_dir: Annotated[str | None, _option("The folder of the IDX files.")] = None,
+    model: Annotated[str | None, _option("mlp (default), logistic, cnn, MODULE:NAME.")] = None,
     clients: Annotated[int | None, _option("Default 20.")] = None,
     byzantine: Annotated[int | None, _option("How many are hostile. Default 4.")] = None,
+    hostile_share: Annotated[float | None, _option("The same, as a share.")] = None,
+    split: Annotated[str | None, _option("dirichlet (default), iid, by-label.")] = None,
     alpha: Annotated[float | None, _option("Of the Dirichlet split. Default 0.5.")] = None,
-    attack: Annotated[str | None, _option("none (default), sign-flip, label-flip, ...")] = None,
-    aggregator: Annotated[str | None, _option("geomedian (default), fedavg, ...")] = None,
-    topology: Annotated[str | None, _option("Of peer-geomedian: ring (default), ...")] = None,
+    attack: Annotated[
+        str | None,
+        _option(
+            "none (default), sign-flip, ipm, ipm-search, alie, alie-search, mimic, min-max, "
+            "min-sum, label-flip, gaussian, nan, huge, malformed, backdoor, dissensus, MODULE:NAME."
+        ),
+    ] = None,
+    strength: Annotated[float | None, _option("In place of the attack's own.")] = None,
+    aggregator: Annotated[
+        str | None,
+        _option(
+            "geomedian (default), with any of arc+, nnm+, bucketing+ before it and +fedavgm or "
+            "+fedadam after; peer-geomedian, capped+peer-geomedian; fedavg, fedavgm, fedadam, "
+            "fedmedian, fedtrimmedavg, krum, multikrum, bulyan; MODULE:NAME."
+        ),
+    ] = None,
+    topology: Annotated[str | None, _option(f"Default ring. {', '.join(TOPOLOGIES)}.")] = None,
     rounds: Annotated[int | None, _option("Default 60.")] = None,
     local_steps: Annotated[int | None, _option("SGD steps a round. Default 5.")] = None,
     batch_size: Annotated[int | None, _option("Default 32.")] = None,
     learning_rate: Annotated[float | None, _option("Default 0.1.")] = None,
+    momentum: Annotated[float | None, _option("On the clients. Default 0.")] = None,
+    participation: Annotated[float | None, _option("The share in a round. Default 1.")] = None,
     seed: Annotated[int | None, _option("Default 0.")] = None,
+    device: Annotated[str | None, _option("For training. Default cpu.")] = None,
+    engine: Annotated[str | None, _option("local (default), or flower for its runtime.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Train one model under one attack. Flags override the config file."""
     with plain_errors():
-        from fl_geomedian.experiments.config import CONFIG_FORMAT, make_config
+        from fl_geomedian.experiments.config import CONFIG_FORMAT, make_config, overlaid
 
         flags = {k: v for k, v in context.params.items() if k not in ("config", "as_json")}
         table = read_toml(config, CONFIG_FORMAT) if config else {}
-        chosen = make_config(table | {k: v for k, v in flags.items() if v is not None})
+        chosen = make_config(overlaid(table, {k: v for k, v in flags.items() if v is not None}))
         from fl_geomedian.experiments.run import run as train
 
         with progress() as bars:
             bar = bars.add_task(f"{chosen.aggregator}, {chosen.attack}", total=chosen.rounds)
             result = train(chosen, lambda done: bars.update(bar, completed=done))
     if as_json:
-        print(json.dumps({"accuracy": result.accuracy, **asdict(result)}))
+        print(json.dumps({"accuracy": result.accuracy, **result.to_json()}))
     else:
-        print(f"Test accuracy after {chosen.rounds} rounds: {result.accuracy:.1%}")
+        print(f"Test accuracy after {len(result.curve) - 1} rounds: {result.accuracy:.1%}")
+        if result.trigger_success is not None:
+            print(f"The backdoor's trigger works on {result.trigger_success:.1%} of the test set.")
+    if result.status != "ok":
+        fail(f"{chosen.aggregator} {result.status}: {result.note}", status=1)

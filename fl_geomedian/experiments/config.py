@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from fl_geomedian.updates.arguments import read_count, read_number
+from fl_geomedian.updates.arguments import read_count, read_number, read_positive
 from fl_geomedian.updates.names import check_name
 
 CONFIG_FORMAT = 1
@@ -12,51 +12,83 @@ CONFIG_FORMAT = 1
 
 @dataclass(frozen=True, kw_only=True)
 class RunConfig:
-    """The keys are the flags of `fl-geomedian run`."""
+    """The keys are the flags of `fl-geomedian run`.
+
+    A stored config may lack a key that was added later, so a default must never change.
+    """
 
     dataset: str = "digits"
+    data_dir: str = ""
     model: str = "mlp"
     clients: int = 20
     byzantine: int = 4
+    split: str = "dirichlet"
     alpha: float = 0.5
     attack: str = "none"
+    strength: float | None = None
     aggregator: str = "geomedian"
     topology: str = "ring"
     rounds: int = 60
     local_steps: int = 5
     batch_size: int = 32
     learning_rate: float = 0.1
+    momentum: float = 0.0
     participation: float = 1.0
     seed: int = 0
+    device: str = "cpu"
+    engine: str = "local"
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value, name = getattr(self, field.name), field.name.replace("_", "-")
             if field.type is int:
                 read_count(value, name, 0 if name in ("byzantine", "seed") else 1)
-            elif field.type is float:
-                object.__setattr__(self, field.name, read_number(value, name))
-            elif not isinstance(value, str):
-                raise TypeError(f"{name} must be text, not {value!r}")
+            elif field.type is str:
+                if not isinstance(value, str):
+                    raise TypeError(f"{name} must be text, not {value!r}")
+            elif value is not None:
+                read = read_number if name in ("momentum", "strength") else read_positive
+                object.__setattr__(self, field.name, read(value, name))
         if self.byzantine >= self.clients:
             raise ValueError(f"byzantine ({self.byzantine}) must be below clients ({self.clients})")
-        if not self.alpha:
-            raise ValueError("alpha must be above 0")
+        if self.momentum >= 1 or self.participation > 1:
+            raise ValueError("momentum must be below 1, and participation at most 1")
+        check_name(self.engine, ("local", "flower"), "engine")
 
     @property
     def participants(self) -> int:
         """How many clients train in a round."""
-        return max(round(self.participation * self.clients), 1)
+        return max(round(self.participation * self.clients), min(self.clients, 2))
 
 
-KEYS = [field.name.replace("_", "-") for field in fields(RunConfig)]
+KEYS = [*(field.name.replace("_", "-") for field in fields(RunConfig)), "hostile-share"]
 
 
-def field_name(key: str) -> str:
-    """The field for a key that is spelt with hyphens or underscores."""
-    return check_name(key.replace("_", "-"), KEYS, "key").replace("-", "_")
+def with_field_names(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Check a user's keys, which may be spelt with hyphens or underscores."""
+    named = {
+        check_name(k.replace("_", "-"), KEYS, "key").replace("-", "_"): table[k] for k in table
+    }
+    if {"byzantine", "hostile_share"} <= named.keys():
+        raise ValueError("give byzantine or hostile-share, not both")
+    return named
+
+
+def overlaid(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A table with some keys changed. Either way to give the hostile count replaces the other."""
+    base, changes = with_field_names(table), with_field_names(changes)
+    counts = {"byzantine", "hostile_share"}
+    return {
+        k: v for k, v in base.items() if not (k in counts and counts & changes.keys())
+    } | changes
 
 
 def make_config(table: Mapping[str, Any]) -> RunConfig:
-    """Build a config from a user's table."""
-    return RunConfig(**{field_name(key): value for key, value in table.items()})
+    """Build a config from a user's table. `hostile-share` is another way to give `byzantine`."""
+    named = with_field_names(table)
+    if "hostile_share" in named:
+        clients = read_count(named.get("clients", RunConfig.clients), "clients", 1)
+        named["byzantine"] = round(
+            clients * read_number(named.pop("hostile_share"), "hostile-share")
+        )
+    return RunConfig(**named)

@@ -2,13 +2,16 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 from flwr.serverapp import strategy as flower
 
 from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.liars import DISSENSUS, LyingPeers
 from fl_geomedian.experiments.plugins import find
-from fl_geomedian.flower import GeoMedian, PeerGeoMedian
+from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
+from fl_geomedian.flower.options import Keywords
 from fl_geomedian.median.pre import STEPS
 from fl_geomedian.updates.names import check_name
 
@@ -16,6 +19,8 @@ DEFENCES: dict[str, Callable[..., flower.Strategy]] = {
     "geomedian": GeoMedian,
     "peer-geomedian": PeerGeoMedian,
     "fedavg": flower.FedAvg,
+    "fedavgm": partial(flower.FedAvgM, server_momentum=0.75),
+    "fedadam": partial(flower.FedAdam, eta=0.01),
     "fedmedian": flower.FedMedian,
     "fedtrimmedavg": flower.FedTrimmedAvg,
     "krum": flower.Krum,
@@ -24,36 +29,53 @@ DEFENCES: dict[str, Callable[..., flower.Strategy]] = {
 }
 
 
+_SAMPLING: dict[str, Any] = {
+    "min_train_nodes": 1,
+    "min_available_nodes": 1,
+    "fraction_evaluate": 0.0,
+}
+
+
 def make_strategy(config: RunConfig) -> flower.Strategy:
-    """Build the config's aggregator, passing it those of the settings below that it names."""
+    """Build the config's aggregator.
+
+    Its name is one strategy's; "capped+peer-geomedian"; or "geomedian" with any pre-aggregators
+    before it and perhaps a server optimiser after it, joined by "+".
+    """
     *steps, name = config.aggregator.split("+")
-    build = find(name, DEFENCES, "aggregator")
+    hostile = min(config.byzantine, config.participants - 1)
+    if name == "peer-geomedian":
+        capped = [check_name(step, ["capped"], "option of peers") for step in steps]
+        peers = {"topology": config.topology, "edge_cap": "auto" if capped else None, **_SAMPLING}
+        return LyingPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
+    inner: Any = _plain("fedavg" if name == "geomedian" else name, config.participants, hostile)
+    if name != "geomedian":
+        if not steps:
+            return cast(flower.Strategy, inner)
+        if steps.pop() != "geomedian":
+            raise ValueError(f"in {config.aggregator!r}, only geomedian can stand before {name}")
     for step in steps:
         check_name(step, STEPS, "pre-aggregator")
-        if build is not GeoMedian:
-            raise ValueError(f"{step} goes in front of geomedian, not of {name}")
-    asked = config.participants
-    hostile = min(config.byzantine, asked - 1)
-    sampling: dict[str, Any] = {
-        "min_train_nodes": 1,
-        "min_available_nodes": 1,
-        "fraction_evaluate": 0.0,
+    if not hostile:  # then mixing gives the mean, and clipping does nothing
+        if "nnm" in steps:
+            return cast(flower.Strategy, inner)
+        steps = [step for step in steps if step != "arc"]
+    options: Keywords = {
+        "num_malicious_nodes": hostile,
+        "pre_aggregators": steps,
+        "seed": config.seed,
     }
-    if build is GeoMedian:
-        # With no attackers, clipping does nothing, and mixing gives the mean.
-        if "nnm" in steps and not hostile:
-            return flower.FedAvg(**sampling)
-        steps = [step for step in steps if hostile or step == "bucketing"]
-        return build(
-            num_malicious_nodes=hostile, pre_aggregators=steps, seed=config.seed, **sampling
-        )
-    if build is PeerGeoMedian:
-        return build(topology=config.topology, **sampling)
-    offered: dict[str, Any] = sampling | {
+    return GeoMedian(**_SAMPLING, **options) if name == "geomedian" else Robust(inner, **options)
+
+
+def _plain(name: str, asked: int, hostile: int) -> flower.Strategy:
+    """Flower's or the user's strategy, given those of these settings that it names."""
+    offered = _SAMPLING | {
         "num_malicious_nodes": hostile,
         "num_nodes_to_select": asked - hostile,
         "beta": (hostile + 1e-9) / asked,  # FedTrimmedAvg rounds its count down
     }
+    build = find(name, DEFENCES, "aggregator")
     if not callable(build):
         raise TypeError(f"{name} must be a strategy class, or a function that returns a strategy")
     named = inspect.signature(build).parameters

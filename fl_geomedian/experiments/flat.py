@@ -8,9 +8,15 @@ from fl_geomedian.flower.screening import Model, read_model
 from fl_geomedian.updates.types import Floats
 
 
-def arrays_of(message: Message) -> ArrayRecord:
-    """The first ArrayRecord in a message."""
-    return next(iter(message.content.array_records.values()))
+def arrays_of(content: RecordDict) -> ArrayRecord:
+    """The first ArrayRecord in a message's content."""
+    return next(iter(content.array_records.values()))
+
+
+def round_of(message: Message) -> int:
+    """The round that a strategy has written into a message, or zero."""
+    records = message.content.config_records.values()
+    return next((int(str(r["server-round"])) for r in records if "server-round" in r), 0)
 
 
 def with_arrays(content: RecordDict, arrays: ArrayRecord) -> RecordDict:

@@ -18,3 +18,18 @@ def dirichlet(labels: Array, clients: int, alpha: float, rng: np.random.Generato
             richest = max(range(clients), key=lambda other: len(parts[other]))
             parts[client], parts[richest] = parts[richest][:1], parts[richest][1:]
     return parts
+
+
+def iid(labels: Array, clients: int, _alpha: float, rng: np.random.Generator) -> list[Indices]:
+    """Equal shares at random."""
+    return np.array_split(rng.permutation(len(labels)), clients)
+
+
+def by_label(labels: Array, clients: int, _alpha: float, rng: np.random.Generator) -> list[Indices]:
+    """Sort by label, and deal each client two pieces at random (McMahan et al. 2017)."""
+    pieces = np.array_split(np.argsort(labels, kind="stable"), 2 * clients)
+    pairs = rng.permutation(2 * clients).reshape(clients, 2)
+    return [np.append(pieces[a], pieces[b]) for a, b in pairs]
+
+
+SPLITS = {"dirichlet": dirichlet, "iid": iid, "by-label": by_label}

@@ -1,6 +1,9 @@
 """A round's median, found by simulated peers on the server."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from logging import WARNING
+from typing import Any
 
 from flwr.common import log
 
@@ -8,8 +11,9 @@ from fl_geomedian.flower.aggregator import Aggregator, Outcome
 from fl_geomedian.flower.options import Options
 from fl_geomedian.flower.screening import Screened
 from fl_geomedian.peers.api import simulate
+from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.seating import Seating
-from fl_geomedian.peers.simulation import pds
+from fl_geomedian.peers.simulation import Lie, pds
 from fl_geomedian.peers.topology import Topology
 from fl_geomedian.updates.arguments import read_count
 from fl_geomedian.updates.weights import shares_by_distance
@@ -27,12 +31,19 @@ def check_peer_options(options: Options) -> None:
 class PeerAggregator(Aggregator):
     """Runs PDS over the nodes whose replies are good, starting from the global model."""
 
-    def __init__(self, options: Options, seating: Seating, max_exchanges: int | None) -> None:
+    def __init__(
+        self,
+        options: Options,
+        seating: Seating,
+        max_exchanges: int | None,
+        edge_cap: float | str | None = None,
+        liars: Callable[[Graph, list[Any]], Mapping[int, Lie]] | None = None,
+    ) -> None:
         super().__init__(options)
         check_peer_options(options)
         if max_exchanges is not None:
             read_count(max_exchanges, "max_exchanges", 1)
-        self._seating = seating
+        self._seating, self._edge_cap, self._liars = seating, edge_cap, liars
         self._max_exchanges = max_exchanges
 
     def _median(self, server_round: int, screened: Screened) -> Outcome | None:
@@ -44,7 +55,7 @@ class PeerAggregator(Aggregator):
             self._points(screened),
             weights,
             Topology(graph),
-            pds,
+            partial(pds, edge_cap=self._edge_cap, liars=self._liars and self._liars(graph, nodes)),
             start=self.plan.origin,
             tol=self.options.tol,
             max_exchanges=self._max_exchanges,

@@ -33,10 +33,10 @@ class PeerGeoMedian(GeoMedian):
     mode : "in-process" or "nodes" (default: "in-process")
         Simulate the peers on the server, which therefore sees every update; or have SuperNodes
         with `peer_mod` aggregate over their own connections, and take the median of their results.
-    max_exchanges : int, optional
+    max_exchanges, edge_cap
         As in `peer_median`.
-    method, edge_cap, peer_timeout
-        For `mode="nodes"`: the `method`, `edge_cap` and `timeout` of `Peer`.
+    method, peer_timeout
+        For `mode="nodes"`: the `method` and `timeout` of `Peer`.
 
     References
     ----------
@@ -64,12 +64,12 @@ class PeerGeoMedian(GeoMedian):
             check_peer_options(options)
             if self.fraction_train < 1 or options.weighting != "equal":
                 raise ValueError('mode="nodes" needs fraction_train=1.0 and weighting="equal"')
-        elif method != "pds" or edge_cap is not None:
-            raise ValueError(
-                'method and edge_cap guard against lying peers: they need mode="nodes"'
-            )
+        elif method != "pds":
+            raise ValueError('in process, the method "relay" is just GeoMedian: use mode="nodes"')
         else:
-            self._rounds.aggregator = PeerAggregator(options, self._seating, max_exchanges)
+            self._rounds.aggregator = PeerAggregator(
+                options, self._seating, max_exchanges, edge_cap
+            )
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

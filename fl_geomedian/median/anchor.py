@@ -15,7 +15,7 @@ from fl_geomedian.updates.types import Floats, Indices, Mask
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import coordinate_median, majority_radius
 
-LARGE = 1 << 21  # from this many numbers on, compiled passes repay the time to load them
+LARGE = 1 << 18  # from this many numbers on, compiled passes repay the time to load them
 _SAMPLED_ROWS = 256
 
 Outcome = TypeVar("Outcome")

@@ -36,11 +36,15 @@ class Space:
         return float(np.ldexp(peak, -self.exponent))
 
     def to_data(self, positions: Floats) -> Floats:
-        """Positions as flat vectors. Only for a space that was built `in_full`."""
+        """Positions as flat vectors. In a span they stay as they are, which suits linear lies."""
+        if not self.span.own_axes:
+            return positions
         return np.asarray(self._anchor + np.ldexp(positions, self.exponent))
 
     def from_data(self, vector: Floats) -> Floats:
         """The inverse of `to_data`."""
+        if not self.span.own_axes:
+            return vector
         return np.asarray(np.ldexp(vector - self._anchor, -self.exponent))
 
     @cached_property

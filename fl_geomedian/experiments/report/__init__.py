@@ -1,0 +1,1 @@
+"""Turn a sweep's results into tables, figures and one page."""

@@ -1,0 +1,1 @@
+"""Run a grid of configs, in parallel and so that it can be resumed."""

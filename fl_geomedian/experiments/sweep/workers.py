@@ -1,0 +1,88 @@
+"""Run cells on this machine's cores or on a Ray cluster, and yield each as it finishes."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.result import RunResult
+from fl_geomedian.experiments.run import run
+
+_DIED = "its process died, twice"
+
+
+def run_cell(config: RunConfig) -> RunResult:
+    """On one core, since every core has a cell of its own."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with threadpool_limits(1):
+        return replace(run(config), model={})
+
+
+def _end_with(lifeline: Any) -> None:
+    """Leave interrupts to the sweep, and exit when it lets go or is killed."""
+
+    def watch() -> None:
+        try:
+            lifeline.poll(None)
+        finally:
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def run_locally(cells: Sequence[RunConfig], jobs: int) -> Iterator[RunResult]:
+    """Each worker is a pool of its own, so that a process that dies takes only its cell along."""
+    spawn = multiprocessing.get_context("spawn")
+    lifeline, held = spawn.Pipe(duplex=False)
+    waiting, retried = deque(cells), set()
+    idle: list[ProcessPoolExecutor] = []
+    running: dict[Future[RunResult], tuple[RunConfig, ProcessPoolExecutor]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                pool = idle.pop() if idle else ProcessPoolExecutor(1, spawn, _end_with, (lifeline,))
+                cell = waiting.popleft()
+                running[pool.submit(run_cell, cell)] = cell, pool
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                cell, pool = running.pop(future)
+                if not isinstance(future.exception(), BrokenProcessPool):
+                    idle.append(pool)
+                    yield future.result()
+                elif cell in retried:
+                    yield RunResult(cell, "crashed", _DIED)
+                else:
+                    retried.add(cell)
+                    waiting.append(cell)
+    finally:
+        for pool in idle:
+            pool.shutdown()
+        held.close()
+
+
+def run_on_ray(cells: Sequence[RunConfig], address: str) -> Iterator[RunResult]:
+    """Every node of the cluster needs this package, the data and any modules of the user's."""
+    if ":" not in address:  # Ray would take other words as leave to find or start a cluster
+        raise ValueError(f"the Ray address must be HOST:PORT or ray://HOST:PORT, not {address!r}")
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    import ray
+
+    with ray.init(address=address, log_to_driver=False):
+        task: Any = ray.remote(num_cpus=1, max_retries=1)(run_cell)
+        running = {task.remote(cell): cell for cell in cells}
+        while running:
+            (done,), _ = ray.wait(list(running))
+            cell = running.pop(done)
+            try:
+                yield ray.get(done)
+            except ray.exceptions.WorkerCrashedError:
+                yield RunResult(cell, "crashed", _DIED)
