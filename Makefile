@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
+BENCHMARKS ?= aggregate solver scale exchanges network transport byzfl_attacks
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint bench
 
 demo: .venv/.experiments
 	$(BIN)/fl-geomedian demo --out out/demo
@@ -19,6 +20,13 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: .venv/.dev .venv/rivals
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
+
+.venv/rivals: benchmarks/rivals.txt | $(BIN)/python
+	rm -rf $@
+	$(BIN)/$(INSTALL) --no-deps --target $@ --requirement $<
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -27,7 +35,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/$(INSTALL) --editable '.[experiments,dev]'
+	$(BIN)/$(INSTALL) --editable '.[experiments,datasets,dev]'
 	touch $@ .venv/.experiments
 
 # The oldest Flower that pyproject.toml allows.

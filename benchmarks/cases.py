@@ -36,3 +36,79 @@ def as_layers(vector, layers):
     ends = np.cumsum([math.prod(shape) for shape in layers])[:-1]
     parts = np.split(vector, ends)
     return {f"layer{k}": part.reshape(layers[k]) for k, part in enumerate(parts)}
+
+
+def wide(shape, classes):
+    """A perceptron of about a million parameters on digits."""
+    from torch import nn
+
+    hidden = 1_000_000 // (math.prod(shape) + classes + 1)
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(math.prod(shape), hidden), nn.ReLU(), nn.Linear(hidden, classes)
+    )
+
+
+def trained():
+    """The models of 20 clients in the fourth round of a run on digits, split by Dirichlet 0.5."""
+    from fl_geomedian.experiments.config import RunConfig
+    from fl_geomedian.experiments.run import run
+    from fl_geomedian.experiments.training import trainer_for
+    from fl_geomedian.flower.records import to_record
+
+    config = RunConfig(model="cases:wide", rounds=3, learning_rate=0.01)
+    model, trainer = to_record(run(config).model), trainer_for(config)
+    replies = [
+        trainer.train(model, client, 4)["arrays"].to_numpy_ndarrays() for client in range(20)
+    ]
+    return np.array([np.concatenate([layer.ravel() for layer in reply]) for reply in replies])
+
+
+def _alie(points, f):
+    points[:f] = points[f:].mean(axis=0) - 1.5 * points[f:].std(axis=0)
+
+
+def _far(points, f):
+    points[:f] = 1e30
+
+
+def _central(points, f):
+    points[:f] = points[f:].mean(axis=0)
+
+
+def _last_nan(points, f):
+    points[:f, -1] = np.nan
+
+
+def _decoys(points, f):
+    """Central in every column but the last, so that the solver's first anchor is far."""
+    _central(points, f)
+    points[:f, -1] = np.geomspace(1e6, 1e38, f)
+
+
+def _everything(points, f):
+    """Decoys, a late NaN, and a heavy group that holds the median but looks off-centre."""
+    _decoys(points, f)
+    points[0, -1] = np.nan
+    points[2:f] = 0.5 * points[f:].mean(axis=0) + 0.1 * points[-1]
+
+
+# Each makes the first fifth of the rows hostile, in place. The last four aim at this solver's time.
+HOSTILE = {
+    "clean": lambda points, f: None,
+    "ALIE": _alie,
+    "1e30": _far,
+    "on the mean": _central,
+    "late NaN": _last_nan,
+    "decoys": _decoys,
+    "all at once": _everything,
+}
+
+
+def variants(points, kinds):
+    """Yield each kind's name while `points` holds that kind of data."""
+    f = len(points) // 5
+    honest = points[:f].copy()
+    for kind in kinds:
+        HOSTILE[kind](points, f)
+        yield kind
+        points[:f] = honest

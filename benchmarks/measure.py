@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import multiprocessing
 import re
 import time
 from pathlib import Path
@@ -28,6 +29,21 @@ def measure(call, prepare=tuple, repeats=5, budget=4.0):
         times.append(time.perf_counter() - start)
         peaks.append(_status("VmHWM") - before)
     return result, min(times), min(peaks)
+
+
+def apart(call, seconds=None):
+    """Run `call` in a forked process. None means that it took over `seconds`, or died."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    process = multiprocessing.get_context("fork").Process(target=lambda: sender.send(call()))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(seconds) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
 
 
 def row(*cells):

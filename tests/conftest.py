@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fl_geomedian.updates.arrays import is_tensor
+
 os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
 
 settings.register_profile(
@@ -23,10 +25,22 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("runtime"))
 
 
+def _take_path(name, monkeypatch):
+    if name != "numpy":
+        monkeypatch.setattr("fl_geomedian.median.solve.LARGE", 1)
+    monkeypatch.setattr("fl_geomedian.median.anchor.LARGE", 1 if name == "compiled" else 2**62)
+    if name == "device":
+        monkeypatch.setattr("tests.support.solver.AS_TENSORS", True)
+        monkeypatch.setattr("fl_geomedian.updates.points.on_accelerator", is_tensor)
+
+
 @pytest.fixture(params=["numpy", "compiled"])
 def passes(request, monkeypatch):
-    """Run a test as it stands, and again with small data sent down the paths for large data."""
-    if request.param == "compiled":
-        monkeypatch.setattr("fl_geomedian.median.anchor.LARGE", 1)
-        monkeypatch.setattr("fl_geomedian.median.solve.LARGE", 1)
-    return request.param
+    """Run a test on NumPy's passes and on the compiled ones, whatever the size of its data."""
+    _take_path(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["numpy", "compiled", "device"])
+def every_path(request, monkeypatch):
+    """The same, and on the path for accelerators, for tests that call `tests.support.solver`."""
+    _take_path(request.param, monkeypatch)

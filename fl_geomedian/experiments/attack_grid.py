@@ -98,6 +98,5 @@ class AttackGrid(GridWrapper):
                 arrays, _ = copy.deepcopy(self._defence).aggregate_train(round_of(sent), replies)
             return flat.update(arrays or arrays_of(sent.content))
 
-        return sending(
-            self._attack(Scene(updates, len(hostile), self._rng, self._defence and rehearse))
-        )
+        scene = Scene(updates, len(hostile), self._rng, rehearse if self._defence else None)
+        return sending(self._attack(scene))

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.run import RunResult
+from fl_geomedian.experiments.result import RunResult
 
 AGGREGATORS = ("fedavg", "geomedian", "peer-geomedian")
 ATTACKS = ("none", "sign-flip")

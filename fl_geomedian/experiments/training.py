@@ -118,7 +118,7 @@ class Trainer:
         self._load(arrays)
         self.model.eval()
         with _repeatable(0), torch.no_grad():
-            batches = torch.as_tensor(inputs).split(2000)
+            batches = torch.split(torch.as_tensor(inputs), 2000)
             outputs = [self.model(batch.to(self.config.device)) for batch in batches]
         return torch.cat(outputs).argmax(dim=1).cpu().numpy()
 

@@ -31,12 +31,17 @@ def on_finite_rows(work: Callable[[Vectors], Outcome], vectors: Vectors) -> tupl
         return work(vectors), vectors.index
     except NonFiniteRows:
         vectors = vectors.take(vectors.finite())
+        vectors.suspect = True
     return work(vectors), vectors.index
 
 
 def open_frame(vectors: Vectors, anchor: int, exponents: Indices) -> Frame:
-    """Pick the passes that suit the size of the data."""
-    if vectors.n * vectors.d < LARGE:
+    """Pick the passes that suit the size of the data, and where it lives."""
+    if vectors.on_device and vectors.d > vectors.n:
+        from fl_geomedian.updates.device import DeviceFrame
+
+        return DeviceFrame(vectors, anchor, exponents)
+    if vectors.n * vectors.d < LARGE or any(layer.on_device for layer in vectors.layers):
         return Frame(vectors, anchor, exponents)
     from fl_geomedian.updates.compiled import CompiledFrame
 

@@ -108,7 +108,7 @@ def geometric_median(
         tol=tol,
         max_iterations=max_iterations,
     )
-    read = read_points(points)
+    read = read_points(points, keep_on_device=True)
     read = read.leaving_out(matching([e.key for e in read.entries], settings.exclude, "exclude"))
     result = find_median(read, read_weights(weights, read.n), settings, origin)
     warn_of_excluded(result.excluded, "left out")

@@ -1,6 +1,7 @@
 """Aggregate entries that stay out of the distance, such as counters, one column at a time."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,11 @@ def unmeasured_medians(points: Points, rows: Indices, weights: Floats) -> dict[H
     return {e.key: _column_medians(e.layer, rows, votes) for e in points.entries if not e.measured}
 
 
-def _column_medians(layer: Layer, rows: Indices, weights: Floats) -> Array:
+def _column_medians(layer: Layer, rows: Indices, weights: Floats) -> Any:
+    if layer.on_device:
+        from fl_geomedian.updates.device import column_medians
+
+        return column_medians(layer, rows, weights)
     vectors = Vectors([layer], rows)
     point = vectors.blank()
     for tile in vectors.tiles():

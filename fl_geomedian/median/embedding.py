@@ -10,7 +10,7 @@ from fl_geomedian.updates.vectors import Vectors
 
 def embed(vectors: Vectors, weights: Floats, *, single: bool = False, full: bool = False) -> Span:
     """With `full`, keep the data's own axes however many they are. Raises `NonFiniteRows`."""
-    if vectors.d > 2 * vectors.n and not full:
+    if vectors.d > (1 if vectors.on_device else 2) * vectors.n and not full:
         return find_span(vectors, weights, single=single)
     frame = descend(vectors, weights, 1e-2, 30)[0].frame  # for an anchor among the majority
     rows = frame.rows() / frame.closeness[:, None]

@@ -23,7 +23,11 @@ class Position:
 
     def coefficients(self, weights: Floats) -> Floats:
         """Each point's share in the position, were it the median."""
-        shares = weights * (self.norms <= COINCIDENT) if self.weight_here else self.pulls
+        if self.weight_here:
+            shares = weights * (self.norms <= COINCIDENT)
+        else:  # not `pulls`: a point beyond the frame's horizon has its true distance here
+            distances = np.ldexp(self.norms, self.frame.exponents - self.frame.unit)
+            shares = np.where(self.norms > COINCIDENT, weights / distances, 0)
         return np.asarray(shares / shares.sum())
 
 

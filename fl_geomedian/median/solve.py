@@ -7,7 +7,7 @@ import numpy as np
 from fl_geomedian.median.anchor import LARGE
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.position import Position, nearest
-from fl_geomedian.median.span import OFF_CENTRE, Span, find_span
+from fl_geomedian.median.span import OFF_CENTRE, Span, find_span, span_from
 from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import Vectors
@@ -24,8 +24,11 @@ class Solution:
     iterations: int
 
 
-def prefers_span(n: int, d: int) -> bool:
+def prefers_span(vectors: Vectors) -> bool:
     """Whether a Gram matrix beats direct passes, in time or, for long vectors, in memory."""
+    n, d = vectors.n, vectors.d
+    if vectors.on_device:  # direct passes would bring the data to the host
+        return d > n
     return d > max(2 * n, 64) and n <= (512 if d > 500_000 else 200)
 
 
@@ -36,10 +39,10 @@ def single_precision_suffices(vectors: Vectors, tol: float) -> bool:
 
 def solve(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
     """The median under weights that sum to one. Raises `NonFiniteRows`."""
-    if not prefers_span(vectors.n, vectors.d):
+    if not prefers_span(vectors):
         return _by_direct_passes(vectors, weights, tol, max_iterations)
     solution = _by_span(vectors, weights, tol, max_iterations)
-    if solution.residual <= tol or solution.iterations >= max_iterations:
+    if solution.residual <= tol or solution.iterations >= max_iterations or vectors.on_device:
         return solution
     anchor = int(np.argmin(np.where(weights > 0, solution.distances, np.inf)))
     direct = _by_direct_passes(vectors, weights, tol, max_iterations, anchor)
@@ -55,13 +58,12 @@ def _by_direct_passes(
 
 
 def _by_span(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
-    single = single_precision_suffices(vectors, tol)
-    span = find_span(vectors, weights, single=single)
+    span = find_span(vectors, weights, single=single_precision_suffices(vectors, tol))
     at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
     closest = nearest(at, weights)
     if at.distances[span.frame.anchor] > OFF_CENTRE * at.distances[closest]:
         # The median is on or beside a point. Only from that point is their gap resolved.
-        span = find_span(vectors, weights, single=single, anchor=closest)
+        span = span_from(span, weights, closest)
         at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
     solution, correction = _certified(span, weights, at.coefficients(weights), at, iterations)
     if solution.residual <= tol or at.residual > tol or at.weight_here:

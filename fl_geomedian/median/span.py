@@ -11,6 +11,7 @@ from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius
 
 OFF_CENTRE = 8  # an anchor may lie this many times farther out than the best one
+_SINGLE_NOISE = 2e-7
 _EPS = float(np.finfo(np.float64).eps)
 
 
@@ -37,16 +38,13 @@ class Span:
         return self.frame.form(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)[0]
 
 
-def find_span(
-    vectors: Vectors, weights: Floats, *, single: bool, anchor: int | None = None
-) -> Span:
-    """Build the span, again from another anchor if the Gram matrix shows this one to be far.
+def find_span(vectors: Vectors, weights: Floats, *, single: bool) -> Span:
+    """Build the span, again from another anchor if the Gram matrix shows the first to be far.
 
     With `single`, inner products are formed in float32 unless the points lie too near a line.
     """
-    if anchor is None:
-        anchor = first_anchor(vectors, weights)
-    frame, surveyed = guess_frame(vectors, weights, anchor), False
+    anchor, surveyed = first_anchor(vectors, weights), vectors.suspect
+    frame = (_central_frame if surveyed else guess_frame)(vectors, weights, anchor)
     tried = set()
     while True:
         gram = frame.gram(np.float32 if single else np.float64)
@@ -54,7 +52,7 @@ def find_span(
             frame, surveyed = _central_frame(vectors, weights, frame.anchor), True
             continue
         tried.add(frame.anchor)
-        span = Span(frame, _coordinates(frame, gram), 2e-7 if single else 4 * _EPS)
+        span = Span(frame, _coordinates(frame, gram), _SINGLE_NOISE if single else 4 * _EPS)
         better = _better_anchor(span, weights)
         if better is not None and better not in tried:
             frame, surveyed = _central_frame(vectors, weights, better, tried), True
@@ -62,6 +60,13 @@ def find_span(
             single = False
         else:
             return span
+
+
+def span_from(span: Span, weights: Floats, anchor: int) -> Span:
+    """The same points, from an anchor that `span` shows to be a good one."""
+    frame = survey_frame(span.frame.vectors, weights, anchor)[0]
+    gram = frame.gram(np.float32 if span.noise == _SINGLE_NOISE else np.float64)
+    return Span(frame, _coordinates(frame, gram), span.noise)
 
 
 def _well_scaled(frame: Frame, gram: Floats, weights: Floats) -> bool:

@@ -10,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
+from fl_geomedian.updates.arrays import as_array, is_tensor
 from fl_geomedian.updates.files import atomically
 from fl_geomedian.updates.layer import widen
 from fl_geomedian.updates.npy import quoted
-from fl_geomedian.updates.points import as_array, is_tensor
 
 SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth")
 Layout = dict[Any, tuple[int, ...]]  # a single array has the key None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fl_geomedian.updates import kernels
-from fl_geomedian.updates.frame import Frame
+from fl_geomedian.updates.frame import HUGE_UNIT, Frame
 from fl_geomedian.updates.threads import in_order
 from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import Tile
@@ -15,7 +15,7 @@ _ROW_GROUPS = 8
 
 
 class _Located(NamedTuple):
-    arguments: tuple[Array, Array, Floats, Floats]  # those that every tile kernel starts with
+    arguments: tuple[Array, Array, Any, Floats]  # those that every tile kernel starts with
     staged: object  # memory that the addresses may point into
 
 
@@ -28,8 +28,8 @@ class CompiledFrame(Frame):
         n = self.vectors.n
 
         def add(tile: Tile, total: Floats) -> None:
-            located = self._locate(tile)
-            kernels.gram(*located.arguments, kernels.strip_for(n, dtype), total)
+            located, columns = self._locate(tile, by_address=True), tile.stop - tile.start
+            kernels.gram(*located.arguments, columns, kernels.strip_for(n, dtype), total)
 
         padded = -(-n // 4) * 4
         lower = np.tril(self._sum(add, (padded, padded), all_rows=True)[:n, :n])
@@ -70,11 +70,11 @@ class CompiledFrame(Frame):
         anchor = 0.5 * self.vectors.take(np.array([self.anchor])).matrix()[0]
         return np.empty(0, dtype), rows, anchor, np.cumsum([0, *(layer.size for layer in layers)])
 
-    def _locate(self, tile: Tile) -> _Located:
+    def _locate(self, tile: Tile, *, by_address: bool = False) -> _Located:
+        """The anchor comes halved in float64, or `by_address` as it lies, for tiles of all rows."""
         layer = self.vectors.layers[tile.layer]
         rows, staged = layer.addresses(self.vectors.index[tile.rows], tile.start, tile.stop)
-        anchor = self.vectors.read_row(self.anchor, tile)
-        anchor *= 0.5
+        anchor = rows[self.anchor] if by_address else 0.5 * self.vectors.read_row(self.anchor, tile)
         like = np.empty(0, layer.working_dtype)
         return _Located((like, rows, anchor, self.scales[tile.rows]), staged)
 
@@ -90,8 +90,15 @@ class CompiledFrame(Frame):
         kernels.measure(*located.arguments, self.closeness[tile.rows], offset, squares)
         return squares
 
-    def _combine_and_measure(self, tile: Tile, factors: Floats) -> tuple[Floats, Floats]:
-        located = self._locate(tile)
-        offset, squares = np.zeros(tile.stop - tile.start), np.zeros(self.vectors.n)
-        kernels.combine_and_measure(*located.arguments, factors, self.closeness, offset, squares)
-        return offset, squares
+    def _form(self, tile: Tile, factors: Floats, point: list[Array], squares: Floats) -> None:
+        if self.unit >= HUGE_UNIT:
+            return super()._form(tile, factors, point, squares)
+        target, located = (
+            point[tile.layer][tile.start : tile.stop],
+            self._locate(tile, by_address=True),
+        )
+        values = target if target.itemsize >= 4 else np.empty(len(target))  # numba has no float16
+        sizes = 2.0 ** (self.unit + 1), float(np.finfo(target.dtype).max)
+        kernels.form(*located.arguments, factors, self.closeness, *sizes, values, squares)
+        if values is not target:
+            target[:] = values

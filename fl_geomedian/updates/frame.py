@@ -19,6 +19,7 @@ SMALL = 1 << 18  # up to this many numbers, the rows are simply kept as a matrix
 COINCIDENT = 1e-100  # a row this close to a position counts as lying on it
 # Beyond 2**FARTHEST units only a point's direction counts, and it is treated as lying there.
 FARTHEST = 400
+HUGE_UNIT = 900  # from this exponent on, a step from the anchor may overflow
 _JOBS = 16
 
 
@@ -111,9 +112,7 @@ class Frame:
         point = self.vectors.blank()
 
         def add(tile: Tile, total: Floats) -> None:
-            offset, squares = self._combine_and_measure(tile, factors)
-            total += squares
-            self._store(point, tile, offset)
+            self._form(tile, factors, point, total)
 
         return point, np.sqrt(self._sum(add, (self.vectors.n,), all_rows=True))
 
@@ -126,7 +125,7 @@ class Frame:
 
     def _store(self, point: list[Array], tile: Tile, offset: Floats) -> None:
         values = self.vectors.read_row(self.anchor, tile)
-        if self.unit < 900:
+        if self.unit < HUGE_UNIT:
             values += offset * 2.0 ** (self.unit + 1)
         else:  # in two halves, since the whole step may overflow
             half = offset * 2.0**self.unit
@@ -143,10 +142,11 @@ class Frame:
     def _measure(self, tile: Tile, offset: Floats) -> Floats:
         return _squares(self._gather(tile), self.closeness[tile.rows], offset)
 
-    def _combine_and_measure(self, tile: Tile, factors: Floats) -> tuple[Floats, Floats]:
+    def _form(self, tile: Tile, factors: Floats, point: list[Array], squares: Floats) -> None:
         block = self._gather(tile)
         offset = factors @ block
-        return offset, _squares(block, self.closeness, offset)
+        squares += _squares(block, self.closeness, offset)
+        self._store(point, tile, offset)
 
     def _sum(
         self, add: Callable[[Tile, Floats], None], shape: tuple[int, ...], all_rows: bool = False

@@ -1,60 +1,38 @@
-"""Fused loops over rows given by address. Compiled on first use and cached on disk.
+"""Fused loops over rows given by address.
 
 Each kernel reads a row's values b as (b / 2 - anchor) * scale, where `anchor` is already halved.
 `like` is an empty array that only carries the rows' dtype. The caller vouches for the addresses.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 import numpy as np
 
 from fl_geomedian.updates.frame import COINCIDENT
+from fl_geomedian.updates.jit import compiled, pointer, prefetch
 from fl_geomedian.updates.types import Array, Floats
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _CACHED = 100_000  # numbers in a strip: well within a core's second-level cache
 
 
-def _compiled(*fastmath: str) -> Callable[[Function], Function]:
-    def decorate(function: Function) -> Function:
-        options = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy"}
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # no folder can hold the cache
-            return cast(Function, numba.njit(**options)(function))
-
-    return decorate
-
-
-def _address_to_pointer(_typing: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
-
-    return numba.types.voidptr(address), emit
-
-
-_pointer = numba.extending.intrinsic(_address_to_pointer)
-
-
-@_compiled("contract")
+@compiled("contract")
 def _value(value: float, anchor: float, scale: float) -> float:
     # Apart from its callers, so that their licence to reorder sums does not reach in here.
     return (0.5 * np.float64(value) - anchor) * scale
 
 
-@_compiled("contract")
+@compiled("contract")
 def _gap(value: float, anchor: float, scale: float, closeness: float, offset: float) -> float:
     return _value(value, anchor, scale) - closeness * offset
 
 
-@_compiled()
+@compiled()
 def _row(like: Array, address: int, start: int, width: int) -> Any:
-    return numba.carray(_pointer(address + start * like.itemsize), width, like.dtype)
+    return numba.carray(pointer(address + start * like.itemsize), width, like.dtype)
 
 
-@_compiled()
+@compiled()
 def _quartet(like: Array, rows: Array, first: int, start: int, width: int) -> Any:
     """Four rows, the last one repeated past the end. Four streams keep the memory busy."""
     last = len(rows) - 1
@@ -66,7 +44,7 @@ def _quartet(like: Array, rows: Array, first: int, start: int, width: int) -> An
     )
 
 
-@_compiled()
+@compiled()
 def _four(values: Floats, first: int) -> Any:
     """Four values, with zeros past the end."""
     n = len(values)
@@ -78,7 +56,7 @@ def _four(values: Floats, first: int) -> Any:
     )
 
 
-@_compiled("contract")
+@compiled("contract")
 def _add_four(rows: Any, anchor: Floats, scales: Any, factors: Any, total: Floats) -> None:
     (a, b, c, d), (sa, sb, sc, sd), (fa, fb, fc, fd) = rows, scales, factors
     for j in range(len(total)):
@@ -90,7 +68,7 @@ def _add_four(rows: Any, anchor: Floats, scales: Any, factors: Any, total: Float
         )
 
 
-@_compiled("reassoc", "contract")
+@compiled("reassoc", "contract")
 def _measure_four(rows: Any, anchor: Floats, scales: Any, closeness: Any, offset: Floats) -> Any:
     (a, b, c, d), (sa, sb, sc, sd), (ca, cb, cc, cd) = rows, scales, closeness
     ta = tb = tc = td = 0.0
@@ -102,7 +80,7 @@ def _measure_four(rows: Any, anchor: Floats, scales: Any, closeness: Any, offset
     return ta, tb, tc, td
 
 
-@_compiled()
+@compiled()
 def combine(
     like: Array, rows: Array, anchor: Floats, scales: Floats, factors: Floats, total: Floats
 ) -> None:
@@ -112,7 +90,7 @@ def combine(
         _add_four(four, anchor, _four(scales, i), _four(factors, i), total)
 
 
-@_compiled()
+@compiled()
 def measure(
     like: Array,
     rows: Array,
@@ -130,26 +108,48 @@ def measure(
             squares[i + k] += sums[k]
 
 
-@_compiled()
-def combine_and_measure(
+@compiled()
+def _halved(like: Array, address: int, start: int, halves: Array) -> Array:
+    row = _row(like, address, start, len(halves))
+    for j in range(len(halves)):
+        halves[j] = 0.5 * row[j]
+    return halves
+
+
+@compiled("contract")
+def form(
     like: Array,
     rows: Array,
-    anchor: Floats,
+    anchor_at: int,
     scales: Floats,
     factors: Floats,
     closeness: Floats,
-    offset: Floats,
+    unit: float,
+    largest: float,
+    point: Array,
     squares: Floats,
 ) -> None:
-    """`combine` into `offset` and `measure` from it, in strips that stay in cache meanwhile."""
-    width = max(min(_CACHED // len(rows), 2048) // 64 * 64, 256)
-    for start in range(0, len(offset), width):
-        strip, at = slice(start, start + width), rows + start * like.itemsize
-        combine(like, at, anchor[strip], scales, factors, offset[strip])
-        measure(like, at, anchor[strip], scales, closeness, offset[strip], squares)
+    """`combine` and `measure`, in strips that stay in cache meanwhile.
+
+    `point` gets the anchor plus `unit` times the combination, kept within `largest` of zero.
+    """
+    width = max(min(_CACHED // len(rows), 1024) // 64 * 64, 256)
+    halves, offsets = np.empty(width), np.empty(width)
+    for start in range(0, len(point), width):
+        strip, at = point[start : start + width], rows + start * like.itemsize
+        anchor, offset = (
+            _halved(like, anchor_at, start, halves[: len(strip)]),
+            offsets[: len(strip)],
+        )
+        offset[:] = 0
+        combine(like, at, anchor, scales, factors, offset)
+        measure(like, at, anchor, scales, closeness, offset, squares)
+        whole = _row(like, anchor_at, start, len(strip))
+        for j in range(len(strip)):
+            strip[j] = min(max(whole[j] + unit * offset[j], -largest), largest)
 
 
-@_compiled()
+@compiled()
 def pull(
     like: Array,
     rows: Array,
@@ -186,18 +186,24 @@ def pull(
             _add_four(four, anchor[part], own_scales, _four(factors, 0), total[part])
 
 
-@_compiled("contract")
-def gather(like: Array, rows: Array, anchor: Floats, scales: Floats, block: Array) -> None:
-    """Fill the top left of `block` with the rows."""
+@compiled("contract")
+def gather(like: Array, rows: Array, anchor: Array, scales: Floats, block: Array) -> None:
+    """Fill the top left of `block` with the rows, in the precision of `anchor` if it suffices."""
     floor = 1e-18 if block.itemsize == 4 else 0.0  # too small to count, and slow to multiply
     for i in range(len(rows)):
         row, target, scale = _row(like, rows[i], 0, len(anchor)), block[i], scales[i]
-        for j in range(len(anchor)):
-            value = _value(row[j], anchor[j], scale)
-            target[j] = 0.0 if abs(value) < floor else value
+        if anchor.itemsize == 4 and 1e-37 < scale < 1e15:
+            half, narrow, least = np.float32(0.5), np.float32(scale), np.float32(floor / scale)
+            for j in range(len(anchor)):
+                gap = half * row[j] - anchor[j]
+                target[j] = (np.float32(0) if abs(gap) < least else gap) * narrow
+        else:
+            for j in range(len(anchor)):
+                value = _value(row[j], anchor[j], scale)
+                target[j] = 0.0 if abs(value) < floor else value
 
 
-@_compiled("reassoc", "contract")
+@compiled("reassoc", "contract")
 def _dots(block: Array, i: int, k: int, width: int) -> Any:
     """The inner products of rows i to i + 3 with rows k to k + 3, all sums kept in registers."""
     a, b, c, d = block[i], block[i + 1], block[i + 2], block[i + 3]
@@ -221,20 +227,34 @@ def strip_for(n: int, dtype: Any) -> Array:
     return memory[start : start + height * width].reshape(height, width)
 
 
-@_compiled()
+@compiled()
 def gram(
-    like: Array, rows: Array, anchor: Floats, scales: Floats, block: Array, total: Floats
+    like: Array,
+    rows: Array,
+    anchor_at: int,
+    scales: Floats,
+    columns: int,
+    block: Array,
+    total: Floats,
 ) -> None:
     """Add the rows' inner products to the lower triangle of `total`, a strip at a time.
 
     `block` is scratch for a strip. It and `total` have zero rows up to a multiple of four.
-    For a hundred rows or fewer this is two to three times as fast as BLAS.
+    For a hundred rows or fewer this is about twice as fast as BLAS.
     """
-    for start in range(0, len(anchor), block.shape[1]):
-        strip = anchor[start : start + block.shape[1]]
-        gather(like, rows + start * like.itemsize, strip, scales, block)
-        for i in range(0, len(block), 4):
+    height, width = block.shape
+    halves, lines = np.empty(width, block.dtype), width * like.itemsize // 64
+    share = min(len(rows) * lines // (height // 4 * (height // 4 + 1) // 2) + 1, 48)
+    for start in range(0, columns, width):
+        anchor = _halved(like, anchor_at, start, halves[: min(width, columns - start)])
+        gather(like, rows + start * like.itemsize, anchor, scales, block)
+        row = line = 0
+        for i in range(0, height, 4):
             for k in range(0, i + 1, 4):
-                dots = _dots(block, i, k, len(strip))
+                for _ in range(share):  # fetch the next strip while this one is multiplied
+                    if row < len(rows):
+                        prefetch(rows[row] + (start + width) * like.itemsize + 64 * line)
+                        row, line = (row + 1, 0) if line + 1 == lines else (row, line + 1)
+                dots = _dots(block, i, k, len(anchor))
                 for m in range(16):
                     total[i + m // 4, k + m % 4] += dots[m]

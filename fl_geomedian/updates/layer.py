@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.types import Array, Floats, Indices
+from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 
 # NumPy has no bfloat16. Its bits are viewed under this marker and widened range by range.
 BFLOAT16 = np.dtype([("bfloat16", np.uint16)])
@@ -50,6 +50,8 @@ def all_finite(array: Array) -> bool:
 class Layer:
     """The arrays that the points hold under one key: a list, or one array with a row each."""
 
+    on_device = False
+
     def __init__(self, rows: Sequence[Array] | Array, dtype: np.dtype[Any]) -> None:
         self.size: int = rows[0].size
         self.dtype = dtype  # of the result
@@ -58,8 +60,10 @@ class Layer:
         else:
             self.rows = list(rows)
 
-    def extended(self, row: Array) -> "Layer":
-        """This layer with one more row."""
+    def extended(self, row: Any) -> "Layer":
+        """This layer with one more row. None stands for zeros."""
+        if row is None:
+            row = np.zeros(self.size, self.working_dtype)
         return Layer([*self.rows, row], self.dtype)
 
     @cached_property
@@ -81,6 +85,10 @@ class Layer:
         for place, row in enumerate(rows.tolist()):
             block[place] = widen(flat_range(self.rows[row], start, stop))
         return block
+
+    def finite(self, rows: Indices) -> Mask:
+        """Mark the rows whose values are all finite."""
+        return np.array([all_finite(self.rows[row]) for row in rows], bool)
 
     def read_row(self, row: int, start: int, stop: int) -> Floats:
         """Copy a range of one row."""

@@ -8,31 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.updates.arrays import as_array, is_tensor, on_accelerator, outline
 from fl_geomedian.updates.layer import BFLOAT16, Layer, all_finite
 from fl_geomedian.updates.types import Array, Indices
 from fl_geomedian.updates.vectors import Vectors
-
-
-def is_tensor(value: object) -> bool:
-    """Recognise a torch tensor without importing torch."""
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
-
-
-def as_array(value: Any, name: str) -> Array:
-    """View an array, a tensor or nested numbers as a real array. `name` is for errors."""
-    try:
-        if is_tensor(value):
-            torch = sys.modules["torch"]
-            value = value.detach().cpu().resolve_neg()
-            if value.dtype == torch.bfloat16:
-                return np.asarray(value.view(torch.int16).numpy()).view(BFLOAT16)
-            value = value.numpy()
-        array = np.asarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} is not a dense array of numbers: {error}") from error
-    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
-        raise TypeError(f"{name} has dtype {array.dtype}; expected real numbers of up to 64 bits")
-    return array
 
 
 @dataclass(frozen=True)
@@ -84,7 +63,7 @@ class Points:
     def vectors_and(self, entries: Sequence[Entry], point: Any, name: str) -> Vectors:
         """Some entries as vectors, with `point` (by default the origin) as one more row."""
         if point is None:
-            extra = [np.zeros(entry.layer.size, entry.layer.working_dtype) for entry in entries]
+            extra: list[Any] = [None] * len(entries)
         else:
             given = _keyed(point, name, self.container)
             extra = [_fitting(given, entry, name) for entry in entries]
@@ -102,11 +81,16 @@ class Points:
         return self.container(values if issubclass(self.container, dict) else values.values())
 
 
-def read_points(points: Any) -> Points:
-    """View `points` without copying them. Raise an error that names the item at fault."""
+def read_points(points: Any, *, keep_on_device: bool = False) -> Points:
+    """View `points` without copying them. Raise an error that names the item at fault.
+
+    Tensors on an accelerator are copied to the host, unless `keep_on_device` is set.
+    """
     if isinstance(points, np.ndarray) or is_tensor(points):
         if points.ndim == 0 or len(points) == 0:
             raise ValueError("there are no points: expected an array with one row for each point")
+        if keep_on_device and on_accelerator(points) and points[0].numel() > len(points):
+            return read_points(list(points), keep_on_device=True)
         rows = as_array(points, "points")
         entry = _entry(None, rows, rows.dtype, points, plain=True)
         return Points(len(rows), [entry], None)
@@ -120,7 +104,9 @@ def read_points(points: Any) -> Points:
     for number, point in enumerate(keyed):
         if point.keys() != keyed[0].keys():
             raise ValueError(_key_mismatch(keyed[0], point, number, container))
-    entries = [_read_entry(key, [point[key] for point in keyed]) for key in keyed[0]]
+    entries = [
+        _read_entry(key, [point[key] for point in keyed], keep_on_device) for key in keyed[0]
+    ]
     return Points(len(points), entries, container)
 
 
@@ -144,16 +130,18 @@ def _keyed(point: Any, name: str, container: type | None) -> Mapping[Hashable, A
     raise TypeError(f"{name} is a {type(point).__name__}, but point 0 is a {container.__name__}")
 
 
-def _fitting(point: Mapping[Hashable, Any], entry: Entry, name: str) -> Array:
+def _fitting(point: Mapping[Hashable, Any], entry: Entry, name: str) -> Any:
     where = name if entry.key is None else f"entry {entry.key!r} of {name}"
     if entry.key not in point:
         raise ValueError(f"{where} is missing")
-    values = as_array(point[entry.key], where)
+    value = point[entry.key]
+    on_device = entry.layer.on_device and on_accelerator(value)
+    values = outline(value, where) if on_device else as_array(value, where)
     if values.shape != entry.shape:
         raise ValueError(f"{where} has shape {values.shape}, but the points have {entry.shape}")
-    if not all_finite(values):
+    if not (value.isfinite().all() if on_device else all_finite(values)):
         raise ValueError(f"{where} is not finite")
-    return values
+    return value if entry.layer.on_device else values
 
 
 def _key_mismatch(
@@ -167,9 +155,11 @@ def _key_mismatch(
     return f"point {number} has the key {extra!r}, which point 0 lacks"
 
 
-def _read_entry(key: Hashable, values: Sequence[Any]) -> Entry:
+def _read_entry(key: Hashable, values: Sequence[Any], keep_on_device: bool) -> Entry:
     where = "" if key is None else f"entry {key!r} of "
-    rows = [as_array(value, f"{where}point {number}") for number, value in enumerate(values)]
+    on_device = keep_on_device and all(map(on_accelerator, values))
+    view = outline if on_device else as_array
+    rows = [view(value, f"{where}point {number}") for number, value in enumerate(values)]
     for number, row in enumerate(rows):
         if row.shape != rows[0].shape:
             raise ValueError(
@@ -183,7 +173,12 @@ def _read_entry(key: Hashable, values: Sequence[Any]) -> Entry:
             if not np.can_cast(row.dtype, dtype):
                 raise TypeError(f"{where}point {number} has dtype {row.dtype}, not {dtype}")
     example = next(value for value, row in zip(values, rows, strict=True) if row.dtype == dtype)
-    return _entry(key, rows, dtype, example, plain=key is None)
+    entry = _entry(key, rows, dtype, example, plain=key is None)
+    if not on_device:
+        return entry
+    from fl_geomedian.updates.device import DeviceLayer
+
+    return replace(entry, layer=DeviceLayer(values, entry.layer.dtype))
 
 
 def _entry(

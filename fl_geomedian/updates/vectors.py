@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_geomedian.updates.layer import Layer, all_finite
+from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 
 TILE = 1 << 17  # numbers in a tile: it stays in a core's cache while it is worked on
@@ -23,6 +23,8 @@ class Tile(NamedTuple):
 
 class Vectors:
     """Chosen rows of some layers."""
+
+    suspect = False  # some row has proved hostile, so samples of the columns are not worth trusting
 
     def __init__(self, layers: Sequence[Layer], index: Indices) -> None:
         self.layers = list(layers)
@@ -43,6 +45,11 @@ class Vectors:
     def single_precision(self) -> bool:
         """Whether float32 holds every value."""
         return all(layer.working_dtype == np.float32 for layer in self.layers)
+
+    @property
+    def on_device(self) -> bool:
+        """Whether every layer lives on an accelerator."""
+        return bool(self.layers) and all(layer.on_device for layer in self.layers)
 
     def tiles(self, *, all_rows: bool = True, size: int = TILE) -> Iterator[Tile]:
         """Cover the vectors with tiles. Without `all_rows`, tiles of many rows are cut across."""
@@ -72,6 +79,8 @@ class Vectors:
 
     def sample(self, runs: int = 4, width: int = 128) -> Floats:
         """Copy a few evenly spaced runs of columns."""
+        if self.on_device:  # no more than n by n numbers may cross to the host
+            runs, width = min(runs, self.n), min(width, max(self.n // runs, 1))
         if self.d <= runs * width:
             return self.matrix()
         ends = np.cumsum([layer.size for layer in self.layers])
@@ -93,7 +102,7 @@ class Vectors:
                 for tile in short.tiles(all_rows=False):
                     finite[tile.rows] &= np.isfinite(short.read(tile)).all(axis=1)
             else:
-                finite &= [all_finite(layer.rows[row]) for row in self.index]
+                finite &= layer.finite(self.index)
         return finite
 
     def blank(self) -> list[Array]:

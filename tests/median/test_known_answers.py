@@ -2,10 +2,10 @@ import cvxpy
 import numpy as np
 import pytest
 
-from fl_geomedian import geometric_median
 from tests.support.problems import known_median, norm, spread, unit
+from tests.support.solver import geometric_median
 
-pytestmark = pytest.mark.usefixtures("passes")
+pytestmark = pytest.mark.usefixtures("every_path")
 SHAPES = [(5, 2), (40, 3), (12, 500), (60, 40), (30, 20_000), (400, 900), (90_000, 3)]
 
 

@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
-from fl_geomedian import geometric_median
 from fl_geomedian.updates.weights import capped
 from tests.support.problems import norm, spread, within_bound
+from tests.support.solver import geometric_median
 
-pytestmark = pytest.mark.usefixtures("passes")
+pytestmark = pytest.mark.usefixtures("every_path")
 seeds, dimensions = st.integers(0, 2**32), st.sampled_from([2, 5, 150])
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, cycler
+from cycler import cycler
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from fl_geomedian.experiments.config import RunConfig

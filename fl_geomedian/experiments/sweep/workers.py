@@ -76,7 +76,8 @@ def run_on_ray(cells: Sequence[RunConfig], address: str) -> Iterator[RunResult]:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray
 
-    with ray.init(address=address, log_to_driver=False):
+    ray.init(address=address, log_to_driver=False)
+    try:
         task: Any = ray.remote(num_cpus=1, max_retries=1)(run_cell)
         running = {task.remote(cell): cell for cell in cells}
         while running:
@@ -86,3 +87,5 @@ def run_on_ray(cells: Sequence[RunConfig], address: str) -> Iterator[RunResult]:
                 yield ray.get(done)
             except ray.exceptions.WorkerCrashedError:
                 yield RunResult(cell, "crashed", _DIED)
+    finally:
+        ray.shutdown()
