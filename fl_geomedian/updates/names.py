@@ -12,8 +12,9 @@ def check_name(name: object, known: Collection[str], what: str) -> str:
     """Return `name` if it is among `known`. `what` says what it names, for the error."""
     if isinstance(name, str) and name in known:
         return name
-    close = difflib.get_close_matches(str(name).strip().lower(), list(known), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    folded = {word.lower(): word for word in known}
+    close = difflib.get_close_matches(str(name).strip().lower(), list(folded), n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     raise ValueError(f"unknown {what} {name!r}.{hint} Known: {', '.join(known)}")
 
 
