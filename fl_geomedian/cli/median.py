@@ -14,7 +14,7 @@ from fl_geomedian import MedianResult, geometric_median
 from fl_geomedian.cli.console import console, plain_errors, printable
 from fl_geomedian.updates import checkpoints
 from fl_geomedian.updates.checkpoints import Checkpoint, Layout
-from fl_geomedian.updates.names import check_name
+from fl_geomedian.updates.names import check_name, statistics
 from fl_geomedian.updates.npy import quoted
 from fl_geomedian.updates.table import read_table, write_table
 
@@ -28,7 +28,8 @@ def median(
     origin: Annotated[Path | None, typer.Option(help="The global model, for clipping.")] = None,
     per_layer: Annotated[bool, typer.Option("--per-layer", help="A median for each key.")] = False,
     exclude: Annotated[
-        list[str] | None, typer.Option(help="Keys left out of the distance.")
+        list[str] | None,
+        typer.Option(help="A key or pattern to keep out of the distance. Repeatable."),
     ] = None,
     key: Annotated[str | None, typer.Option(help="Of the state dict within a .pt file.")] = None,
     skip_bad: Annotated[
@@ -36,13 +37,17 @@ def median(
     ] = False,
     decimal: Annotated[str | None, typer.Option(help="A CSV file's mark: '.' or ','.")] = None,
     header: Annotated[
-        bool | None, typer.Option(help="Is a CSV's first row of numbers one?")
+        bool | None, typer.Option(help="Whether a CSV's first row of numbers is a header.")
     ] = None,
     tol: Annotated[float, typer.Option(help="The residual to reach.")] = 1e-6,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Aggregate checkpoints (.npy, .npz, .safetensors, .pt) or the rows of a CSV file."""
     with plain_errors():
+        if twice := [
+            file for file, count in Counter(map(Path.resolve, files)).items() if count > 1
+        ]:
+            raise ValueError(f"{twice[0]} is given twice, and would have two votes")
         table = None
         if any(file.suffix.lower() in _TABLES for file in files):
             if len(files) > 1:
@@ -53,6 +58,12 @@ def median(
             names, layout = table.names, {None: table.points.shape[1:]}
         else:
             names, points, layout = _load_alike(files, key, skip_bad)
+        if len(names) <= 2 * max(num_malicious_nodes, 1):
+            typer.echo(
+                f"Note: {len(names)} client(s) cannot outvote {max(num_malicious_nodes, 1)} hostile. "
+                "A client is one checkpoint, or one row of a CSV file.",
+                err=True,
+            )
         as_table = output is not None and output.suffix.lower() == ".csv" and None in layout
         if output:
             checkpoints.check_output(output, None if as_table else layout, files)
@@ -63,7 +74,7 @@ def median(
                 num_malicious_nodes=num_malicious_nodes,
                 origin=origin and checkpoints.open_checkpoint(origin, key).load(),
                 per_layer=per_layer,
-                exclude=exclude or (),
+                exclude=[*(exclude or []), *statistics(layout)],
             )
         if output and as_table:
             heading = [table.columns] if table and table.columns else []

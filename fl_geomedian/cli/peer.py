@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -52,7 +53,7 @@ def init(
 
 @app.command()
 def keygen(folder: Annotated[Path, typer.Argument(help="Named after the peer.")]) -> None:
-    """Make one peer's own key, and the certificate to hand to the others."""
+    """Make one peer's own key, and a certificate to hand out. FOLDER's name is the peer's."""
     with plain_errors():
         from fl_geomedian.network.setup import create_peer_identity
 
@@ -64,7 +65,8 @@ def run(
     config: Annotated[Path, typer.Argument(help="This peer's peer.toml.")],
     source: Annotated[Path, typer.Option("--input", help=".npy, .npz, .safetensors or .pt.")],
     output: Annotated[Path, typer.Option(help="Its ending gives the format.")],
-    method: Annotated[str, typer.Option(help="pds or relay.")] = "pds",
+    key: Annotated[str | None, typer.Option(help="Of the state dict within a .pt file.")] = None,
+    method: Annotated[str, typer.Option(help="pds, or relay if peers may lie.")] = "pds",
     timeout: Annotated[float, typer.Option(help="Seconds to wait for a silent neighbour.")] = 60,
     tol: Annotated[float, typer.Option(help="The error to reach, in spreads.")] = 1e-6,
     max_exchanges: Annotated[int | None, typer.Option(help="For pds.")] = None,
@@ -73,6 +75,7 @@ def run(
 ) -> None:
     """Aggregate a file with the other peers. A failed round writes nothing and exits with 1."""
     logging.basicConfig(format="%(message)s")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or it logs every refused handshake
     with plain_errors():
         from fl_geomedian.network import Peer, RoundFailed
 
@@ -85,7 +88,7 @@ def run(
             max_exchanges=max_exchanges,
             edge_cap=cap,
         )
-        update = checkpoints.open_checkpoint(source)
+        update = checkpoints.open_checkpoint(source, key)
         checkpoints.check_output(output, update.layout, [source])
         try:
             with peer, warnings.catch_warnings(action="ignore"):  # the report says as much

@@ -25,7 +25,7 @@ def run(
     data_dir: Annotated[str | None, _option("The folder of the IDX files.")] = None,
     model: Annotated[str | None, _option("mlp (default), logistic, cnn, MODULE:NAME.")] = None,
     clients: Annotated[int | None, _option("Default 20.")] = None,
-    byzantine: Annotated[int | None, _option("How many are hostile. Default 4.")] = None,
+    byzantine: Annotated[int | None, _option("How many are hostile. Default: a fifth.")] = None,
     hostile_share: Annotated[float | None, _option("The same, as a share.")] = None,
     split: Annotated[str | None, _option("dirichlet (default), iid, by-label.")] = None,
     alpha: Annotated[float | None, _option("Of the Dirichlet split. Default 0.5.")] = None,
@@ -72,6 +72,8 @@ def run(
     if as_json:
         print(json.dumps({"accuracy": result.accuracy, **result.to_json()}))
     else:
+        if chosen.attack != "none":
+            print(f"{chosen.byzantine} of {chosen.clients} clients attacked with {chosen.attack}.")
         print(f"Test accuracy after {len(result.curve) - 1} rounds: {result.accuracy:.1%}")
         if result.trigger_success is not None:
             print(f"The backdoor's trigger works on {result.trigger_success:.1%} of the test set.")

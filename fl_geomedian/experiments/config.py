@@ -86,9 +86,8 @@ def overlaid(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
 def make_config(table: Mapping[str, Any]) -> RunConfig:
     """Build a config from a user's table. `hostile-share` is another way to give `byzantine`."""
     named = with_field_names(table)
-    if "hostile_share" in named:
-        clients = read_count(named.get("clients", RunConfig.clients), "clients", 1)
-        named["byzantine"] = round(
-            clients * read_number(named.pop("hostile_share"), "hostile-share")
-        )
-    return RunConfig(**named)
+    if lists := [key for key, value in named.items() if isinstance(value, list)]:
+        raise ValueError(f"{lists[0]} is a list, which is for `fl-geomedian sweep`")
+    clients = read_count(named.get("clients", RunConfig.clients), "clients", 1)
+    share = read_number(named.pop("hostile_share", 0.2), "hostile-share")
+    return RunConfig(**{"byzantine": round(share * clients), **named})

@@ -86,7 +86,10 @@ def serve(config: RunConfig, grid: Grid, on_round: Callable[[int], object]) -> R
             metrics = outcome.train_metrics_clientapp
         except Exception as error:
             crash = f"round {len(curve)}: {type(error).__name__} {quoted(error, 200)}"
-    skipped = data_of(last) == data_of(trainer.initial) and "no round changed the model"
+    skipped = (
+        data_of(last) == data_of(trainer.initial)
+        and "no round changed the model: too few clients for it?"
+    )
     client_error = stage.client_error and f"a client failed with {quoted(stage.client_error, 200)}"
     reports = getattr(strategy, "reports", {}).values()
     nodes = range(1, config.clients + 1)

@@ -92,6 +92,14 @@ class Aggregator:
         if outcome is None:
             self.reports[server_round] = RoundReport(dropped=dropped)
             return None
+        assumed = max(self.options.num_malicious_nodes, 1)
+        if len(outcome.nodes) <= 2 * assumed:
+            log(
+                WARNING,
+                "%d replies cannot outvote %d hostile: ask more nodes, or set min_good_replies",
+                len(outcome.nodes),
+                assumed,
+            )
         distances = dict(zip(outcome.nodes, outcome.distances.tolist(), strict=True))
         shares = dict(zip(outcome.nodes, outcome.shares.tolist(), strict=True))
         self.reports[server_round] = RoundReport(distances, shares, dropped)

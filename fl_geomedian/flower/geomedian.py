@@ -8,7 +8,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian.flower.aggregator import Aggregator, RoundReport
-from fl_geomedian.flower.options import Keywords, Options
+from fl_geomedian.flower.options import Keywords, read_options
 from fl_geomedian.flower.records import MetricsFunction, to_record
 from fl_geomedian.flower.rounds import Rounds
 
@@ -65,7 +65,7 @@ class GeoMedian(FedAvg):
             train_metrics_aggr_fn=train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
         )
-        self._rounds = Rounds(self, Aggregator(Options(**options)))
+        self._rounds = Rounds(self, Aggregator(read_options(options)))
 
     @property
     def reports(self) -> Mapping[int, RoundReport]:

@@ -1,6 +1,6 @@
 """The options that every strategy here takes besides Flower's own."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict, get_args
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_geomedian.median.settings import Settings
 from fl_geomedian.updates.arguments import read_count, read_number
-from fl_geomedian.updates.names import read_patterns
+from fl_geomedian.updates.names import check_name, read_patterns
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import capped
 
@@ -68,3 +68,16 @@ class Options(Settings):
         if self.weighting == "capped":
             return capped(claims, self.weight_cap)
         return claims if self.weighting == "reported" else np.ones(len(claims))
+
+
+def read_options(keywords: Mapping[str, Any]) -> Options:
+    """Check a strategy's keywords."""
+    for name in keywords:
+        try:
+            check_name(name, list(Keywords.__annotations__), "option")
+        except ValueError as error:
+            raise TypeError(
+                f"{error}. Under Robust, Flower's own arguments go to the inner strategy; "
+                "those of flwr.server.strategy need fl_geomedian.flower.legacy"
+            ) from None
+    return Options(**keywords)

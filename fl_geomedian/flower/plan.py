@@ -1,6 +1,5 @@
 """What becomes of each array of the global model in a round."""
 
-import re
 from collections.abc import Iterable, Mapping
 from logging import WARNING
 from typing import Any
@@ -11,16 +10,14 @@ from flwr.common import log
 from fl_geomedian.flower.options import Options
 from fl_geomedian.flower.screening import Model
 from fl_geomedian.updates.layer import all_finite
-from fl_geomedian.updates.names import matching
+from fl_geomedian.updates.names import matching, statistics
 from fl_geomedian.updates.types import Array
-
-_STATISTIC = re.compile(r"(running|moving)_(mean|var|variance)(:\d+)?$|batch_stats")
 
 
 def batch_norm_statistics(model: Model) -> set[str]:
     """Find them by name or, where keys are positions, as two vectors before a scalar counter."""
     keys = list(model)
-    found = {key for key in keys if _STATISTIC.search(key)}
+    found = statistics(keys)
     if all(key.isdecimal() for key in keys):
         for mean, variance, counter in zip(keys, keys[1:], keys[2:], strict=False):
             paired = model[mean].ndim == 1 and model[mean].shape == model[variance].shape
@@ -38,7 +35,6 @@ class Plan:
         chosen = matching(model, options.trained_keys or ["*"], "trained_keys")
         self.trained = {key: values for key, values in model.items() if key in chosen}
         self.frozen = model.keys() - chosen
-        # In the distance, a small hostile share could turn a small variance negative.
         self.unmeasured = batch_norm_statistics(model) | matching(model, options.exclude, "exclude")
         for key, values in self.trained.items():
             if not all_finite(values):

@@ -8,7 +8,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from fl_geomedian.flower.aggregator import Aggregator, RoundReport
-from fl_geomedian.flower.options import Keywords, Options
+from fl_geomedian.flower.options import Keywords, read_options
 from fl_geomedian.flower.records import data_of, to_record
 from fl_geomedian.flower.rounds import Rounds
 from fl_geomedian.flower.screening import read_model
@@ -37,7 +37,7 @@ class Robust(Strategy):
         check_inner(inner, FedAvg, "fl_geomedian.flower.legacy.Robust")
         self.inner = inner
         self._bypass = read_patterns(bypass, "bypass")
-        self._rounds = Rounds(inner, Aggregator(Options(**options)))
+        self._rounds = Rounds(inner, Aggregator(read_options(options)))
 
     @property
     def reports(self) -> Mapping[int, RoundReport]:

@@ -55,6 +55,8 @@ class PrivateKey:
     """The private half, read from a file that only its owner may read."""
 
     def __init__(self, path: Path, certificate: Certificate) -> None:
+        if not path.exists():
+            raise ValueError(f"there is no key {path}: put peer.toml beside this peer's key")
         if os.name == "posix" and path.stat().st_mode & 0o077:
             raise ValueError(f"others can read the private key {path}: run chmod 600 on it")
         self.pem = path.read_bytes()

@@ -12,7 +12,7 @@ import numpy as np
 
 from fl_geomedian.network import wire
 from fl_geomedian.network.tls import Channel
-from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Limits
+from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Limits, Mismatch
 from fl_geomedian.updates.types import Array
 
 _PULSES_A_SECOND = 100  # far above any honest rate
@@ -53,8 +53,9 @@ class Inbox:
                 if time.monotonic() >= deadline:
                     raise BadMessage("it is too slow") from None
                 if time.monotonic() >= self._heard + silence:
-                    what = "it fell silent for" if self._tick else "it did not come within"
-                    raise BadMessage(f"{what} {silence:g} s") from None
+                    never = f"it did not come within {silence:g} s, or has another certificate"
+                    silent = f"it fell silent for {silence:g} s"
+                    raise BadMessage(silent if self._tick else never) from None
                 continue
             if isinstance(item, BadMessage):
                 raise item
@@ -113,7 +114,10 @@ class Inbox:
         if frame.round != self._expected.round:
             raise BadMessage("it sent a message of another round")
         if frame.terms != self._expected.terms:
-            raise BadMessage("its graph, settings or model's shapes differ from this peer's")
+            raise Mismatch(
+                "one of these differs from this peer's: the method, tol, max_exchanges or edge_cap; "
+                "the update's keys, shapes or dtypes; the peers or edges in peer.toml"
+            )
         if frame.tick != self._tick:
             raise BadMessage("its messages are out of step")
         if frame.size not in (0, self._expected.size):

@@ -13,7 +13,7 @@ from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.inbox import Inbox, read_payload
 from fl_geomedian.network.outbox import Outbox
 from fl_geomedian.network.tls import Channel, limits_of
-from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Note
+from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Mismatch, Note
 from fl_geomedian.updates.types import Array
 
 log = logging.getLogger("fl_geomedian")
@@ -62,7 +62,8 @@ class Links:
                     self.passed.append(heard.pop(neighbour)[0])
                     self.cut(neighbour, "it has gone on without this peer", logging.INFO)
             except BadMessage as fault:
-                self.cut(neighbour, str(fault))
+                # On a mismatch, leave our frame for it to read, so that it learns the cause too.
+                self.cut(neighbour, str(fault), drop=not isinstance(fault, Mismatch))
         return heard
 
     def fetch(self, neighbour: int, digest: str, size: int) -> Array | None:
@@ -86,11 +87,14 @@ class Links:
                 call.cancel()
         return None
 
-    def cut(self, neighbour: int, reason: str, level: int = logging.WARNING) -> None:
+    def cut(
+        self, neighbour: int, reason: str, level: int = logging.WARNING, *, drop: bool = True
+    ) -> None:
         """Stop talking to a neighbour for this round."""
         if neighbour in self._inboxes:
             self.cuts[neighbour] = reason
-            self.outbox.drop(neighbour)
+            if drop:
+                self.outbox.drop(neighbour)
             self._inboxes.pop(neighbour).close()
             log.log(level, "Going on without %s: %s", self.config.members[neighbour].name, reason)
 

@@ -2,10 +2,12 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from fl_geomedian.network import wire
+from fl_geomedian.network.tls import Call
 from fl_geomedian.network.wire import PASSED, Frame
 
 _BACKLOG = 4  # in lock step, a neighbour that reads is never this many frames behind
@@ -22,7 +24,7 @@ class Outbox:
         self._proof = proof  # that a majority began the round that it names
         self._queues: dict[int, deque[tuple[bytes, memoryview]]] = {}
         self._updates: dict[str, memoryview] = {}
-        self._busy: set[tuple[int, str]] = set()
+        self._calls: dict[tuple[int, str], Call] = {}
         self._stopped = False
 
     def open(self, number: int, neighbours: Iterable[int]) -> None:
@@ -64,16 +66,16 @@ class Outbox:
         with self._change():
             self._stopped = True
 
-    def listen(self, neighbour: int, question: str, active: Callable[[], bool]) -> Iterator[bytes]:
+    def listen(self, neighbour: int, question: str, call: Call) -> Iterator[bytes]:
         """Stream a round's frames, waiting for the round if it is still to come."""
         if not question.isdecimal() or len(question) > 15:
             return
         number, begun = int(question), False
-        with self._turn(neighbour, "listen") as granted:
-            while granted and active():
+        with self._turn(neighbour, "listen", call) as granted:
+            while granted and call.is_active():
                 with self._changed:
                     self._changed.wait_for(
-                        lambda b=begun: self._has_news(neighbour, number, b),  # type: ignore[misc]
+                        partial(self._has_news, neighbour, number, begun),
                         self._pulse,
                     )
                     queue = self._queues.get(neighbour) if self._round == number else None
@@ -92,9 +94,9 @@ class Outbox:
                 elif working:
                     yield b""
 
-    def fetch(self, neighbour: int, digest: str, _active: Callable[[], bool]) -> Iterator[bytes]:
+    def fetch(self, neighbour: int, digest: str, call: Call) -> Iterator[bytes]:
         """Stream an update by its digest."""
-        with self._turn(neighbour, "fetch") as granted:
+        with self._turn(neighbour, "fetch", call) as granted:
             with self._changed:
                 payload = self._updates.get(digest) if neighbour in self._queues else None
             if granted and payload is not None:
@@ -107,17 +109,18 @@ class Outbox:
         return begun or self._stopped or bool(self._proof and self._proof.round >= number)
 
     @contextmanager
-    def _turn(self, neighbour: int, kind: str) -> Iterator[bool]:
+    def _turn(self, neighbour: int, kind: str, call: Call) -> Iterator[bool]:
         """One call of each kind at a time for each neighbour, so that none can take all threads."""
         with self._changed:
-            granted = (neighbour, kind) not in self._busy
-            self._busy.add((neighbour, kind))
+            holder = self._calls.setdefault((neighbour, kind), call)
+        if holder is not call:
+            holder.cancel()  # it may be stuck on a dead connection: let the next try through
         try:
-            yield granted
+            yield holder is call
         finally:
-            if granted:
+            if holder is call:
                 with self._changed:
-                    self._busy.remove((neighbour, kind))
+                    del self._calls[neighbour, kind]
 
     @contextmanager
     def _change(self) -> Iterator[None]:

@@ -58,7 +58,7 @@ class Node:
         """
         if self._server is None:
             raise RuntimeError("use the peer as a context manager: with Peer(...) as peer")
-        own, size = Update(update), 0
+        own, size = Update(update, statistics_apart=self._terms.method == "relay"), 0
         if self._terms.method == "pds":
             size = 8 * sum(entry.layer.size for entry in own.measured)
             if len(own.pack(own.counters)) > MOST_COUNTER_BYTES:
@@ -147,4 +147,5 @@ class Peer(Node):
         edge_cap: float | str | None = None,
     ) -> None:
         terms, path = Terms(method, tol, max_exchanges, edge_cap), Path(config)
+        path = path / "peer.toml" if path.is_dir() else path
         super().__init__(read_config(path), terms, timeout, "", path.parent)

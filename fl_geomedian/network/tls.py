@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Protocol
 
 import grpc
 
@@ -10,8 +10,16 @@ from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.identity import TLS_NAME, Certificate
 from fl_geomedian.network.wire import CHUNK, Limits
 
-# Given the neighbour, its question, and a test of whether it still listens: the answer's messages.
-Handler = Callable[[int, str, Callable[[], bool]], Iterator[bytes]]
+
+class Call(Protocol):
+    """A neighbour's call, as gRPC's context shows it."""
+
+    def is_active(self) -> bool: ...
+    def cancel(self) -> None: ...
+
+
+# Given the neighbour, its question and the call: the messages of the answer.
+Handler = Callable[[int, str, Call], Iterator[bytes]]
 _SERVICE = "geomedian.Peer"
 _COMMON = [
     ("grpc.compression_enabled_algorithms_bitset", 1),  # none, so no message can inflate
@@ -36,7 +44,7 @@ def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
             except (KeyError, ValueError):
                 context.abort(grpc.StatusCode.PERMISSION_DENIED, "not a neighbour")
             question = dict(context.invocation_metadata()).get("question", "")
-            yield from handler(neighbour, question, context.is_active)
+            yield from handler(neighbour, question, context)
 
         # Not unary: gRPC would hold a thread until the request came, which it might never do.
         return grpc.stream_stream_rpc_method_handler(answer)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.updates.layer import Layer, widen
+from fl_geomedian.updates.names import statistics
 from fl_geomedian.updates.points import Entry, Points, read_points
 from fl_geomedian.updates.types import Array
 
@@ -13,8 +14,10 @@ from fl_geomedian.updates.types import Array
 class Update:
     """Entries are taken in the order of their keys, so that peers' dicts may differ in order."""
 
-    def __init__(self, point: Any) -> None:
+    def __init__(self, point: Any, *, statistics_apart: bool) -> None:
         self.points = read_points([point])
+        if statistics_apart:
+            self.points = self.points.leaving_out(statistics(e.key for e in self.points.entries))
         self.entries = sorted(self.points.entries, key=lambda entry: str(entry.key))
         self.measured = [entry for entry in self.entries if entry.measured]
         self.counters = [entry for entry in self.entries if not entry.measured]

@@ -19,6 +19,10 @@ class BadMessage(Exception):
     """Why a neighbour's message is refused. The message is safe to log."""
 
 
+class Mismatch(BadMessage):
+    """The neighbour runs on other terms, most likely by mistake."""
+
+
 class Note(NamedTuple):
     """A statement by its first signer, and the signatures of those who passed it on."""
 

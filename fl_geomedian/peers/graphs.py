@@ -82,7 +82,7 @@ def make_graph(topology: str, n: int, *, degree: int = 4, seed: int = 0) -> Grap
 def numbered(graph: Graph, *, connected: bool = True) -> tuple[Graph, list[Any]]:
     """Check a caller's graph. Return a simple copy on 0 to n - 1, and the nodes in that order."""
     if not isinstance(graph, nx.Graph):
-        raise TypeError(f"graph must be a networkx graph, not {type(graph).__name__}")
+        raise TypeError(f"graph must be a networkx graph, as from make_graph, not {graph!r:.40}")
     if graph.is_directed():
         raise ValueError("the graph is directed, but peers talk both ways: use to_undirected()")
     if not len(graph):

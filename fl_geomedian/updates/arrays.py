@@ -16,6 +16,8 @@ def is_tensor(value: object) -> bool:
 
 def as_array(value: Any, name: str) -> Array:
     """View an array, a tensor or nested numbers as a real array. `name` is for errors."""
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array: fill it, with NaN to have it left out")
     try:
         if is_tensor(value):
             torch = sys.modules["torch"]
@@ -26,6 +28,8 @@ def as_array(value: Any, name: str) -> Array:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} is not a dense array of numbers: {error}") from error
+    if array.dtype.kind == "O" and not isinstance(value, np.ndarray | list | tuple):
+        raise TypeError(f"{name} is a {type(value).__name__}, not an array, tensor or state dict")
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
         raise TypeError(f"{name} has dtype {array.dtype}; expected real numbers of up to 64 bits")
     return array

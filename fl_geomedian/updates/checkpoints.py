@@ -58,7 +58,7 @@ def _blaming(path: Path, read: Callable[[], Any]) -> Any:
     except ModuleNotFoundError:
         raise
     except Exception as error:  # each format's parser fails in ways of its own
-        raise ValueError(f"{path} cannot be read: {quoted(error, 200)}") from error
+        raise ValueError(f"{path} cannot be read: {quoted(error, 200)[1:-1]}") from error
 
 
 def _map_npy(path: Path) -> Any:
@@ -112,7 +112,7 @@ def _pt(path: Path, key: str | None) -> Any:
             return point[key]
         for name, value in point.items():
             if isinstance(value, Mapping):
-                raise ValueError(f"{name} is a dict of its own: pick the state dict with --key")
+                raise ValueError(f"{name} is a dict of its own: pick it with --key {name}")
     return dict(enumerate(point)) if isinstance(point, list | tuple) else point
 
 

@@ -1,6 +1,7 @@
 """Look up names and keys that a user typed, with help when they are misspelt."""
 
 import difflib
+import re
 from collections.abc import Collection, Iterable
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
@@ -32,8 +33,19 @@ def matching(keys: Collection[Key], patterns: Iterable[Any], name: str) -> set[K
     found = set()
     for pattern in patterns:
         own = {key for key in keys if str(key) == pattern or fnmatchcase(str(key), pattern)}
+        if not own and list(keys) == [None]:
+            raise ValueError(f"{name} picks entries of a model, but each point is a single array")
         if not own:
             examples = ", ".join(repr(key) for key in list(keys)[:5])
             raise ValueError(f"{name}: {pattern!r} matches no key. The keys begin {examples}")
         found |= own
     return found
+
+
+def statistics(keys: Iterable[Key]) -> set[Key]:
+    """The keys that name BatchNorm's statistics.
+
+    They belong outside the distance: in it, a small hostile share can turn a variance negative.
+    """
+    pattern = r"(running|moving)_(mean|var|variance)(:\d+)?$|batch_stats"
+    return {key for key in keys if re.search(pattern, str(key))}

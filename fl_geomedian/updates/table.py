@@ -17,6 +17,7 @@ from fl_geomedian.updates.numerals import is_numeral, read_numeral
 from fl_geomedian.updates.types import Floats
 
 _LABEL = re.compile(r"|#|((client|node|peer|site)[ _-]?)?(id|name|index)?|unnamed: 0", re.I)
+_DAMAGED = re.compile(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}|#?n/?a|null|none", re.I)  # a unit, or a gap
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average|median", re.I)
 
 
@@ -104,16 +105,10 @@ def _numeric_columns(heading: _Row | None, body: list[_Row]) -> list[int]:
         cells = [row.cells[column] for row in body]
         if heading and not numeric and _LABEL.fullmatch(heading.cells[column]):
             continue
-        # Only the first column may mix names with whole numbers. Else a value is damaged.
-        numerals = [cell for cell in cells if is_numeral(cell)]
-        if numerals:
-            ids = not column and all(map(str.isdecimal, numerals))
-            names = ids and 2 * len(numerals) < len(cells)
-        else:
-            worded = all(re.search(r"[^\W\d]|\d[-/:]\d|^$", cell) for cell in cells)
-            units = all(re.fullmatch(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}", cell) for cell in cells)
-            names = worded and not units
-        if not names:
+        # Names hold no number at all. Anything else is a column with damaged values.
+        worded = all(re.search(r"[^\W\d]|\d[-/:]\d|^$", cell) for cell in cells)
+        damaged = all(_DAMAGED.fullmatch(cell) for cell in cells)
+        if any(map(is_numeral, cells)) or damaged or not worded:
             numeric.append(column)
     if not numeric:
         raise _Unclear(body[0], "no column holds numbers throughout")

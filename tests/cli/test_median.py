@@ -40,6 +40,15 @@ def test_checkpoints_between_all_formats(tmp_path, source, target):
     assert state.popitem()[1].numpy() == pytest.approx(expected.median)
 
 
+def test_one_client_can_neither_turn_a_variance_negative_nor_vote_twice(tmp_path):
+    paths = [tmp_path / f"{k}.npz" for k in range(5)]
+    for k, path in enumerate(paths):
+        np.savez(path, **{"w": ROWS[k], "bn.running_var": np.array([0.01 - 100 * (k == 0)])})
+    invoke("median", *paths, "--output", tmp_path / "out.npz")
+    assert np.load(tmp_path / "out.npz")["bn.running_var"] == [0.01]
+    assert "given twice" in invoke("median", *paths, paths[0]).stderr
+
+
 def test_bfloat16_survives(tmp_path):
     output = tmp_path / "out.safetensors"
     invoke("median", *save_states(tmp_path, ".safetensors", torch.bfloat16), "--output", output)
@@ -134,6 +143,8 @@ def test_csv_as_people_save_it(tmp_path, text, encoding):
         ("1,2%\n3,4%\n", "line 1: '2%'"),
         ("0,1,2\n1.5,2,3\n4.5,5,6\n", "line 1: is this a header"),
         ("a,1\nb,2\nTotal,3\n", "line 3: 'Total' looks like a summary"),
+        ("a,b\n1,2\nx,3\ny,4\n", "line 3: 'x'"),
+        ("1,2,NA\n3,4,NA\n", "line 1: 'NA'"),
         ("x,y\n", "no row of numbers"),
     ],
 )

@@ -22,6 +22,7 @@ def test_flags_override_the_config_and_json_stands_alone(tmp_path, encoding):
         ("rounds = 0", "rounds must be at least 1"),
         ('clients = "many"', "clients must be a whole number"),
         ("byzantine = 30", "below clients"),
+        ("seed = [0, 1]", "fl-geomedian sweep"),
         ("format = 2", "formats up to 1"),
         ("rounds =", "not valid TOML"),
     ],

@@ -61,3 +61,11 @@ def test_slips_are_caught_before_any_training():
         PeerGeoMedian(num_malicious_nodes=1)
     with pytest.raises(ValueError, match="'mask' of the server's model is not finite"):
         GeoMedian().start(grid_with(), to_record({"mask": np.array([-np.inf])}), 1)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "hostile", "warned"), [(2, 0, True), (3, 0, False), (5, 3, True)]
+)
+def test_too_few_replies_to_outvote_the_hostile_are_warned_of(nodes, hostile, warned, caplog):
+    GeoMedian(num_malicious_nodes=hostile).start(grid_with(nodes=nodes), initial(), 1)
+    assert ("cannot outvote" in caplog.text) == warned

@@ -1,6 +1,7 @@
 """Real processes on loopback that die, stall, come late or send what they should not."""
 
 import time
+from types import SimpleNamespace
 
 import grpc
 import networkx as nx
@@ -8,6 +9,7 @@ import pytest
 
 from fl_geomedian.network.config import read_config
 from fl_geomedian.network.identity import TLS_NAME
+from fl_geomedian.network.outbox import Outbox
 from fl_geomedian.peers import make_graph
 from tests.support.peers import Processes, median_of, network, one_round
 
@@ -62,7 +64,7 @@ def test_a_part_without_a_majority_returns_no_model(tmp_path, method):
     ("trick", "reason"),
     [
         ("other_round", "another round"),
-        ("other_shape", "shapes differ"),
+        ("other_shape", "differs from this peer"),
         ("forged_size", "wrong size"),
         ("malformed", "malformed"),
         ("oversize", "too large"),
@@ -123,6 +125,21 @@ def test_any_order_of_starting_and_a_restart(tmp_path, method):
             assert_median_of(everyone, results, total=4)
             assert [result["round"] for result in results] == [number] * 4
         peers.finish(everyone)
+
+
+def test_a_call_that_is_stuck_gives_way_to_the_next():
+    outbox, cancelled = Outbox(pulse=0.01, proof=None), []
+    outbox.open(0, [1])
+    outbox.post(1, b"first", memoryview(b""))
+    old, new = (
+        SimpleNamespace(is_active=lambda: True, cancel=lambda n=name: cancelled.append(n))
+        for name in ("old", "new")
+    )
+    stuck = outbox.listen(1, "0", old)
+    assert next(stuck) == b"first"
+    assert (list(outbox.listen(1, "0", new)), cancelled) == ([], ["old"])
+    stuck.close()
+    assert next(outbox.listen(1, "0", new)) == b""
 
 
 def test_a_peer_that_tried_alone_or_missed_rounds_falls_into_step(tmp_path):

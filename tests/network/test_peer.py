@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from fl_geomedian import geometric_median, peer_median
-from fl_geomedian.network import Peer
+from fl_geomedian.network import NoMajority, Peer
 from fl_geomedian.network.config import read_config
 from fl_geomedian.network.ledger import Ledger
 from fl_geomedian.peers import make_graph
@@ -111,3 +111,17 @@ def test_misuse_is_named(tmp_path):
             peer.aggregate({"mask": np.ones(10**5, bool)})
         with pytest.raises(OSError, match="cannot listen"):
             Peer(config).__enter__()
+
+
+def test_relay_keeps_variances_among_the_honest_ones(tmp_path):
+    states = [
+        {"w": update_of(k), "running_var": np.array([0.01 - 99 * (k == 0)])} for k in range(3)
+    ]
+    results = together(network(tmp_path, make_graph("ring", 3)), states, method="relay")
+    assert results[1].median["running_var"] == [0.01]
+
+
+def test_both_sides_learn_of_a_mismatch(tmp_path, caplog):
+    with pytest.raises(NoMajority):
+        together(network(tmp_path, nx.path_graph(2)), [update_of(0), update_of(1, 7)])
+    assert caplog.text.count("differs from this peer") == 2

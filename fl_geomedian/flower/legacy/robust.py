@@ -10,7 +10,7 @@ from flwr.server.strategy import FedAvg, Strategy
 
 from fl_geomedian.flower.aggregator import Aggregator, RoundReport
 from fl_geomedian.flower.legacy.rounds import Metrics, Rounds, data_of, to_parameters
-from fl_geomedian.flower.options import Keywords, Options
+from fl_geomedian.flower.options import Keywords, read_options
 from fl_geomedian.flower.screening import read_model
 from fl_geomedian.flower.wrapping import answering, check_inner
 from fl_geomedian.updates.names import read_patterns
@@ -25,7 +25,7 @@ class Robust(Strategy):
         check_inner(inner, FedAvg, "fl_geomedian.flower.Robust")
         self.inner = inner
         self._bypass = read_patterns(bypass, "bypass")
-        self._rounds = Rounds(inner, Aggregator(Options(**options)))
+        self._rounds = Rounds(inner, Aggregator(read_options(options)))
 
     def __repr__(self) -> str:
         return f"Robust({self.inner!r})"
