@@ -58,9 +58,9 @@ def median(
             names, layout = table.names, {None: table.points.shape[1:]}
         else:
             names, points, layout = _load_alike(files, key, skip_bad)
-        if len(names) <= 2 * max(num_malicious_nodes, 1):
+        if len(names) <= 2 * (hostile := max(num_malicious_nodes, 1)):
             typer.echo(
-                f"Note: {len(names)} client(s) cannot outvote {max(num_malicious_nodes, 1)} hostile. "
+                f"Note: {len(names)} client(s) cannot outvote {hostile} hostile. "
                 "A client is one checkpoint, or one row of a CSV file.",
                 err=True,
             )

@@ -34,9 +34,10 @@ class Position:
 def evaluate(frame: Frame, weights: Floats, offset: Floats) -> Position:
     """Measure a position."""
     norms, pulled = frame.pull(offset, weights)
-    here = norms <= COINCIDENT
+    here = np.flatnonzero(norms <= COINCIDENT)
     distances = norms / frame.closeness
-    pulls = np.where(here, 0, weights / distances)
+    pulls = weights / distances
+    pulls[here] = 0
     gradient = pulls.sum() * offset - pulled
     weight_here, slope = float(weights[here].sum()), float(np.linalg.norm(gradient))
     residual = max(slope - weight_here, 0.0)

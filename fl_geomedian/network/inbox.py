@@ -115,8 +115,8 @@ class Inbox:
             raise BadMessage("it sent a message of another round")
         if frame.terms != self._expected.terms:
             raise Mismatch(
-                "one of these differs from this peer's: the method, tol, max_exchanges or edge_cap; "
-                "the update's keys, shapes or dtypes; the peers or edges in peer.toml"
+                "one of these differs from this peer's: the method, tol, max_exchanges or "
+                "edge_cap; the update's keys, shapes or dtypes; the peers or edges in peer.toml"
             )
         if frame.tick != self._tick:
             raise BadMessage("its messages are out of step")

@@ -48,11 +48,13 @@ class CompiledFrame(Frame):
         like, rows, anchor, ends = self._whole_rows
         n, norms = self.vectors.n, np.empty(self.vectors.n)
 
+        kernel = kernels.pull_short if len(rows) == 1 and len(offset) <= 16 else kernels.pull
+
         def work(group: int) -> Floats:
             part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
             total, own = np.zeros(len(offset)), np.ascontiguousarray(rows[:, part])
             each = self.scales[part], self.closeness[part], weights[part]
-            kernels.pull(like, own, anchor, ends, *each, offset, norms[part], total)
+            kernel(like, own, anchor, ends, *each, offset, norms[part], total)
             return total
 
         total = np.zeros(len(offset))

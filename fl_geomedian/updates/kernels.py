@@ -187,6 +187,30 @@ def pull(
 
 
 @compiled("contract")
+def pull_short(
+    like: Array,
+    rows: Array,
+    anchor: Floats,
+    _ends: Array,
+    scales: Floats,
+    closeness: Floats,
+    weights: Floats,
+    offset: Floats,
+    norms: Floats,
+    total: Floats,
+) -> None:
+    """`pull` for one layer of a few numbers, where setting up a vector loop costs more than it."""
+    for i in range(len(norms)):
+        row, square = numba.carray(pointer(rows[0, i]), len(offset), like.dtype), 0.0
+        for j in range(len(offset)):
+            square += _gap(row[j], anchor[j], scales[i], closeness[i], offset[j]) ** 2
+        norms[i] = np.sqrt(square)
+        factor = weights[i] / norms[i] if norms[i] > COINCIDENT else 0.0
+        for j in range(len(offset)):
+            total[j] += factor * _value(row[j], anchor[j], scales[i])
+
+
+@compiled("contract")
 def gather(like: Array, rows: Array, anchor: Array, scales: Floats, block: Array) -> None:
     """Fill the top left of `block` with the rows, in the precision of `anchor` if it suffices."""
     floor = 1e-18 if block.itemsize == 4 else 0.0  # too small to count, and slow to multiply
