@@ -18,7 +18,7 @@ from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.flower import GeoMedian
 from fl_geomedian.flower.records import to_record
 
-LIMIT = 10  # seconds
+LIMIT = 8  # seconds
 
 
 def time_strategy(strategy, records, repeats=3):
@@ -41,7 +41,8 @@ def compare(name):
         if kind == "clean":
             # In turns, so that a slow spell of the machine meets both.
             turns = [
-                [time_strategy(make(), records) for make in (FedAvg, GeoMedian)] for _ in range(3)
+                [time_strategy(make(), records) for make in (FedAvg, GeoMedian)]
+                for _ in range(5 if n <= 100 else 2)
             ]
             mean, ours = (min(timings) for timings in zip(*turns, strict=True))
             rivals = [
@@ -50,7 +51,7 @@ def compare(name):
             ]
             slow = [apart(partial(time_strategy, one, records, repeats=1), LIMIT) for one in rivals]
         else:
-            times[kind] = time_strategy(GeoMedian(), records)[0]
+            times[kind] = time_strategy(GeoMedian(), records, 4 if n <= 100 else 2)[0]
     cells = [
         f"{t[0]:.3f} s, {t[1]:.0f} MB" if t else f"over {LIMIT} s" for t in (mean, ours, *slow)
     ]

@@ -10,10 +10,11 @@ from flwr.common import log
 
 from fl_geomedian.flower.options import Options
 from fl_geomedian.flower.plan import Plan
-from fl_geomedian.flower.screening import Model, Screened, read_arrays, read_model
+from fl_geomedian.flower.screening import Model, Screened, drop_non_finite, read_arrays, read_model
 from fl_geomedian.median.api import find_median
 from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.weights import NoPointLeft
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Outcome:
 
 class Aggregator:
     """The part of a strategy that does not depend on which of Flower's APIs it serves."""
+
+    _solver_drops_non_finite = True
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -87,7 +90,7 @@ class Aggregator:
 
     def finish(self, server_round: int, screened: Screened) -> Outcome | None:
         """The round's median, or None where the previous model must stay."""
-        outcome = self._median(server_round, screened) if self.has_quorum(screened) else None
+        outcome = self._median_of_finite(server_round, screened)
         dropped = dict(screened.dropped)
         if outcome is None:
             self.reports[server_round] = RoundReport(dropped=dropped)
@@ -113,6 +116,22 @@ class Aggregator:
             log(INFO, "\t│\t├── %s: %s", name, value)
         log(INFO, "\t│\t└── %s: %s", *last)
 
+    def _median_of_finite(self, server_round: int, screened: Screened) -> Outcome | None:
+        # The solver meets any NaN on its own passes, which spares clean rounds a separate one.
+        # Caps and a quorum depend on who is left, so they need to know beforehand.
+        short = len(screened.good) < self.options.quorum(screened.asked)
+        if short or self.options.weighting == "capped" or not self._solver_drops_non_finite:
+            drop_non_finite(screened, screened.good)
+            if not self.has_quorum(screened):
+                return None
+        try:
+            outcome = self._median(server_round, screened)
+        except NoPointLeft:
+            outcome = None
+        used = set(outcome.nodes if outcome else [])
+        drop_non_finite(screened, [node for node in screened.good if node not in used])
+        return outcome if self.has_quorum(screened) else None
+
     def _points(self, screened: Screened) -> Points:
         points = read_points([reply.arrays for reply in screened.good.values()])
         return points.leaving_out(self.plan.unmeasured)
@@ -127,5 +146,6 @@ class Aggregator:
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
         metrics = {"geomedian-residual": result.residual}
-        nodes = list(screened.good)
-        return Outcome(result.median, nodes, result.distances, result.coefficients, metrics)
+        nodes = [node for k, node in enumerate(screened.good) if k not in result.excluded]
+        distances, shares = np.delete([result.distances, result.coefficients], result.excluded, 1)
+        return Outcome(result.median, nodes, distances, shares, metrics)

@@ -31,6 +31,8 @@ def check_peer_options(options: Options) -> None:
 class PeerAggregator(Aggregator):
     """Runs PDS over the nodes whose replies are good, starting from the global model."""
 
+    _solver_drops_non_finite = False  # it would seat them, with no vote
+
     def __init__(
         self,
         options: Options,

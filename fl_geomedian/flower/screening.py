@@ -54,7 +54,7 @@ class Screened:
 def screen(
     replies: Iterable[tuple[Any, Raw]], asked: set[Any] | None, read: Callable[[Raw], Reply]
 ) -> Screened:
-    """Keep each asked node's first good reply. `read` raises `BadReply` for a bad one."""
+    """Keep each asked node's first well-formed reply. `read` raises `BadReply` for a bad one."""
     replies = list(replies)
     screened = Screened(len({node for node, _ in replies} if asked is None else asked))
     # In the order of the nodes, so that the order of arrival cannot change a bit of the result.
@@ -89,7 +89,7 @@ def read_examples(value: Any, name: str) -> float:
 
 
 def read_arrays(sent: Mapping[str, bytes], model: Model) -> Model:
-    """View a reply's `.npy` bytes in the model's keys, shapes and dtypes."""
+    """View a reply's `.npy` bytes in the model's keys, shapes and dtypes. No value is read yet."""
     if sent.keys() != model.keys():
         if missing := [key for key in model if key not in sent]:
             raise BadReply(f"it lacks the array {missing[0]!r}")
@@ -101,9 +101,17 @@ def read_arrays(sent: Mapping[str, bytes], model: Model) -> Model:
             arrays[key] = npy.conform(npy.view(sent[key]), like)
         except npy.BadArray as fault:
             raise BadReply(f"the array {key!r} {fault}") from fault
-        if not all_finite(arrays[key]):
-            raise BadReply(f"the array {key!r} holds values that are not finite as {like.dtype}")
     return arrays
+
+
+def drop_non_finite(screened: Screened, nodes: Iterable[Any]) -> None:
+    """Drop those of `nodes` whose arrays hold NaN or infinity."""
+    for node in list(nodes):
+        for key, values in screened.good[node].arrays.items():
+            if not all_finite(values):
+                del screened.good[node]
+                screened.drop(node, f"the array {key!r} is not finite as {values.dtype}")
+                break
 
 
 def read_model(arrays: Mapping[str, bytes]) -> Model:

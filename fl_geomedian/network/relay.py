@@ -12,6 +12,7 @@ from fl_geomedian.network.outcome import Agreed, NoAgreement, RoundFailed
 from fl_geomedian.network.update import Update
 from fl_geomedian.network.wire import Note
 from fl_geomedian.updates.types import Array
+from fl_geomedian.updates.weights import NoPointLeft
 
 UPDATE, CONFIRM = "update", "confirm"
 
@@ -43,7 +44,7 @@ def run_relay(flood: Flood, update: Update, tol: float) -> Agreed:
     points = update.unpack(update.entries, [held[digest] for digest in digests.values()])
     try:
         result = find_median(points, np.ones(points.n), Settings(tol=tol), None)
-    except ValueError as error:
+    except NoPointLeft as error:
         raise RoundFailed(str(error)) from error
     voters = {origin for place, origin in enumerate(digests) if place not in result.excluded}
     return Agreed(update.in_own_order(result.median), voters, result.converged)

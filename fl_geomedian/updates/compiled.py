@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.updates import kernels
-from fl_geomedian.updates.frame import HUGE_UNIT, Frame
+from fl_geomedian.updates import kernels, plain_kernels
+from fl_geomedian.updates.frame import FARTHEST, HUGE_UNIT, Frame
 from fl_geomedian.updates.threads import in_order
 from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import Tile
@@ -22,7 +22,9 @@ class _Located(NamedTuple):
 class CompiledFrame(Frame):
     """A frame with the same results, to rounding, and fewer trips through memory."""
 
-    tile_size = 1 << 20  # the kernels cut a tile into strips themselves
+    def _tile_size(self, all_rows: bool) -> int:
+        # The two main passes cut a tile into strips themselves. The others may copy one.
+        return 1 << 21 if all_rows else 1 << 19
 
     def gram(self, dtype: Any) -> Floats:
         n = self.vectors.n
@@ -100,7 +102,18 @@ class CompiledFrame(Frame):
             self._locate(tile, by_address=True),
         )
         values = target if target.itemsize >= 4 else np.empty(len(target))  # numba has no float16
-        sizes = 2.0 ** (self.unit + 1), float(np.finfo(target.dtype).max)
-        kernels.form(*located.arguments, factors, self.closeness, *sizes, values, squares)
+        like, rows, anchor_at, scales = located.arguments
+        if like.itemsize == 4 and self._in_range:
+            plain, coefficients = np.zeros(len(rows)), factors * self.closeness
+            plain_kernels.form(like, rows, anchor_at, coefficients, values, plain)
+            squares += plain * (0.5 * scales) ** 2
+        else:
+            sizes = 2.0 ** (self.unit + 1), float(np.finfo(target.dtype).max)
+            kernels.form(*located.arguments, factors, self.closeness, *sizes, values, squares)
         if values is not target:
-            target[:] = values
+            self.vectors.store(point, tile, values)
+
+    @cached_property
+    def _in_range(self) -> bool:
+        """Whether true lengths can be squared, and no point lies beyond the frame's horizon."""
+        return bool(abs(self.exponents).max() < FARTHEST / 2)

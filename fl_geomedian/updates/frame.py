@@ -26,8 +26,6 @@ _JOBS = 16
 class Frame:
     """Passes written with NumPy."""
 
-    tile_size = TILE
-
     def __init__(self, vectors: Vectors, anchor: int, exponents: Indices) -> None:
         self.vectors = vectors
         self.anchor = anchor
@@ -148,10 +146,13 @@ class Frame:
         squares += _squares(block, self.closeness, offset)
         self._store(point, tile, offset)
 
+    def _tile_size(self, all_rows: bool) -> int:
+        return TILE
+
     def _sum(
         self, add: Callable[[Tile, Floats], None], shape: tuple[int, ...], all_rows: bool = False
     ) -> Floats:
-        tiles = list(self.vectors.tiles(all_rows=all_rows, size=self.tile_size))
+        tiles = list(self.vectors.tiles(all_rows=all_rows, size=self._tile_size(all_rows)))
         count = max(min(_JOBS, self.vectors.n * self.vectors.d // (8 * TILE), len(tiles)), 1)
         cuts = [len(tiles) * job // count for job in range(count + 1)]
 

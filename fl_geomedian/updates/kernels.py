@@ -28,24 +28,25 @@ def _gap(value: float, anchor: float, scale: float, closeness: float, offset: fl
 
 
 @compiled()
-def _row(like: Array, address: int, start: int, width: int) -> Any:
+def row_at(like: Array, address: int, start: int, width: int) -> Any:
+    """View part of the row at an address."""
     return numba.carray(pointer(address + start * like.itemsize), width, like.dtype)
 
 
 @compiled()
-def _quartet(like: Array, rows: Array, first: int, start: int, width: int) -> Any:
+def quartet(like: Array, rows: Array, first: int, start: int, width: int) -> Any:
     """Four rows, the last one repeated past the end. Four streams keep the memory busy."""
     last = len(rows) - 1
     return (
-        _row(like, rows[first], start, width),
-        _row(like, rows[min(first + 1, last)], start, width),
-        _row(like, rows[min(first + 2, last)], start, width),
-        _row(like, rows[min(first + 3, last)], start, width),
+        row_at(like, rows[first], start, width),
+        row_at(like, rows[min(first + 1, last)], start, width),
+        row_at(like, rows[min(first + 2, last)], start, width),
+        row_at(like, rows[min(first + 3, last)], start, width),
     )
 
 
 @compiled()
-def _four(values: Floats, first: int) -> Any:
+def four_values(values: Floats, first: int) -> Any:
     """Four values, with zeros past the end."""
     n = len(values)
     return (
@@ -86,8 +87,8 @@ def combine(
 ) -> None:
     """Add each row, times its factor, to `total`."""
     for i in range(0, len(rows), 4):
-        four = _quartet(like, rows, i, 0, len(total))
-        _add_four(four, anchor, _four(scales, i), _four(factors, i), total)
+        four = quartet(like, rows, i, 0, len(total))
+        _add_four(four, anchor, four_values(scales, i), four_values(factors, i), total)
 
 
 @compiled()
@@ -102,15 +103,23 @@ def measure(
 ) -> None:
     """Add each row's squared distance from `offset` to `squares`."""
     for i in range(0, len(rows), 4):
-        four = _quartet(like, rows, i, 0, len(offset))
-        sums = _measure_four(four, anchor, _four(scales, i), _four(closeness, i), offset)
+        four = quartet(like, rows, i, 0, len(offset))
+        sums = _measure_four(
+            four, anchor, four_values(scales, i), four_values(closeness, i), offset
+        )
         for k in range(min(4, len(rows) - i)):
             squares[i + k] += sums[k]
 
 
 @compiled()
+def strip_width(n: int) -> int:
+    """Columns for a strip of n rows that is read twice, the second time from cache."""
+    return max(min(4 * _CACHED // n, 4096) // 64 * 64, 256)
+
+
+@compiled()
 def _halved(like: Array, address: int, start: int, halves: Array) -> Array:
-    row = _row(like, address, start, len(halves))
+    row = row_at(like, address, start, len(halves))
     for j in range(len(halves)):
         halves[j] = 0.5 * row[j]
     return halves
@@ -133,7 +142,7 @@ def form(
 
     `point` gets the anchor plus `unit` times the combination, kept within `largest` of zero.
     """
-    width = max(min(_CACHED // len(rows), 1024) // 64 * 64, 256)
+    width = strip_width(len(rows))
     halves, offsets = np.empty(width), np.empty(width)
     for start in range(0, len(point), width):
         strip, at = point[start : start + width], rows + start * like.itemsize
@@ -144,7 +153,7 @@ def form(
         offset[:] = 0
         combine(like, at, anchor, scales, factors, offset)
         measure(like, at, anchor, scales, closeness, offset, squares)
-        whole = _row(like, anchor_at, start, len(strip))
+        whole = row_at(like, anchor_at, start, len(strip))
         for j in range(len(strip)):
             strip[j] = min(max(whole[j] + unit * offset[j], -largest), largest)
 
@@ -168,11 +177,11 @@ def pull(
     """
     squares, factors = np.zeros(4), np.zeros(4)
     for i in range(0, len(norms), 4):
-        own_scales, own_closeness = _four(scales, i), _four(closeness, i)
+        own_scales, own_closeness = four_values(scales, i), four_values(closeness, i)
         squares[:] = 0
         for k in range(len(rows)):
             part = slice(ends[k], ends[k + 1])
-            four = _quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
+            four = quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
             sums = _measure_four(four, anchor[part], own_scales, own_closeness, offset[part])
             for m in range(4):
                 squares[m] += sums[m]
@@ -182,8 +191,8 @@ def pull(
             factors[m] = weights[i + m] / norms[i + m] if norms[i + m] > COINCIDENT else 0.0
         for k in range(len(rows)):
             part = slice(ends[k], ends[k + 1])
-            four = _quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
-            _add_four(four, anchor[part], own_scales, _four(factors, 0), total[part])
+            four = quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
+            _add_four(four, anchor[part], own_scales, four_values(factors, 0), total[part])
 
 
 @compiled("contract")
@@ -215,7 +224,7 @@ def gather(like: Array, rows: Array, anchor: Array, scales: Floats, block: Array
     """Fill the top left of `block` with the rows, in the precision of `anchor` if it suffices."""
     floor = 1e-18 if block.itemsize == 4 else 0.0  # too small to count, and slow to multiply
     for i in range(len(rows)):
-        row, target, scale = _row(like, rows[i], 0, len(anchor)), block[i], scales[i]
+        row, target, scale = row_at(like, rows[i], 0, len(anchor)), block[i], scales[i]
         if anchor.itemsize == 4 and 1e-37 < scale < 1e15:
             half, narrow, least = np.float32(0.5), np.float32(scale), np.float32(floor / scale)
             for j in range(len(anchor)):

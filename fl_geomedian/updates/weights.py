@@ -11,6 +11,10 @@ from fl_geomedian.updates.types import Array, Floats
 TIE = 1e-14  # shares of the weight this close are equal but for rounding
 
 
+class NoPointLeft(ValueError):
+    """Every point with a weight is excluded."""
+
+
 def read_weights(weights: Any, n: int) -> Floats:
     """Check a caller's weights."""
     if weights is None:
@@ -28,7 +32,7 @@ def read_weights(weights: Any, n: int) -> Floats:
 def shares(weights: Floats) -> Floats:
     """Scale weights to sum to one, without overflow."""
     if not weights.any():
-        raise ValueError("no point is left: every point with a weight holds NaN or infinity")
+        raise NoPointLeft("no point is left: every point with a weight holds NaN or infinity")
     scaled = weights / weights.max()
     return np.asarray(scaled / scaled.sum())
 
