@@ -15,7 +15,6 @@ from rivals import load
 
 from fl_geomedian import geometric_median
 
-PATIENCE = 12  # a rival is stopped after this many times our time, or 2 s if that is longer
 numpy_rfa, torch_rfa = (
     load(f"geom_median.{name}").compute_geometric_median for name in ("numpy", "torch")
 )
@@ -59,10 +58,10 @@ def compare(name, kind, points):
     truth, ones = reference(points), np.full(len(points), 1 / len(points), np.float32)
     one_pass = measure(lambda: ones @ points)[1]
     ours = judged(lambda b: geometric_median(b).median, points, truth, 9)
-    limit = max(PATIENCE * ours[0], 2)
+    limit = max((30 if kind == "clean" else 12) * ours[0], 2)  # for the rival's whole process
     theirs = [apart(partial(judged, solve, points, truth, 1), limit) for solve in RIVALS.values()]
     exact = [figures[0] for figures in theirs if figures and figures[2] <= 1e-5]
-    lead = f"{min(exact) / ours[0]:.1f}×" if exact else f"none in {limit / ours[0]:.0f}×"
+    lead = f"{min(exact) / ours[0]:.1f}×" if exact else "none in time"
     row(name, kind, f"{one_pass:.3f} s", cell(ours), lead, *map(cell, theirs))
 
 
