@@ -16,7 +16,7 @@ from fl_geomedian.network import Peer, init_peers
 from fl_geomedian.peers import make_graph
 from fl_geomedian.peers.topology import Topology
 
-CASES = [("ring", 4), ("ring", 8), ("ring", 16), ("random-regular", 8)]
+CASES = [("ring", 4), ("ring", 8), ("complete", 4)]
 
 
 def take_part(method, barrier, number, config):
