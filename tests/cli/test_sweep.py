@@ -1,6 +1,8 @@
 import csv
 import json
 import subprocess
+import tempfile
+from contextlib import ExitStack
 
 import psutil
 import pytest
@@ -150,7 +152,9 @@ def test_a_ray_cluster_gives_the_same_table(tmp_path, whole):
         port,
     ]
     head += ["--include-dashboard", "false", "--disable-usage-stats", "--num-cpus", 2]
-    with started(head, env=environment):
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, ExitStack() as stack:
+        environment["RAY_TMPDIR"] = scratch  # a killed cluster leaves its address there
+        stack.enter_context(started(head, env=environment))
         wait_until(lambda: listening(port))
         client = [*command(tmp_path), "--ray-address", f"127.0.0.1:{port}"]
         assert subprocess.run(client, env=environment, timeout=400).returncode == 0

@@ -21,6 +21,7 @@ def federation(folder, node_configs=None):
     """Yield a function that runs an app and returns its status and log."""
     port, fleet, control, *node_ports = free_ports(3 + len(node_configs or []))
     environment = offline_environment(folder / "link")
+    environment["RAY_ADDRESS"] = "local"  # or Ray joins the last cluster started, even a dead one
     (folder / "link/.flwr").mkdir()
     (folder / "link/.flwr/config.toml").write_text(
         f'[superlink]\ndefault = "test"\n[superlink.test]\naddress = "127.0.0.1:{port}"\n'
