@@ -6,6 +6,7 @@ Run: python benchmarks/solver.py [SHAPE...]    (a SHAPE of "trained" stands for 
 import sys
 import warnings
 from functools import partial
+from timeit import timeit
 
 import numpy as np
 import torch
@@ -72,8 +73,8 @@ def hostile_costs(name, points):
     mixing = ""
     if len(points) <= 100:  # in turns, so that a slow spell of the machine meets both
         mixed = partial(solve, num_malicious_nodes=f, pre_aggregators="nnm")
-        turns = [[measure(call, repeats=2)[1] for call in (solve, mixed)] for _ in range(4)]
-        plain, with_mixing = np.min(turns, axis=0)
+        turns = [[timeit(call, number=1) for call in (solve, mixed)] for _ in range(24)]
+        plain, with_mixing = np.median(turns, axis=0)
         mixing = f"{with_mixing / plain - 1:+.0%}"
     return [name, *(f"{seconds / times[0]:.1f}×" for seconds in times[1:]), mixing]
 
