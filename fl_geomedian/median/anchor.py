@@ -22,17 +22,33 @@ Outcome = TypeVar("Outcome")
 
 
 class NonFiniteRows(Exception):
-    """Some row holds NaN or infinity. Finite data thus pays for no separate check."""
+    """Some row holds NaN or infinity. Finite data thus pays for no separate check.
+
+    `rest`, if given, is the vectors without the rows that were seen to.
+    """
+
+    def __init__(self, rest: Vectors | None = None) -> None:
+        self.rest = rest
 
 
 def on_finite_rows(work: Callable[[Vectors], Outcome], vectors: Vectors) -> tuple[Outcome, Indices]:
     """Do `work`, again without the non-finite rows if it meets one. Also return the rows used."""
-    try:
-        return work(vectors), vectors.index
-    except NonFiniteRows:
-        vectors = vectors.take(vectors.finite())
-        vectors.suspect = True
-    return work(vectors), vectors.index
+    while True:
+        try:
+            return work(vectors), vectors.index
+        except NonFiniteRows as found:
+            if vectors.suspect:  # all were checked, so the caller is changing them meanwhile
+                raise
+            if found.rest is None:
+                vectors = vectors.take(vectors.finite())
+                vectors.suspect = True
+            else:
+                vectors = found.rest
+
+
+def suits_kernels(vectors: Vectors) -> bool:
+    """Whether the data is large, and all on the host."""
+    return vectors.n * vectors.d >= LARGE and not any(layer.on_device for layer in vectors.layers)
 
 
 def open_frame(vectors: Vectors, anchor: int, exponents: Indices) -> Frame:
@@ -41,7 +57,7 @@ def open_frame(vectors: Vectors, anchor: int, exponents: Indices) -> Frame:
         from fl_geomedian.updates.device import DeviceFrame
 
         return DeviceFrame(vectors, anchor, exponents)
-    if vectors.n * vectors.d < LARGE or any(layer.on_device for layer in vectors.layers):
+    if not suits_kernels(vectors):
         return Frame(vectors, anchor, exponents)
     from fl_geomedian.updates.compiled import CompiledFrame
 
@@ -56,12 +72,17 @@ def first_anchor(vectors: Vectors, weights: Floats) -> int:
     sample = vectors.take(rows).sample()
     if not np.isfinite(sample).all():
         raise NonFiniteRows
+    return int(rows[central_row(sample, weights[rows])])
+
+
+def central_row(sample: Floats, weights: Floats) -> int:
+    """The row that is nearest to the median of each column."""
     halves = 0.5 * sample
-    if weights[rows].min() == weights[rows].max():
-        centre = np.sort(halves, axis=0)[len(rows) // 2]
+    if weights.min() == weights.max():
+        centre = np.sort(halves, axis=0)[len(halves) // 2]
     else:
-        centre = coordinate_median(halves, weights[rows])
-    return int(rows[np.argmin(_log_norms(halves - centre))])
+        centre = coordinate_median(halves, weights)
+    return int(np.argmin(_log_norms(halves - centre)))
 
 
 def draw_anchor(candidates: Mask, weights: Floats, entropy: Floats) -> int:
@@ -79,7 +100,7 @@ def guess_frame(vectors: Vectors, weights: Floats, anchor: int) -> Frame:
     halves = 0.5 * vectors.sample()
     if not np.isfinite(halves).all():
         raise NonFiniteRows
-    return _scaled(vectors, weights, anchor, _log_norms(halves - halves[anchor]))
+    return scaled_frame(vectors, weights, anchor, _log_norms(halves - halves[anchor]))
 
 
 def survey_frame(vectors: Vectors, weights: Floats, anchor: int) -> tuple[Frame, Floats]:
@@ -100,11 +121,12 @@ def survey_frame(vectors: Vectors, weights: Floats, anchor: int) -> tuple[Frame,
             raise NonFiniteRows
         rescaled = open_frame(some, 0, np.frexp(peaks)[1])
         norms[rows], exponents[rows] = rescaled.norms(origin), rescaled.exponents
-    frame = _scaled(vectors, weights, anchor, np.log2(norms) + exponents)
+    frame = scaled_frame(vectors, weights, anchor, np.log2(norms) + exponents)
     return frame, np.ldexp(norms, exponents - frame.exponents)
 
 
-def _scaled(vectors: Vectors, weights: Floats, anchor: int, log_norms: Floats) -> Frame:
+def scaled_frame(vectors: Vectors, weights: Floats, anchor: int, log_norms: Floats) -> Frame:
+    """The frame for rows whose halved differences from `anchor` have these norms, in log2."""
     unit = majority_radius(log_norms, weights)
     if unit == -np.inf:  # most of the weight lies on the anchor
         apart = log_norms[log_norms > -np.inf]

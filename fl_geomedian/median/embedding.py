@@ -2,10 +2,23 @@
 
 import numpy as np
 
+from fl_geomedian.median.anchor import suits_kernels
+from fl_geomedian.median.anchored import anchored_span
 from fl_geomedian.median.descent import descend
-from fl_geomedian.median.span import Span, find_span
+from fl_geomedian.median.span import Span
+from fl_geomedian.median.tree import tree_span
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
+
+
+def find_span(vectors: Vectors, weights: Floats, *, single: bool) -> Span:
+    """Coordinates from a Gram matrix. With `single`, float32 holds the data and the goal."""
+    if single and suits_kernels(vectors):
+        span = tree_span(vectors, weights)
+        if span is not None and not span.nearly_flat(weights):
+            return span
+        single = False
+    return anchored_span(vectors, weights, single=single)
 
 
 def embed(vectors: Vectors, weights: Floats, *, single: bool = False, full: bool = False) -> Span:

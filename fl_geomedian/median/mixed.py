@@ -55,8 +55,7 @@ def _positions(span: Span, recipes: Floats) -> Floats:
     own, so that its share in the median is too small for the error to matter.
     """
     positions = recipes @ span.coordinates
-    lengths = np.linalg.norm(span.coordinates, axis=1)
-    doubt = np.sqrt(span.noise) * (recipes @ lengths)
+    doubt = recipes @ span.blur()
     cancelled = (np.linalg.norm(positions, axis=1) < 10 * doubt) & (doubt > 1)
     axes = np.zeros((len(recipes), cancelled.sum()))
     axes[cancelled, np.arange(cancelled.sum())] = doubt[cancelled]

@@ -6,9 +6,9 @@ import numpy as np
 
 from fl_geomedian.median.anchor import LARGE
 from fl_geomedian.median.descent import descend
+from fl_geomedian.median.embedding import find_span
 from fl_geomedian.median.position import Position, nearest
-from fl_geomedian.median.span import OFF_CENTRE, Span, find_span, span_from
-from fl_geomedian.updates.frame import COINCIDENT
+from fl_geomedian.median.span import OFF_CENTRE, Span
 from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import Vectors
 
@@ -63,30 +63,36 @@ def _by_span(vectors: Vectors, weights: Floats, tol: float, max_iterations: int)
     closest = nearest(at, weights)
     if at.distances[span.frame.anchor] > OFF_CENTRE * at.distances[closest]:
         # The median is on or beside a point. Only from that point is their gap resolved.
-        span = span_from(span, weights, closest)
+        span = span.seen_from(closest, weights)
         at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
-    solution, correction = _certified(span, weights, at.coefficients(weights), at, iterations)
-    if solution.residual <= tol or at.residual > tol or at.weight_here:
-        return solution
-    # Rounding in the Gram matrix was too coarse. Reweight by the distances just measured.
-    del solution
-    corrected = weights * correction / (weights @ correction)
-    at, iterations = descend(Vectors.of(span.coordinates), corrected, tol, max_iterations)
-    return _certified(span, weights, at.coefficients(corrected), at, iterations)[0]
+    solution, correction = _certified(span, weights, weights, at, iterations, tol)
+    for goal in (tol / 8, tol, tol):  # one correction gains many digits, so it comes readily
+        if solution.residual <= goal or at.residual > goal:
+            break
+        # Rounding in the Gram matrix was too coarse. Reweight by the distances just measured.
+        del solution
+        corrected = weights * correction / (weights @ correction)
+        at, iterations = descend(Vectors.of(span.coordinates), corrected, tol, max_iterations)
+        solution, correction = _certified(span, weights, corrected, at, iterations, tol)
+    return solution
 
 
 def _certified(
-    span: Span, weights: Floats, coefficients: Floats, at: Position, iterations: int
+    span: Span, weights: Floats, solved_for: Floats, at: Position, iterations: int, tol: float
 ) -> tuple[Solution, Floats]:
     """Form the combination and take its residual from distances measured in the same pass.
 
     Also return the ratio of each distance in the span to the measured one.
     """
-    point, norms = span.frame.form(span.factors(coefficients))
-    here = norms <= COINCIDENT
-    distances = norms / span.frame.closeness
+    frame, coefficients = span.frame, at.coefficients(solved_for)
+    point, norms = frame.form(span.factors(coefficients))
+    here, distances = span.coincident(norms, weights), norms / frame.closeness
     pulls = np.where(here, 0, weights / distances)
-    gradient = (pulls.sum() * coefficients - pulls) @ span.coordinates
-    residual = max(float(np.linalg.norm(gradient) - weights[here].sum()), 0.0)
-    solution = Solution(point, coefficients, span.frame.lengths(norms), residual, iterations)
-    return solution, np.where(here, 1, at.frame.lengths(at.norms) / distances)
+    gradient = pulls.sum() * coefficients - pulls  # as a combination of the points
+    slope = guess = float(np.linalg.norm(gradient @ span.coordinates))
+    if abs(guess - weights[here].sum() - tol) < abs(gradient) @ span.blur():  # too close to call
+        slope = float(frame.form(span.factors(gradient))[1][frame.anchor])
+    residual = max(float(slope - weights[here].sum()), 0.0)
+    solution = Solution(point, coefficients, frame.lengths(norms), residual, iterations)
+    ratios = at.frame.lengths(at.norms) / distances
+    return solution, np.where(here, guess / slope if slope else 1, np.where(ratios, ratios, 1))

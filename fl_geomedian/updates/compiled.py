@@ -9,7 +9,7 @@ from fl_geomedian.updates import kernels, plain_kernels
 from fl_geomedian.updates.frame import FARTHEST, HUGE_UNIT, Frame
 from fl_geomedian.updates.threads import in_order
 from fl_geomedian.updates.types import Array, Floats
-from fl_geomedian.updates.vectors import Tile
+from fl_geomedian.updates.vectors import WIDE_TILE, Tile
 
 _ROW_GROUPS = 8
 
@@ -24,14 +24,15 @@ class CompiledFrame(Frame):
 
     def _tile_size(self, all_rows: bool) -> int:
         # The two main passes cut a tile into strips themselves. The others may copy one.
-        return 1 << 21 if all_rows else 1 << 19
+        return WIDE_TILE if all_rows else 1 << 19
 
     def gram(self, dtype: Any) -> Floats:
+        """Always in float64. `integer_gram` is the quick way for float32 rows."""
         n = self.vectors.n
 
         def add(tile: Tile, total: Floats) -> None:
             located, columns = self._locate(tile, by_address=True), tile.stop - tile.start
-            kernels.gram(*located.arguments, columns, kernels.strip_for(n, dtype), total)
+            kernels.gram(*located.arguments, columns, kernels.strip_for(n), total)
 
         padded = -(-n // 4) * 4
         lower = np.tril(self._sum(add, (padded, padded), all_rows=True)[:n, :n])
@@ -84,9 +85,9 @@ class CompiledFrame(Frame):
 
     def _gather(self, tile: Tile, dtype: Any = np.float64) -> Array:
         located = self._locate(tile)
-        block = np.empty((len(located.arguments[1]), tile.stop - tile.start), dtype)
+        block = np.empty((len(located.arguments[1]), tile.stop - tile.start))
         kernels.gather(*located.arguments, block)
-        return block
+        return block.astype(dtype, copy=False)
 
     def _measure(self, tile: Tile, offset: Floats) -> Floats:
         located = self._locate(tile)

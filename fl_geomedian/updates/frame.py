@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.threads import in_order
 from fl_geomedian.updates.types import Array, Floats, Indices
 from fl_geomedian.updates.vectors import TILE, Tile, Vectors
 
@@ -20,7 +19,6 @@ COINCIDENT = 1e-100  # a row this close to a position counts as lying on it
 # Beyond 2**FARTHEST units only a point's direction counts, and it is treated as lying there.
 FARTHEST = 400
 HUGE_UNIT = 900  # from this exponent on, a step from the anchor may overflow
-_JOBS = 16
 
 
 class Frame:
@@ -152,21 +150,7 @@ class Frame:
     def _sum(
         self, add: Callable[[Tile, Floats], None], shape: tuple[int, ...], all_rows: bool = False
     ) -> Floats:
-        tiles = list(self.vectors.tiles(all_rows=all_rows, size=self._tile_size(all_rows)))
-        count = max(min(_JOBS, self.vectors.n * self.vectors.d // (8 * TILE), len(tiles)), 1)
-        cuts = [len(tiles) * job // count for job in range(count + 1)]
-
-        def work(job: int) -> Floats:
-            part = np.zeros(shape)
-            for tile in tiles[cuts[job] : cuts[job + 1]]:
-                add(tile, part)
-            return part
-
-        parts = in_order(work, range(count))
-        total = next(parts)
-        for part in parts:
-            total += part
-        return total
+        return self.vectors.sum_tiles(add, shape, all_rows=all_rows, size=self._tile_size(all_rows))
 
 
 def _squares(rows: Floats, closeness: Floats, offset: Floats) -> Floats:

@@ -1,10 +1,14 @@
-"""Compile with numba, cached on disk, and the two machine operations that the kernels need."""
+"""Compile with numba, cached on disk, and give kernels their access to memory."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
+
+from fl_geomedian.updates.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,6 +26,14 @@ def compiled(*fastmath: str) -> Callable[[Function], Function]:
     return decorate
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Scratch that starts on a cache line."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 64, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + size].reshape(shape)
+
+
 def _pointer(_typing: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
@@ -29,13 +41,17 @@ def _pointer(_typing: Any, address: Any) -> Any:
     return numba.types.voidptr(address), emit
 
 
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Ask for an address to be read into the second-level cache."""
+    target, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [target, word, word, word])
+    hint = builder.module.declare_intrinsic("llvm.prefetch", [target], kind)
+    builder.call(hint, [builder.inttoptr(address, target), word(0), word(2), word(1)])
+
+
 def _prefetch(_typing: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        target, word = context.get_value_type(numba.types.voidptr), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [target, word, word, word])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [target], kind)
-        # For reading, into the second-level cache, as data.
-        builder.call(hint, [builder.inttoptr(arguments[0], target), word(0), word(2), word(1)])
+        emit_prefetch(builder, arguments[0])
         return context.get_dummy_value()
 
     return numba.types.void(address), emit

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from fl_geomedian.updates.frame import COINCIDENT
-from fl_geomedian.updates.jit import compiled, pointer, prefetch
+from fl_geomedian.updates.jit import aligned_zeros, compiled, pointer, prefetch
 from fl_geomedian.updates.types import Array, Floats
 
 _CACHED = 100_000  # numbers in a strip: well within a core's second-level cache
@@ -220,29 +220,19 @@ def pull_short(
 
 
 @compiled("contract")
-def gather(like: Array, rows: Array, anchor: Array, scales: Floats, block: Array) -> None:
-    """Fill the top left of `block` with the rows, in the precision of `anchor` if it suffices."""
-    floor = 1e-18 if block.itemsize == 4 else 0.0  # too small to count, and slow to multiply
+def gather(like: Array, rows: Array, anchor: Floats, scales: Floats, block: Floats) -> None:
+    """Fill the top left of `block` with the rows."""
     for i in range(len(rows)):
         row, target, scale = row_at(like, rows[i], 0, len(anchor)), block[i], scales[i]
-        if anchor.itemsize == 4 and 1e-37 < scale < 1e15:
-            half, narrow, least = np.float32(0.5), np.float32(scale), np.float32(floor / scale)
-            for j in range(len(anchor)):
-                gap = half * row[j] - anchor[j]
-                target[j] = (np.float32(0) if abs(gap) < least else gap) * narrow
-        else:
-            for j in range(len(anchor)):
-                value = _value(row[j], anchor[j], scale)
-                target[j] = 0.0 if abs(value) < floor else value
+        for j in range(len(anchor)):
+            target[j] = _value(row[j], anchor[j], scale)
 
 
 @compiled("reassoc", "contract")
-def _dots(block: Array, i: int, k: int, width: int) -> Any:
-    """The inner products of rows i to i + 3 with rows k to k + 3, all sums kept in registers."""
-    a, b, c, d = block[i], block[i + 1], block[i + 2], block[i + 3]
-    w, x, y, z = block[k], block[k + 1], block[k + 2], block[k + 3]
-    aw = ax = ay = az = bw = bx = by = bz = block.dtype.type(0)
-    cw = cx = cy = cz = dw = dx = dy = dz = block.dtype.type(0)
+def four_by_four(left: Any, right: Any, width: int) -> Any:
+    """The inner products of four rows with four others, all sums kept in registers."""
+    (a, b, c, d), (w, x, y, z) = left, right
+    aw = ax = ay = az = bw = bx = by = bz = cw = cx = cy = cz = dw = dx = dy = dz = 0.0
     for j in range(width):
         aw, ax, ay, az = aw + a[j] * w[j], ax + a[j] * x[j], ay + a[j] * y[j], az + a[j] * z[j]
         bw, bx, by, bz = bw + b[j] * w[j], bx + b[j] * x[j], by + b[j] * y[j], bz + b[j] * z[j]
@@ -251,13 +241,16 @@ def _dots(block: Array, i: int, k: int, width: int) -> Any:
     return aw, ax, ay, az, bw, bx, by, bz, cw, cx, cy, cz, dw, dx, dy, dz
 
 
-def strip_for(n: int, dtype: Any) -> Array:
+@compiled()
+def _four_rows(block: Floats, first: int) -> Any:
+    return block[first], block[first + 1], block[first + 2], block[first + 3]
+
+
+def strip_for(n: int) -> Floats:
     """Scratch for `gram`. Rows start on cache lines, and no two a power of two apart."""
-    height, line = -(-n // 4) * 4, 64 // np.dtype(dtype).itemsize
-    width = (max(min(_CACHED // height, 2048), 512) // line | 1) * line
-    memory = np.zeros(height * width + line, dtype)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + height * width].reshape(height, width)
+    height = -(-n // 4) * 4
+    width = (max(min(_CACHED // height, 2048), 512) // 8 | 1) * 8
+    return aligned_zeros((height, width), np.float64)
 
 
 @compiled()
@@ -267,7 +260,7 @@ def gram(
     anchor_at: int,
     scales: Floats,
     columns: int,
-    block: Array,
+    block: Floats,
     total: Floats,
 ) -> None:
     """Add the rows' inner products to the lower triangle of `total`, a strip at a time.
@@ -276,7 +269,7 @@ def gram(
     For a hundred rows or fewer this is about twice as fast as BLAS.
     """
     height, width = block.shape
-    halves, lines = np.empty(width, block.dtype), width * like.itemsize // 64
+    halves, lines = np.empty(width), width * like.itemsize // 64
     share = min(len(rows) * lines // (height // 4 * (height // 4 + 1) // 2) + 1, 48)
     for start in range(0, columns, width):
         anchor = _halved(like, anchor_at, start, halves[: min(width, columns - start)])
@@ -288,6 +281,6 @@ def gram(
                     if row < len(rows):
                         prefetch(rows[row] + (start + width) * like.itemsize + 64 * line)
                         row, line = (row + 1, 0) if line + 1 == lines else (row, line + 1)
-                dots = _dots(block, i, k, len(anchor))
+                dots = four_by_four(_four_rows(block, i), _four_rows(block, k), len(anchor))
                 for m in range(16):
                     total[i + m // 4, k + m % 4] += dots[m]

@@ -1,14 +1,17 @@
 """Layers laid end to end as n vectors of d numbers, and the tiles in which they are read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fl_geomedian.updates.layer import Layer
+from fl_geomedian.updates.threads import in_order
 from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 
 TILE = 1 << 17  # numbers in a tile: it stays in a core's cache while it is worked on
+WIDE_TILE = 1 << 21  # for kernels that cut a tile into strips themselves
+_JOBS = 16
 
 
 class Tile(NamedTuple):
@@ -25,6 +28,7 @@ class Vectors:
     """Chosen rows of some layers."""
 
     suspect = False  # some row has proved hostile, so samples of the columns are not worth trusting
+    sketch: Floats | None = None  # of these rows, if it was made before others were dropped
 
     def __init__(self, layers: Sequence[Layer], index: Indices) -> None:
         self.layers = list(layers)
@@ -63,6 +67,31 @@ class Vectors:
                 for top in range(0, self.n, height):
                     yield Tile(number, slice(top, top + height), start, stop, columns)
             offset += layer.size
+
+    def sum_tiles(
+        self,
+        add: Callable[[Tile, Floats], None],
+        shape: tuple[int, ...],
+        *,
+        all_rows: bool = True,
+        size: int = TILE,
+    ) -> Floats:
+        """Let `add` add each tile's part to a total, in threads but in a fixed order."""
+        tiles = list(self.tiles(all_rows=all_rows, size=size))
+        count = max(min(_JOBS, self.n * self.d // (8 * TILE), len(tiles)), 1)
+        cuts = [len(tiles) * job // count for job in range(count + 1)]
+
+        def work(job: int) -> Floats:
+            part = np.zeros(shape)
+            for tile in tiles[cuts[job] : cuts[job + 1]]:
+                add(tile, part)
+            return part
+
+        parts = in_order(work, range(count))
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
 
     def read(self, tile: Tile) -> Floats:
         """Copy a tile."""

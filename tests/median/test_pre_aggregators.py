@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median
-from fl_geomedian.updates.frame import Frame
+from fl_geomedian.updates.vectors import Vectors
 from tests.support.problems import norm, within_bound
 
 pytestmark = pytest.mark.usefixtures("passes")
@@ -81,9 +81,9 @@ def test_mixing_respects_weights():
 
 
 def test_they_take_no_further_pass(monkeypatch):
-    passes, real = [], Frame._sum
+    passes, real = [], Vectors.sum_tiles
     monkeypatch.setattr(
-        Frame, "_sum", lambda f, *a, **k: passes.append(f.vectors.d) or real(f, *a, **k)
+        Vectors, "sum_tiles", lambda v, *a, **k: passes.append(v.d) or real(v, *a, **k)
     )
     points = np.random.default_rng(0).normal(size=(20, 20_000)).astype("f4")
     points[:4] = 1e38

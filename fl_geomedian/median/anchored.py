@@ -1,0 +1,89 @@
+"""A span from the Gram matrix of every point less one anchor: for any dtype, on any device."""
+
+import numpy as np
+
+from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, survey_frame
+from fl_geomedian.median.span import OFF_CENTRE, SINGLE_NOISE, Span, factor, squared_distances
+from fl_geomedian.updates.frame import Frame
+from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.updates.weights import majority_radius
+
+_EPS = float(np.finfo(np.float64).eps)
+
+
+class AnchoredSpan(Span):
+    """Its precision falls with the distance from the anchor."""
+
+    def seen_from(self, anchor: int, weights: Floats) -> Span:
+        frame, single = survey_frame(self.frame.vectors, weights, anchor)[0], self.noise > 4 * _EPS
+        return _span(frame, frame.gram(np.float32 if single else np.float64), single)
+
+
+def anchored_span(vectors: Vectors, weights: Floats, *, single: bool) -> Span:
+    """Build the span, again from another anchor if the Gram matrix shows the first to be far.
+
+    With `single`, inner products are formed in float32 unless the points lie too near a line.
+    """
+    anchor, surveyed = first_anchor(vectors, weights), vectors.suspect
+    frame = (_central_frame if surveyed else guess_frame)(vectors, weights, anchor)
+    tried = set()
+    while True:
+        gram = frame.gram(np.float32 if single else np.float64)
+        if not surveyed and not _well_scaled(frame, gram, weights):
+            frame, surveyed = _central_frame(vectors, weights, frame.anchor), True
+            continue
+        tried.add(frame.anchor)
+        span = _span(frame, gram, single)
+        better = _better_anchor(span, weights)
+        if better is not None and better not in tried:
+            frame, surveyed = _central_frame(vectors, weights, better, tried), True
+        elif single and span.nearly_flat(weights):
+            single = False
+        else:
+            return span
+
+
+def _well_scaled(frame: Frame, gram: Floats, weights: Floats) -> bool:
+    """Whether scales guessed from a sample kept every square that matters within range."""
+    squares = np.diag(gram)
+    if not (squares < 2.0**80).all() or (squares[frame.closeness < 1] < 2.0**-20).any():
+        return False
+    return majority_radius(np.sqrt(squares) / frame.closeness, weights) > 2.0**-10
+
+
+def _central_frame(
+    vectors: Vectors, weights: Floats, anchor: int, tried: set[int] | None = None
+) -> Frame:
+    """Survey from `anchor` and then from drawn points, while these are far more central.
+
+    A survey costs a fraction of a Gram matrix, so this is the cheap way past decoys.
+    """
+    frame, norms = survey_frame(vectors, weights, anchor)
+    while True:
+        drawn = draw_anchor(weights > 0, weights, norms)
+        if drawn in (tried or ()):
+            return frame
+        other, norms = survey_frame(vectors, weights, drawn)
+        if other.unit > frame.unit - 3:
+            return frame
+        frame = other
+
+
+def _span(frame: Frame, gram: Floats, single: bool) -> Span:
+    norms = np.sqrt(np.diag(gram))
+    coordinates = factor(gram) / frame.closeness[:, None]
+    same = (gram >= (1 - 4 * _EPS) * norms[:, None] * norms) & (norms[:, None] == norms)
+    same &= frame.exponents[:, None] == frame.exponents
+    np.fill_diagonal(same, True)
+    copies = same.argmax(axis=1)  # they stay exact copies
+    return AnchoredSpan(frame, coordinates[copies], SINGLE_NOISE if single else 4 * _EPS)
+
+
+def _better_anchor(span: Span, weights: Floats) -> int | None:
+    squares = squared_distances(span.coordinates)
+    reach = majority_radius(squares[span.frame.anchor], weights)
+    # More than half the weight within a much smaller radius of some other point?
+    close = squares * OFF_CENTRE**2 < reach
+    central = (close @ weights > 0.5) & (weights > 0)
+    return draw_anchor(central, weights, squares) if central.any() else None

@@ -1,0 +1,149 @@
+"""A span for large float32 data, from the Gram matrix of each point less a near neighbour.
+
+The differences are the edges of a tree. If the path between any two points is not much longer than
+their distance, rounding costs each distance only a small share of itself. One Gram matrix then
+serves every anchor, however the points cluster and however far some lie.
+
+The first tree comes from a sample of columns. An attacker can mislead that, but the Gram matrix
+shows it, and the next tree comes from a sketch of all columns.
+"""
+
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fl_geomedian.median.anchor import NonFiniteRows, central_row, scaled_frame
+from fl_geomedian.median.span import Span, factor, squared_distances
+from fl_geomedian.updates.frame import COINCIDENT
+from fl_geomedian.updates.types import Floats, Indices, Mask
+from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.updates.weights import majority_radius, middle_indices
+
+_NOISE = 1e-6  # its root bounds the share by which the Gram matrix misplaces an edge
+_SAME = 1e-9  # points within this many spreads of a position count as lying on it
+# How much longer than the distance a path may be: in a sample's tree, and in those of sketches.
+_SAMPLED_DETOUR, _SKETCHED_DETOUR = 16, 128
+_ATTEMPTS = 4
+
+
+class Tree:
+    """The points' edges to their parents, and the paths and distances that follow from them."""
+
+    def __init__(self, order: Indices, parents: Indices, gram: Floats) -> None:
+        self.root, self.gram, lengths = int(order[0]), gram, np.sqrt(np.diag(gram))
+        steps = list(zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True))
+        self.paths = np.zeros_like(gram)  # row i marks the edges between point i and the root
+        self.copies = np.arange(len(gram))  # for each point, the first that equals it
+        for row, parent in steps:
+            self.paths[row] = self.paths[parent]
+            if lengths[row]:
+                self.paths[row, row] = 1
+            else:
+                self.copies[row] = self.copies[parent]
+        # Edge by edge, since products from the root would cancel the short distances away.
+        along, squares = gram @ self.paths.T, np.zeros_like(gram)
+        self.ways = np.zeros_like(gram)  # the length of the path between each two points
+        for row, parent in steps:
+            across = squares[parent] + gram[row, row] + 2 * (along[row, parent] - along[row])
+            way = self.ways[parent] + lengths[row]
+            across[row] = way[row] = 0
+            squares[row] = squares[:, row] = across
+            self.ways[row] = self.ways[:, row] = way
+        self.distances: Floats = np.sqrt(np.maximum(squares, 0))
+
+    @cached_property
+    def edges(self) -> Floats:
+        """Each edge's coordinates."""
+        return factor(self.gram)
+
+    def sound(self, weights: Floats, detour: float) -> bool:
+        """Whether the root is central, and no path that matters is over `detour` times too long."""
+        radii = _majority_radii(self.distances, weights)
+        negligible = 0.01 * _SAME * radii[:, None]
+        short = self.ways <= np.maximum(detour * self.distances, negligible)
+        return bool(short.all() and radii[self.root] <= detour * radii.min())
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeSpan(Span):
+    """A span that moves to another anchor without a pass."""
+
+    tree: Tree
+
+    def seen_from(self, anchor: int, weights: Floats) -> Span:
+        return _span(self.frame.vectors, weights, self.tree, anchor)
+
+    def blur(self) -> Floats:
+        ways = np.ldexp(self.tree.ways[self.frame.anchor], -self.frame.unit - 1)
+        return np.asarray(np.sqrt(self.noise) * ways)
+
+    def coincident(self, norms: Floats, weights: Floats) -> Mask:
+        distances = norms / self.frame.closeness
+        return distances <= max(_SAME * majority_radius(distances, weights), COINCIDENT)
+
+
+def tree_span(vectors: Vectors, weights: Floats) -> Span | None:
+    """The span, or None if no sound tree was found. Raises `NonFiniteRows`."""
+    from fl_geomedian.updates.integer_gram import difference_gram
+    from fl_geomedian.updates.sketch import sketch
+
+    sketched = vectors.sketch is not None
+    glimpse, seed = vectors.sample() if vectors.sketch is None else vectors.sketch, 0
+    for attempt in range(_ATTEMPTS):
+        if attempt:  # seeded by the data, so that no attack can be prepared against the directions
+            glimpse, sketched = sketch(vectors, seed), True
+        finite = np.asarray(np.isfinite(glimpse).all(axis=1))
+        if not finite.all():
+            rest = vectors.take(finite)
+            rest.sketch = glimpse[finite] if sketched else None
+            raise NonFiniteRows(rest)
+        order, parents = _grow(_guessed_distances(glimpse, weights), weights)
+        gram = difference_gram(vectors, parents)
+        if np.isfinite(gram).all():
+            tree = Tree(order, parents, gram)
+            if tree.sound(weights, _SKETCHED_DETOUR if sketched else _SAMPLED_DETOUR):
+                centre = int(np.argmin(_reaches(tree.distances, weights)))
+                return _span(vectors, weights, tree, centre)
+        seed = zlib.crc32(gram.data, zlib.crc32(glimpse.tobytes()))
+    return None
+
+
+def _guessed_distances(glimpse: Floats, weights: Floats) -> Floats:
+    if glimpse.shape[1] < 16:  # a sketch, whose smallest differences count
+        return np.asarray(np.sqrt(sum((column[:, None] - column) ** 2 for column in glimpse.T)))
+    return np.sqrt(squared_distances(glimpse - glimpse[central_row(glimpse, weights)]))
+
+
+def _grow(distances: Floats, weights: Floats) -> tuple[Indices, Indices]:
+    """A shallow tree that is nearly a minimum spanning one: its points in order, and their parents.
+
+    Points join in the order of Prim's method, each to the earliest that is nearly its nearest.
+    """
+    n = len(distances)
+    order = [int(np.argmin(_reaches(distances, weights)))]
+    gaps, joined, nearest = np.full(n, np.inf), np.zeros(n), np.zeros(n)
+    for _ in range(n - 1):
+        joined[order[-1]] = np.inf
+        np.minimum(gaps, distances[order[-1]], out=gaps)
+        order.append(row := int((gaps + joined).argmin()))
+        nearest[row] = gaps[row]
+    rows = np.array(order)
+    return rows, rows[(distances[:, rows] <= 3 * nearest[:, None]).argmax(axis=1)]
+
+
+def _majority_radii(distances: Floats, weights: Floats) -> Floats:
+    return np.asarray(distances[middle_indices(distances, weights)[1], np.arange(len(weights))])
+
+
+def _reaches(distances: Floats, weights: Floats) -> Floats:
+    """How far each point with a weight is from the majority."""
+    return np.where(weights > 0, _majority_radii(distances, weights), np.inf)
+
+
+def _span(vectors: Vectors, weights: Floats, tree: Tree, anchor: int) -> Span:
+    # The paths' common edges cancel exactly before any coordinate is touched.
+    halves = 0.5 * ((tree.paths - tree.paths[anchor]) @ tree.edges)[tree.copies]
+    frame = scaled_frame(vectors, weights, anchor, np.log2(np.linalg.norm(halves, axis=1)))
+    return TreeSpan(frame, np.ldexp(halves, -frame.unit), _NOISE, tree=tree)

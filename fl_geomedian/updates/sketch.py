@@ -1,0 +1,49 @@
+"""Project float32 rows onto a few random directions, which keeps distances within a small factor.
+
+It takes one pass, and in float64 it needs neither an anchor nor scales.
+"""
+
+import numpy as np
+
+from fl_geomedian.updates.jit import compiled
+from fl_geomedian.updates.kernels import four_by_four, quartet
+from fl_geomedian.updates.types import Array, Floats
+from fl_geomedian.updates.vectors import WIDE_TILE, Tile, Vectors
+
+_DIRECTIONS = 4
+_WIDTH = 4096  # each strip of this many columns takes a stretch of one random table, and signs
+
+
+def sketch(vectors: Vectors, seed: int) -> Floats:
+    """Four numbers for each row. They are finite if and only if the row is."""
+    table = np.random.default_rng(seed).standard_normal((_DIRECTIONS, 2 * _WIDTH))
+    like = np.empty(0, np.float32)
+
+    def add(tile: Tile, total: Floats) -> None:
+        rows, _staged = vectors.layers[tile.layer].addresses(vectors.index, tile.start, tile.stop)
+        columns = tile.stop - tile.start
+        rng, strips = np.random.default_rng([seed, tile.columns.start]), columns // _WIDTH + 1
+        shifts, signs = rng.integers(_WIDTH, size=strips), rng.random((strips, _DIRECTIONS)) - 0.5
+        _project(like, rows, columns, table, shifts, np.sign(signs), total)
+
+    total = vectors.sum_tiles(add, (vectors.n + 3, _DIRECTIONS), size=WIDE_TILE)
+    return np.asarray(total[: vectors.n] / np.sqrt(_DIRECTIONS))
+
+
+@compiled()
+def _project(
+    like: Array,
+    rows: Array,
+    columns: int,
+    table: Floats,
+    shifts: Array,
+    signs: Floats,
+    total: Floats,
+) -> None:
+    for i in range(0, len(rows), 4):
+        for start in range(0, columns, _WIDTH):
+            four, at = quartet(like, rows, i, start, _WIDTH), shifts[start // _WIDTH]
+            directions = table[0, at:], table[1, at:], table[2, at:], table[3, at:]
+            dots = four_by_four(four, directions, min(_WIDTH, columns - start))
+            for m in range(16):
+                total[i + m // 4, m % 4] += signs[start // _WIDTH, m % 4] * dots[m]

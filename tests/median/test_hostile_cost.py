@@ -1,0 +1,72 @@
+"""What a minority can make the solver do, counted in passes over the data and not in seconds."""
+
+import numpy as np
+import pytest
+
+from fl_geomedian import geometric_median
+from fl_geomedian.updates.vectors import Vectors
+from tests.support.hostile import attacked
+from tests.support.problems import norm, unit, within_bound
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite point")
+
+
+@pytest.fixture
+def sizes(monkeypatch):
+    """How many numbers each pass read."""
+    read = []
+    for name in ("sum_tiles", "finite"):
+        real = getattr(Vectors, name)
+
+        def spy(vectors, *arguments, real=real, **options):
+            read.append(vectors.n * vectors.d)
+            return real(vectors, *arguments, **options)
+
+        monkeypatch.setattr(Vectors, name, spy)
+    return read
+
+
+def true_residual(points, result):
+    """At the combination that the coefficients give, in float64 and without the solver's help."""
+    finite = np.isfinite(points).all(axis=1)
+    rows = points[finite].astype(float) - points[np.argmin(result.distances)]
+    gaps = result.coefficients[finite] @ rows - rows
+    distances = np.linalg.norm(gaps, axis=1)
+    apart = distances > 1e-9 * np.median(distances)
+    return max(norm(unit(gaps[apart]).sum(axis=0)) - (~apart).sum(), 0) / finite.sum()
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "share"), [(20, 20_000, 0.2), (21, 20_000, 0.48), (60, 6000, 0.2)]
+)
+def test_two_passes_become_five_at_most(n, d, share, sizes):
+    for seed in range(60):
+        points = attacked(seed, n, d, share)
+        sizes.clear()
+        result = geometric_median(points)
+        assert sum(sizes) <= 5 * n * d
+        assert result.converged
+        assert result.residual == pytest.approx(true_residual(points, result), abs=2e-8)
+        assert within_bound(result.median, points[int(share * n) :], share)
+
+
+@pytest.mark.parametrize("value", [None, 1e30, 1e-42, np.nan, "ALIE"])
+def test_plain_attacks_take_no_further_pass(value, sizes):
+    points = np.random.default_rng(0).standard_normal((20, 500_000), "f4")
+    if value == "ALIE":
+        points[:4] = points[4:].mean(axis=0) - 1.5 * points[4:].std(axis=0)
+    elif value is not None:
+        points[:4] = value
+    assert geometric_median(points).converged
+    assert np.count_nonzero(sizes) == 2
+
+
+@pytest.mark.parametrize("excess", [-1e-4, -1e-5, 1e-5, 1e-4])
+def test_rounding_cannot_certify_a_point_that_is_not_the_median(excess):
+    # Columns repeat, so their rounding errors do not average out.
+    arms = np.tile(np.random.default_rng(0).normal(size=(9, 16)), 2000).astype("f4")
+    pull = norm(unit(arms.astype(float)).sum(axis=0))
+    points, weights = np.vstack([arms, 0 * arms[0]]), np.append(np.ones(9), pull * (1 + excess))
+    result = geometric_median(points, weights)
+    assert result.converged
+    assert result.median.any() == (excess < 0)
