@@ -28,7 +28,10 @@ def pytest_collection_modifyitems(items):
 def _take_path(name, monkeypatch):
     if name != "numpy":
         monkeypatch.setattr("fl_geomedian.median.solve.LARGE", 1)
-    monkeypatch.setattr("fl_geomedian.median.anchor.LARGE", 1 if name == "compiled" else 2**62)
+    compiled = name in ("compiled", "subspaces")
+    monkeypatch.setattr("fl_geomedian.median.anchor.LARGE", 1 if compiled else 2**62)
+    if name == "subspaces":
+        monkeypatch.setattr("fl_geomedian.median.solve.prefers_subspaces", lambda _: True)
     if name == "device":
         monkeypatch.setattr("tests.support.solver.AS_TENSORS", True)
         monkeypatch.setattr("fl_geomedian.updates.points.on_accelerator", is_tensor)
@@ -40,7 +43,7 @@ def passes(request, monkeypatch):
     _take_path(request.param, monkeypatch)
 
 
-@pytest.fixture(params=["numpy", "compiled", "device"])
+@pytest.fixture(params=["numpy", "compiled", "subspaces", "device"])
 def every_path(request, monkeypatch):
-    """The same, and on the path for accelerators, for tests that call `tests.support.solver`."""
+    """The same, and on the paths for many points and accelerators, via `tests.support.solver`."""
     _take_path(request.param, monkeypatch)

@@ -16,6 +16,7 @@ from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import coordinate_median, majority_radius
 
 LARGE = 1 << 18  # from this many numbers on, compiled passes repay the time to load them
+SAME = 1e-9  # in large float32 data, points within this many spreads of a position lie on it
 _SAMPLED_ROWS = 256
 
 Outcome = TypeVar("Outcome")
@@ -46,12 +47,21 @@ def on_finite_rows(work: Callable[[Vectors], Outcome], vectors: Vectors) -> tupl
                 vectors = found.rest
 
 
+def require_finite(vectors: Vectors, glimpse: Floats, *, sketched: bool) -> None:
+    """Raise `NonFiniteRows` for the rows whose sample or sketch shows them to be so."""
+    finite = np.asarray(np.isfinite(glimpse).all(axis=1))
+    if not finite.all():
+        rest = vectors.take(finite)
+        rest.sketch = glimpse[finite] if sketched else None
+        raise NonFiniteRows(rest)
+
+
 def suits_kernels(vectors: Vectors) -> bool:
     """Whether the data is large, and all on the host."""
     return vectors.n * vectors.d >= LARGE and not any(layer.on_device for layer in vectors.layers)
 
 
-def open_frame(vectors: Vectors, anchor: int, exponents: Indices) -> Frame:
+def open_frame(vectors: Vectors, anchor: int, exponents: Indices | None) -> Frame:
     """Pick the passes that suit the size of the data, and where it lives."""
     if vectors.on_device and vectors.d > vectors.n:
         from fl_geomedian.updates.device import DeviceFrame

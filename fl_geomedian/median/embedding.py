@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fl_geomedian.median.anchor import suits_kernels
+from fl_geomedian.median.anchor import suits_kernels, survey_frame
 from fl_geomedian.median.anchored import anchored_span
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.span import Span
@@ -25,6 +25,7 @@ def embed(vectors: Vectors, weights: Floats, *, single: bool = False, full: bool
     """With `full`, keep the data's own axes however many they are. Raises `NonFiniteRows`."""
     if vectors.d > (1 if vectors.on_device else 2) * vectors.n and not full:
         return find_span(vectors, weights, single=single)
-    frame = descend(vectors, weights, 1e-2, 30)[0].frame  # for an anchor among the majority
+    anchor = descend(vectors, weights, 1e-2, 30)[0].frame.anchor  # one among the majority
+    frame = survey_frame(vectors, weights, anchor)[0]
     rows = frame.rows() / frame.closeness[:, None]
     return Span(frame, rows, float(np.finfo(np.float64).eps) ** 2, own_axes=True)

@@ -1,6 +1,7 @@
 """What one pass tells about a position: distances, the smallest subgradient and the residual."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,11 +16,19 @@ class Position:
     frame: Frame
     offset: Floats
     norms: Floats  # distances, each at its row's scale
-    distances: Floats  # in the frame's unit
-    pulls: Floats  # weight over distance; zero for points that lie here
+    stiffness: float  # the sum of weight over distance, for the points that do not lie here
     gradient: Floats  # the smallest subgradient
     weight_here: float
     residual: float
+
+    @cached_property
+    def distances(self) -> Floats:
+        """In the frame's unit."""
+        return self.norms / self.frame.closeness
+
+    def pulls(self, weights: Floats) -> Floats:
+        """Weight over distance; zero for points that lie here."""
+        return np.where(self.norms > COINCIDENT, weights / self.distances, 0)
 
     def coefficients(self, weights: Floats) -> Floats:
         """Each point's share in the position, were it the median."""
@@ -33,19 +42,15 @@ class Position:
 
 def evaluate(frame: Frame, weights: Floats, offset: Floats) -> Position:
     """Measure a position."""
-    norms, pulled = frame.pull(offset, weights)
-    here = np.flatnonzero(norms <= COINCIDENT)
-    distances = norms / frame.closeness
-    pulls = weights / distances
-    pulls[here] = 0
-    gradient = pulls.sum() * offset - pulled
-    weight_here, slope = float(weights[here].sum()), float(np.linalg.norm(gradient))
+    norms, combined, stiffness, weight_here = frame.pull(offset, weights)
+    gradient = stiffness * offset - combined
+    slope = float(np.linalg.norm(gradient))
     residual = max(slope - weight_here, 0.0)
     if weight_here and slope:
         gradient *= residual / slope
     if not np.isfinite(residual):
         residual = np.inf
-    return Position(frame, offset, norms, distances, pulls, gradient, weight_here, residual)
+    return Position(frame, offset, norms, stiffness, gradient, weight_here, residual)
 
 
 def nearest(position: Position, weights: Floats) -> int:

@@ -1,27 +1,19 @@
-"""Choose between the two-pass and the direct path, and certify what comes out."""
-
-from dataclasses import dataclass
+"""Choose a way of solving by the data's shape, and certify what a span gives."""
 
 import numpy as np
 
-from fl_geomedian.median.anchor import LARGE
+from fl_geomedian.median.anchor import LARGE, suits_kernels
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.embedding import find_span
 from fl_geomedian.median.position import Position, nearest
+from fl_geomedian.median.solution import Solution
 from fl_geomedian.median.span import OFF_CENTRE, Span
-from fl_geomedian.updates.types import Array, Floats
+from fl_geomedian.median.subspace import by_subspaces
+from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 
-
-@dataclass(frozen=True)
-class Solution:
-    """A median of some vectors."""
-
-    point: list[Array]
-    coefficients: Floats
-    distances: Floats
-    residual: float
-    iterations: int
+_FEW = 200  # points
+_LONG = 8192  # from this length on, a pass costs more than a search in a subspace
 
 
 def prefers_span(vectors: Vectors) -> bool:
@@ -29,16 +21,26 @@ def prefers_span(vectors: Vectors) -> bool:
     n, d = vectors.n, vectors.d
     if vectors.on_device:  # direct passes would bring the data to the host
         return d > n
-    return d > max(2 * n, 64) and n <= (512 if d > 500_000 else 200)
+    return d > max(2 * n, 64) and n <= (512 if d > 500_000 else _FEW)
+
+
+def prefers_subspaces(vectors: Vectors) -> bool:
+    """Whether float32 points are too many for a Gram matrix, and long enough to search so."""
+    return vectors.n > _FEW and vectors.d >= _LONG
 
 
 def single_precision_suffices(vectors: Vectors, tol: float) -> bool:
-    """Whether to form inner products in float32: for large float32 data at an ordinary `tol`."""
+    """Whether the paths for large float32 data apply. They reach an ordinary `tol` only."""
     return vectors.single_precision and tol >= 2e-7 and vectors.n * vectors.d >= LARGE
 
 
 def solve(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
     """The median under weights that sum to one. Raises `NonFiniteRows`."""
+    quick = single_precision_suffices(vectors, tol) and suits_kernels(vectors)
+    if quick and prefers_subspaces(vectors):
+        found = by_subspaces(vectors, weights, tol, max_iterations)
+        if found is not None:
+            return found
     if not prefers_span(vectors):
         return _by_direct_passes(vectors, weights, tol, max_iterations)
     solution = _by_span(vectors, weights, tol, max_iterations)

@@ -19,17 +19,19 @@ class Directions:
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=4)
         self._last: Position | None = None
 
-    def propose(self, at: Position) -> Floats:
+    def propose(self, at: Position, weights: Floats) -> Floats:
         """A step of descent from `at`."""
         self._remember(at)
-        stiffness = at.pulls.sum()
+        stiffness = at.stiffness
         rows = at.frame.matrix
         if at.weight_here:
             return np.asarray(-at.gradient / stiffness)
         if rows is None or rows.shape[1] > _NEWTON_DIMENSIONS:
             return self._quasi_newton(at.gradient, stiffness)
         units = rows - at.frame.closeness[:, None] * at.offset
-        units *= (np.sqrt(at.pulls / stiffness) / np.maximum(at.norms, COINCIDENT))[:, None]
+        units *= (np.sqrt(at.pulls(weights) / stiffness) / np.maximum(at.norms, COINCIDENT))[
+            :, None
+        ]
         hessian = (1 + 1e-14) * np.eye(rows.shape[1]) - units.T @ units
         return np.asarray(np.linalg.solve(hessian, -at.gradient / stiffness))
 
@@ -80,15 +82,16 @@ def line_minimum(at: Position, weights: Floats, step: Floats) -> Floats:
 def majorised_minimum(at: Position, weights: Floats) -> Floats:
     """Weiszfeld's step with the nearest point kept exact: it descends, and can land there."""
     if at.weight_here:
-        return np.asarray(at.offset - at.gradient / at.pulls.sum())
+        return np.asarray(at.offset - at.gradient / at.stiffness)
     row = nearest(at, weights)
     point = at.frame.row(row)
     # Points at exactly its distance are nearly always its copies. If not, the step is only worse.
     copies = at.distances == at.distances[row]
-    stiffness, weight = at.pulls[~copies].sum(), weights[copies].sum()
+    pulls = at.pulls(weights)
+    stiffness, weight = pulls[~copies].sum(), weights[copies].sum()
     if not stiffness:
-        return np.asarray(at.offset - at.gradient / at.pulls.sum())
-    rest = at.gradient - at.pulls[copies].sum() * (at.offset - point)
+        return np.asarray(at.offset - at.gradient / at.stiffness)
+    rest = at.gradient - pulls[copies].sum() * (at.offset - point)
     gap = at.offset - point - rest / stiffness
     keep = max(0.0, 1 - weight / stiffness / np.linalg.norm(gap))
     return np.asarray(point + keep * gap)
@@ -100,7 +103,10 @@ def line_median(at: Position, weights: Floats) -> Floats | None:
     `at` is the anchor's position.
     """
     frame = at.frame
-    radius = majority_radius(at.distances, weights)
+    step = len(weights) // 4096 + 1  # any point at a typical distance will do
+    some = slice(None, None, step if weights[::step].any() else 1)
+    radius = majority_radius(at.distances[some], weights[some])
+    radius = radius or majority_radius(at.distances, weights)
     if not radius:
         return None
     far = int(np.argmax(at.distances == radius))

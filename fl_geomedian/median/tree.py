@@ -8,13 +8,12 @@ The first tree comes from a sample of columns. An attacker can mislead that, but
 shows it, and the next tree comes from a sketch of all columns.
 """
 
-import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fl_geomedian.median.anchor import NonFiniteRows, central_row, scaled_frame
+from fl_geomedian.median.anchor import SAME, central_row, require_finite, scaled_frame
 from fl_geomedian.median.span import Span, factor, squared_distances
 from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.types import Floats, Indices, Mask
@@ -22,7 +21,6 @@ from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius, middle_indices
 
 _NOISE = 1e-6  # its root bounds the share by which the Gram matrix misplaces an edge
-_SAME = 1e-9  # points within this many spreads of a position count as lying on it
 # How much longer than the distance a path may be: in a sample's tree, and in those of sketches.
 _SAMPLED_DETOUR, _SKETCHED_DETOUR = 16, 128
 _ATTEMPTS = 4
@@ -61,7 +59,7 @@ class Tree:
     def sound(self, weights: Floats, detour: float) -> bool:
         """Whether the root is central, and no path that matters is over `detour` times too long."""
         radii = _majority_radii(self.distances, weights)
-        negligible = 0.01 * _SAME * radii[:, None]
+        negligible = 0.01 * SAME * radii[:, None]
         short = self.ways <= np.maximum(detour * self.distances, negligible)
         return bool(short.all() and radii[self.root] <= detour * radii.min())
 
@@ -81,7 +79,7 @@ class TreeSpan(Span):
 
     def coincident(self, norms: Floats, weights: Floats) -> Mask:
         distances = norms / self.frame.closeness
-        return distances <= max(_SAME * majority_radius(distances, weights), COINCIDENT)
+        return distances <= max(SAME * majority_radius(distances, weights), COINCIDENT)
 
 
 def tree_span(vectors: Vectors, weights: Floats) -> Span | None:
@@ -90,15 +88,11 @@ def tree_span(vectors: Vectors, weights: Floats) -> Span | None:
     from fl_geomedian.updates.sketch import sketch
 
     sketched = vectors.sketch is not None
-    glimpse, seed = vectors.sample() if vectors.sketch is None else vectors.sketch, 0
+    glimpse, entropy = vectors.sample() if vectors.sketch is None else vectors.sketch, b""
     for attempt in range(_ATTEMPTS):
-        if attempt:  # seeded by the data, so that no attack can be prepared against the directions
-            glimpse, sketched = sketch(vectors, seed), True
-        finite = np.asarray(np.isfinite(glimpse).all(axis=1))
-        if not finite.all():
-            rest = vectors.take(finite)
-            rest.sketch = glimpse[finite] if sketched else None
-            raise NonFiniteRows(rest)
+        if attempt:
+            glimpse, sketched = sketch(vectors, entropy), True
+        require_finite(vectors, glimpse, sketched=sketched)
         order, parents = _grow(_guessed_distances(glimpse, weights), weights)
         gram = difference_gram(vectors, parents)
         if np.isfinite(gram).all():
@@ -106,7 +100,7 @@ def tree_span(vectors: Vectors, weights: Floats) -> Span | None:
             if tree.sound(weights, _SKETCHED_DETOUR if sketched else _SAMPLED_DETOUR):
                 centre = int(np.argmin(_reaches(tree.distances, weights)))
                 return _span(vectors, weights, tree, centre)
-        seed = zlib.crc32(gram.data, zlib.crc32(glimpse.tobytes()))
+        entropy = gram.tobytes() + glimpse.tobytes()
     return None
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.updates import kernels, plain_kernels
-from fl_geomedian.updates.frame import FARTHEST, HUGE_UNIT, Frame
+from fl_geomedian.updates import kernels, plain_kernels, row_kernels
+from fl_geomedian.updates.frame import FARTHEST, HUGE_UNIT, Frame, Pull
 from fl_geomedian.updates.threads import in_order
 from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import WIDE_TILE, Tile
@@ -45,25 +45,24 @@ class CompiledFrame(Frame):
 
         return self._sum(add, (self.vectors.d,))
 
-    def pull(self, offset: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def pull(self, offset: Floats, weights: Floats) -> Pull:
         if self._whole_rows is None:
             return super().pull(offset, weights)
         like, rows, anchor, ends = self._whole_rows
-        n, norms = self.vectors.n, np.empty(self.vectors.n)
-
-        kernel = kernels.pull_short if len(rows) == 1 and len(offset) <= 16 else kernels.pull
+        n, d, norms = self.vectors.n, self.vectors.d, np.empty(self.vectors.n)
+        kernel = row_kernels.pull_short if len(rows) == 1 and d <= 16 else row_kernels.pull
 
         def work(group: int) -> Floats:
             part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
-            total, own = np.zeros(len(offset)), np.ascontiguousarray(rows[:, part])
+            total, own = np.zeros(d + 2), np.ascontiguousarray(rows[:, part])
             each = self.scales[part], self.closeness[part], weights[part]
             kernel(like, own, anchor, ends, *each, offset, norms[part], total)
             return total
 
-        total = np.zeros(len(offset))
+        total = np.zeros(d + 2)
         for part in in_order(work, range(_ROW_GROUPS)):
             total += part
-        return norms, total
+        return Pull(norms, total[:d], float(total[d]), float(total[d + 1]))
 
     @cached_property
     def _whole_rows(self) -> tuple[Array, Array, Floats, Array] | None:

@@ -7,7 +7,7 @@ unit, which is the scale of the smallest exponent, so row i lies at row / closen
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,16 +21,30 @@ FARTHEST = 400
 HUGE_UNIT = 900  # from this exponent on, a step from the anchor may overflow
 
 
+class Pull(NamedTuple):
+    """How the rows pull on a position."""
+
+    norms: Floats
+    combined: Floats  # the rows away from the position, each times its weight over its norm
+    stiffness: float  # the sum of their weights over their distances
+    weight_here: float  # that of the other rows
+
+
 class Frame:
     """Passes written with NumPy."""
 
-    def __init__(self, vectors: Vectors, anchor: int, exponents: Indices) -> None:
+    def __init__(self, vectors: Vectors, anchor: int, exponents: Indices | None) -> None:
+        """Without `exponents`, no row is scaled. The squares of float32 numbers need no more."""
         self.vectors = vectors
         self.anchor = anchor
+        if exponents is None:
+            self.exponents, self.unit = np.zeros(vectors.n, np.int32), 0
+            self.scales = self.closeness = np.ones(vectors.n)
+            return
         self.exponents = np.clip(exponents, -1000, 1000).astype(np.int32)
         self.unit = int(self.exponents.min())
-        self.scales: Floats = np.ldexp(1.0, -self.exponents)
-        self.closeness: Floats = np.ldexp(1.0, np.maximum(self.unit - self.exponents, -FARTHEST))
+        self.scales = np.ldexp(1.0, -self.exponents)
+        self.closeness = np.ldexp(1.0, np.maximum(self.unit - self.exponents, -FARTHEST))
 
     @cached_property
     def matrix(self) -> Floats | None:
@@ -98,10 +112,13 @@ class Frame:
         alone = Frame(self.vectors.take(pair), 0, self.exponents[pair])
         return alone.combine(np.array([0, 1 / self.closeness[row]]))
 
-    def pull(self, offset: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """`norms(offset)`, and the rows combined by weight over norm: a step of Weiszfeld's."""
+    def pull(self, offset: Floats, weights: Floats) -> Pull:
+        """What a step of Weiszfeld's needs."""
         norms = self.norms(offset)
-        return norms, self.combine(np.where(norms > COINCIDENT, weights / norms, 0))
+        here = norms <= COINCIDENT
+        factors = np.where(here, 0, weights / norms)
+        stiffness = float(factors @ self.closeness)
+        return Pull(norms, self.combine(factors), stiffness, float(weights[here].sum()))
 
     def form(self, factors: Floats) -> tuple[list[Array], Floats]:
         """The point at `combine(factors)` and the norms from it, in one pass."""

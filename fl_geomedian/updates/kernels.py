@@ -9,7 +9,6 @@ from typing import Any
 import numba
 import numpy as np
 
-from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.jit import aligned_zeros, compiled, pointer, prefetch
 from fl_geomedian.updates.types import Array, Floats
 
@@ -17,14 +16,14 @@ _CACHED = 100_000  # numbers in a strip: well within a core's second-level cache
 
 
 @compiled("contract")
-def _value(value: float, anchor: float, scale: float) -> float:
-    # Apart from its callers, so that their licence to reorder sums does not reach in here.
+def scaled(value: float, anchor: float, scale: float) -> float:
+    """Apart from its callers, so that their licence to reorder sums does not reach in here."""
     return (0.5 * np.float64(value) - anchor) * scale
 
 
 @compiled("contract")
 def _gap(value: float, anchor: float, scale: float, closeness: float, offset: float) -> float:
-    return _value(value, anchor, scale) - closeness * offset
+    return scaled(value, anchor, scale) - closeness * offset
 
 
 @compiled()
@@ -58,19 +57,21 @@ def four_values(values: Floats, first: int) -> Any:
 
 
 @compiled("contract")
-def _add_four(rows: Any, anchor: Floats, scales: Any, factors: Any, total: Floats) -> None:
+def add_four(rows: Any, anchor: Floats, scales: Any, factors: Any, total: Floats) -> None:
+    """Add four rows, each times its factor, to `total`."""
     (a, b, c, d), (sa, sb, sc, sd), (fa, fb, fc, fd) = rows, scales, factors
     for j in range(len(total)):
         total[j] += (
-            fa * _value(a[j], anchor[j], sa)
-            + fb * _value(b[j], anchor[j], sb)
-            + fc * _value(c[j], anchor[j], sc)
-            + fd * _value(d[j], anchor[j], sd)
+            fa * scaled(a[j], anchor[j], sa)
+            + fb * scaled(b[j], anchor[j], sb)
+            + fc * scaled(c[j], anchor[j], sc)
+            + fd * scaled(d[j], anchor[j], sd)
         )
 
 
 @compiled("reassoc", "contract")
-def _measure_four(rows: Any, anchor: Floats, scales: Any, closeness: Any, offset: Floats) -> Any:
+def measure_four(rows: Any, anchor: Floats, scales: Any, closeness: Any, offset: Floats) -> Any:
+    """Four rows' squared distances from `offset`."""
     (a, b, c, d), (sa, sb, sc, sd), (ca, cb, cc, cd) = rows, scales, closeness
     ta = tb = tc = td = 0.0
     for j in range(len(offset)):
@@ -88,7 +89,7 @@ def combine(
     """Add each row, times its factor, to `total`."""
     for i in range(0, len(rows), 4):
         four = quartet(like, rows, i, 0, len(total))
-        _add_four(four, anchor, four_values(scales, i), four_values(factors, i), total)
+        add_four(four, anchor, four_values(scales, i), four_values(factors, i), total)
 
 
 @compiled()
@@ -104,9 +105,7 @@ def measure(
     """Add each row's squared distance from `offset` to `squares`."""
     for i in range(0, len(rows), 4):
         four = quartet(like, rows, i, 0, len(offset))
-        sums = _measure_four(
-            four, anchor, four_values(scales, i), four_values(closeness, i), offset
-        )
+        sums = measure_four(four, anchor, four_values(scales, i), four_values(closeness, i), offset)
         for k in range(min(4, len(rows) - i)):
             squares[i + k] += sums[k]
 
@@ -158,74 +157,13 @@ def form(
             strip[j] = min(max(whole[j] + unit * offset[j], -largest), largest)
 
 
-@compiled()
-def pull(
-    like: Array,
-    rows: Array,
-    anchor: Floats,
-    ends: Array,
-    scales: Floats,
-    closeness: Floats,
-    weights: Floats,
-    offset: Floats,
-    norms: Floats,
-    total: Floats,
-) -> None:
-    """Measure whole rows and add them, by weight over norm, while they are still in cache.
-
-    `rows[k]` holds the addresses in layer k, which spans `ends[k]` to `ends[k + 1]`.
-    """
-    squares, factors = np.zeros(4), np.zeros(4)
-    for i in range(0, len(norms), 4):
-        own_scales, own_closeness = four_values(scales, i), four_values(closeness, i)
-        squares[:] = 0
-        for k in range(len(rows)):
-            part = slice(ends[k], ends[k + 1])
-            four = quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
-            sums = _measure_four(four, anchor[part], own_scales, own_closeness, offset[part])
-            for m in range(4):
-                squares[m] += sums[m]
-        factors[:] = 0
-        for m in range(min(4, len(norms) - i)):
-            norms[i + m] = np.sqrt(squares[m])
-            factors[m] = weights[i + m] / norms[i + m] if norms[i + m] > COINCIDENT else 0.0
-        for k in range(len(rows)):
-            part = slice(ends[k], ends[k + 1])
-            four = quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
-            _add_four(four, anchor[part], own_scales, four_values(factors, 0), total[part])
-
-
-@compiled("contract")
-def pull_short(
-    like: Array,
-    rows: Array,
-    anchor: Floats,
-    _ends: Array,
-    scales: Floats,
-    closeness: Floats,
-    weights: Floats,
-    offset: Floats,
-    norms: Floats,
-    total: Floats,
-) -> None:
-    """`pull` for one layer of a few numbers, where setting up a vector loop costs more than it."""
-    for i in range(len(norms)):
-        row, square = numba.carray(pointer(rows[0, i]), len(offset), like.dtype), 0.0
-        for j in range(len(offset)):
-            square += _gap(row[j], anchor[j], scales[i], closeness[i], offset[j]) ** 2
-        norms[i] = np.sqrt(square)
-        factor = weights[i] / norms[i] if norms[i] > COINCIDENT else 0.0
-        for j in range(len(offset)):
-            total[j] += factor * _value(row[j], anchor[j], scales[i])
-
-
 @compiled("contract")
 def gather(like: Array, rows: Array, anchor: Floats, scales: Floats, block: Floats) -> None:
     """Fill the top left of `block` with the rows."""
     for i in range(len(rows)):
         row, target, scale = row_at(like, rows[i], 0, len(anchor)), block[i], scales[i]
         for j in range(len(anchor)):
-            target[j] = _value(row[j], anchor[j], scale)
+            target[j] = scaled(row[j], anchor[j], scale)
 
 
 @compiled("reassoc", "contract")

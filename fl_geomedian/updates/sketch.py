@@ -3,6 +3,8 @@
 It takes one pass, and in float64 it needs neither an anchor nor scales.
 """
 
+import hashlib
+
 import numpy as np
 
 from fl_geomedian.updates.jit import compiled
@@ -14,8 +16,12 @@ _DIRECTIONS = 4
 _WIDTH = 4096  # each strip of this many columns takes a stretch of one random table, and signs
 
 
-def sketch(vectors: Vectors, seed: int) -> Floats:
-    """Four numbers for each row. They are finite if and only if the row is."""
+def sketch(vectors: Vectors, entropy: bytes) -> Floats:
+    """Four numbers for each row. They are finite if and only if the row is.
+
+    `entropy` should come from the data, so that no row can be prepared against the directions.
+    """
+    seed = int.from_bytes(hashlib.sha256(entropy).digest())
     table = np.random.default_rng(seed).standard_normal((_DIRECTIONS, 2 * _WIDTH))
     like = np.empty(0, np.float32)
 

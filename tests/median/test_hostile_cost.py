@@ -50,6 +50,23 @@ def test_two_passes_become_five_at_most(n, d, share, sizes):
         assert within_bound(result.median, points[int(share * n) :], share)
 
 
+@pytest.mark.parametrize("share", [0.2, 0.49])
+def test_many_long_vectors_take_under_three_times_their_four_passes(share, sizes, monkeypatch):
+    monkeypatch.setattr("fl_geomedian.median.solve._LONG", 1000)
+    n, d = 300, 1000
+    assert geometric_median(np.random.default_rng(0).standard_normal((n, d), "f4")).converged
+    assert sum(sizes) <= 5 * n * d
+    for seed in range(40):
+        points = attacked(seed, n, d, share)
+        sizes.clear()
+        result = geometric_median(points)
+        assert sum(sizes) <= 12 * n * d
+        assert result.converged
+        assert within_bound(result.median, points[int(share * n) :], share)
+        exact = geometric_median(points.astype(float), tol=1e-9)
+        assert norm(result.median - exact.median) <= 1e-5 * np.median(exact.distances)
+
+
 @pytest.mark.parametrize("value", [None, 1e30, 1e-42, np.nan, "ALIE"])
 def test_plain_attacks_take_no_further_pass(value, sizes):
     points = np.random.default_rng(0).standard_normal((20, 500_000), "f4")

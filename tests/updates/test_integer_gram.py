@@ -54,7 +54,7 @@ def test_a_non_finite_row_spoils_only_its_own_products(bad):
     points[2, 1500] = bad
     with np.errstate(all="ignore"):
         gram = difference_gram(Vectors.of(points), np.zeros(6, int))
-        sketched = sketch(Vectors.of(points), 0)
+        sketched = sketch(Vectors.of(points), b"")
     assert np.isnan(gram[2, 2])
     assert np.isfinite(np.delete(np.delete(gram, 2, 0), 2, 1)).all()
     assert np.isfinite(sketched).all(axis=1).tolist() == [row != 2 for row in range(6)]
@@ -64,7 +64,7 @@ def test_a_non_finite_row_spoils_only_its_own_products(bad):
 def test_a_sketch_keeps_squared_distances_on_average(columns):
     points = np.tile(np.random.default_rng(0).standard_normal(20_000, "f4"), (2, 1))
     points[1, columns] += 0.001
-    gaps = [np.subtract(*sketch(Vectors.of(points), seed)) for seed in range(100)]
+    gaps = [np.subtract(*sketch(Vectors.of(points), bytes(seed))) for seed in range(100)]
     ratios = np.sum(np.square(gaps), axis=1) / np.sum(np.subtract(*points) ** 2)
     assert ratios.mean() == pytest.approx(1, abs=0.25)
     assert ratios.min() > 0.002

@@ -14,7 +14,7 @@ def cloud(n, d):
     return np.random.default_rng(0).standard_normal((n, d), dtype="f4")
 
 
-@pytest.mark.parametrize(("n", "d"), [(20, 400_000), (600, 10_000), (300_000, 3)])
+@pytest.mark.parametrize(("n", "d"), [(20, 400_000), (600, 10_000), (3000, 2000), (300_000, 3)])
 def test_the_same_bits_with_any_number_of_threads(n, d, monkeypatch):
     points, results = cloud(n, d), []
     for count in (1, 2, 5, 5):
@@ -51,6 +51,17 @@ def test_the_allowance_is_the_least_of_mask_quota_and_setting(monkeypatch, tmp_p
             patched.setattr(threads, "_container_quota", lambda quota=quota: quota)
             patched.setenv("OMP_NUM_THREADS", setting)
             assert threads.cpu_allowance() == expected
+
+
+def test_many_long_vectors_need_no_more_memory_than_few():
+    noise = cloud(1, 1_000_300)[0]
+    points = [noise[k : k + 1_000_000] for k in range(300)]
+    geometric_median([point[:10_000] for point in points])  # loads the kernels
+    tracemalloc.start()
+    assert geometric_median(points).converged
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * points[0].nbytes + 1e6 * min(threads.cpu_allowance() + 2, 16)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f2"])
