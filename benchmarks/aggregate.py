@@ -6,17 +6,17 @@ Run: python benchmarks/aggregate.py [SHAPE...]
 import sys
 from functools import partial
 
-from cases import HOSTILE, SHAPES, as_layers, clean, variants
-from flwr.app import ConfigRecord, Message, MetricRecord, RecordDict
+import numpy as np
+from cases import SHAPES, as_layers, clean, minorities
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, FedMedian, MultiKrum
-from measure import apart, header, measure, row
+from measure import apart, header, hostile_table, in_turns, measure, row
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.grids import copy_record
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.flower import GeoMedian
-from fl_geomedian.flower.records import to_record
 
 LIMIT = 8  # seconds
 
@@ -33,43 +33,37 @@ def time_strategy(strategy, records, repeats=3):
     return measure(strategy.aggregate_train, replies, repeats)[1:]
 
 
+def serialised(rows, layers, change=np.asarray):
+    return [
+        ArrayRecord({key: Array(change(array)) for key, array in as_layers(vector, layers).items()})
+        for vector in rows
+    ]
+
+
 def compare(name):
     points, layers = clean(name), SHAPES[name][1]
-    n, times = len(points), {}
-    for kind in variants(points, HOSTILE):
-        records = [to_record(as_layers(vector, layers)) for vector in points]
-        if kind == "clean":
-            # In turns, so that a slow spell of the machine meets both.
-            turns = [
-                [time_strategy(make(), records) for make in (FedAvg, GeoMedian)]
-                for _ in range(5 if n <= 100 else 2)
-            ]
-            mean, ours = (min(timings) for timings in zip(*turns, strict=True))
-            rivals = [
-                FedMedian(),
-                MultiKrum(num_malicious_nodes=n // 5, num_nodes_to_select=n - n // 5),
-            ]
-            slow = [apart(partial(time_strategy, one, records, repeats=1), LIMIT) for one in rivals]
-        else:
-            times[kind] = time_strategy(GeoMedian(), records, 4 if n <= 100 else 2)[0]
+    n, hostile = len(points), minorities(points)
+    first = {kind: serialised(rows, layers) for kind, rows in hostile.items()}
+    first["float16"] = serialised(1e-6 * hostile["clean"], layers, np.float16)
+    first["Fortran order"] = serialised(hostile["clean"], layers, np.asfortranarray)
+    first["all, in Fortran order"] = serialised(hostile["all at once"], layers, np.asfortranarray)
+    rest, rounds = serialised(points[n // 5 :], layers), 9 if n <= 1000 else 3
+
+    def timer(strategy, kind="clean"):
+        return partial(time_strategy, strategy, first[kind] + rest, repeats=1)
+
+    timer(GeoMedian(), "all at once")()  # loads the kernels
+    mean, ours = in_turns({0: timer(FedAvg()), 1: timer(GeoMedian())}, 2 * rounds).values()
+    rivals = FedMedian(), MultiKrum(num_malicious_nodes=n // 5, num_nodes_to_select=n - n // 5)
+    slow = [apart(timer(rival), LIMIT) for rival in rivals]
     cells = [
         f"{t[0]:.3f} s, {t[1]:.0f} MB" if t else f"over {LIMIT} s" for t in (mean, ours, *slow)
     ]
-    worst = max(times, key=times.get)
-    hostile = [f"{times[kind] / ours[0]:.1f}×" for kind in ("ALIE", "1e30", worst)]
-    row(
-        name,
-        *cells[:2],
-        f"{ours[0] / mean[0]:.2f}",
-        *cells[2:],
-        *hostile[:2],
-        f"{hostile[2]} ({worst})",
-    )
+    row(name, *cells[:2], f"{ours[2]:.2f}", *cells[2:])
+    return in_turns({kind: timer(GeoMedian(), kind) for kind in first}, rounds)
 
 
 if __name__ == "__main__":
-    strategies = "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum"
-    header("shape", *strategies, "ALIE over clean", "1e30 over clean", "worst hostile over clean")
+    header("shape", "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum")
     with quiet_flower():
-        for shape in sys.argv[1:] or list(SHAPES)[:5]:
-            compare(shape)
+        hostile_table({shape: compare(shape) for shape in sys.argv[1:] or list(SHAPES)[:5]})

@@ -16,11 +16,11 @@ def resnet18():
 
 
 SHAPES = {
-    "20x1M": (20, [(1_000_000,)]),
-    "100x1M": (100, [(1_000_000,)]),
+    "20x1M": (20, [(1000, 1000)]),
+    "100x1M": (100, [(1000, 1000)]),
     "20x11M": (20, resnet18()),
-    "1000x100k": (1000, [(100_000,)]),
-    "10000x1000": (10_000, [(1000,)]),
+    "1000x100k": (1000, [(100, 1000)]),
+    "10000x1000": (10_000, [(10, 100)]),
     "1Mx3": (1_000_000, [(3,)]),
 }
 
@@ -85,11 +85,23 @@ def _decoys(points, f):
     points[:f, -1] = np.geomspace(1e6, 1e38, f)
 
 
+def _tiny(points, f):
+    points[:f] *= np.float32(1e-42)
+
+
+def _nested(points, f):
+    """A group that holds the median, and differs in two columns at every scale that float32 has."""
+    _central(points, f)
+    sizes = np.geomspace(1, 1e-44, f)[:, None]
+    points[:f, -2:] = sizes * np.random.default_rng(0).normal(size=(f, 2))
+
+
 def _everything(points, f):
-    """Decoys, a late NaN, and a heavy group that holds the median but looks off-centre."""
-    _decoys(points, f)
+    """A nested group, with a late NaN and decoys that look more central than it."""
+    _nested(points, f)
+    points[f // 2 : f, :-2] += 0.05 * points[-1, :-2]
+    points[: f // 2, -1] = np.geomspace(1e6, 1e38, f // 2)
     points[0, -1] = np.nan
-    points[2:f] = 0.5 * points[f:].mean(axis=0) + 0.1 * points[-1]
 
 
 # Each makes the first fifth of the rows hostile, in place. The last four aim at this solver's time.
@@ -97,18 +109,20 @@ HOSTILE = {
     "clean": lambda points, f: None,
     "ALIE": _alie,
     "1e30": _far,
+    "1e-42": _tiny,
     "on the mean": _central,
     "late NaN": _last_nan,
     "decoys": _decoys,
+    "nested": _nested,
     "all at once": _everything,
 }
 
 
-def variants(points, kinds):
-    """Yield each kind's name while `points` holds that kind of data."""
-    f = len(points) // 5
+def minorities(points):
+    """For each kind of data, the rows that stand in for the first fifth of `points`."""
+    f, found = len(points) // 5, {}
     honest = points[:f].copy()
-    for kind in kinds:
-        HOSTILE[kind](points, f)
-        yield kind
-        points[:f] = honest
+    for kind, attack in HOSTILE.items():
+        attack(points, f)
+        found[kind], points[:f] = points[:f].copy(), honest
+    return found

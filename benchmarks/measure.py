@@ -7,6 +7,8 @@ import re
 import time
 from pathlib import Path
 
+import numpy as np
+
 
 def _status(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
@@ -29,6 +31,19 @@ def measure(call, prepare=tuple, repeats=5, budget=4.0):
         times.append(time.perf_counter() - start)
         peaks.append(_status("VmHWM") - before)
     return result, min(times), min(peaks)
+
+
+def in_turns(timers, rounds):
+    """Call each timer once a round, so that a slow spell of the machine meets them all.
+
+    Timers return seconds and MB. Give each one's median seconds, least MB, and the median of its
+    time over the first timer's in the same round.
+    """
+    figures = np.array([[timer()[:2] for timer in timers.values()] for _ in range(rounds)])
+    seconds, peaks = figures[..., 0], figures[..., 1]
+    ratios = np.median(seconds / seconds[:, :1], axis=0)
+    rows = zip(np.median(seconds, axis=0), peaks.min(axis=0), ratios, strict=True)
+    return dict(zip(timers, rows, strict=True))
 
 
 def apart(call, seconds=None):
@@ -54,3 +69,10 @@ def header(*names):
     print()
     row(*names)
     row(*["---"] * len(names))
+
+
+def hostile_table(costs):
+    """Print what `in_turns` gave for each shape, with clean data as its first timer."""
+    header("time over clean", *costs)
+    for kind in list(next(iter(costs.values())))[1:]:
+        row(kind, *(f"{figures[kind][2]:.1f}" for figures in costs.values()))

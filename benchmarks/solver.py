@@ -6,12 +6,11 @@ Run: python benchmarks/solver.py [SHAPE...]    (a SHAPE of "trained" stands for 
 import sys
 import warnings
 from functools import partial
-from timeit import timeit
 
 import numpy as np
 import torch
-from cases import HOSTILE, SHAPES, clean, trained, variants
-from measure import apart, header, measure, row
+from cases import SHAPES, clean, minorities, trained
+from measure import apart, header, hostile_table, in_turns, measure, row
 from rivals import load
 
 from fl_geomedian import geometric_median
@@ -22,6 +21,7 @@ numpy_rfa, torch_rfa = (
 torch_median = load("torch_geometric_median").geometric_median
 byzfl = load("byzfl.aggregators").GeometricMedian
 byzpy = load("byzpy.aggregators.geometric_wise.geometric_median").GeometricMedian
+PATIENCE = 30  # a rival is stopped after this many times our time
 RIVALS = {
     "geom-median, NumPy": lambda b: numpy_rfa(list(b)).median,
     "geom-median, torch": lambda b: torch_rfa(list(torch.from_numpy(b))).median,
@@ -46,8 +46,8 @@ def reference(points):
     return median, np.median(result.distances)
 
 
-def judged(solve, points, truth, repeats):
-    found, seconds, peak = measure(lambda: solve(points), repeats=repeats, budget=1.5)
+def judged(solve, points, truth, repeats=1):
+    found, seconds, peak = measure(lambda: solve(points), repeats=repeats)
     return seconds, peak, np.linalg.norm(np.asarray(found, float) - truth[0]) / truth[1]
 
 
@@ -58,36 +58,44 @@ def cell(figures):
 def compare(name, kind, points):
     truth, ones = reference(points), np.full(len(points), 1 / len(points), np.float32)
     one_pass = measure(lambda: ones @ points)[1]
-    ours = judged(lambda b: geometric_median(b).median, points, truth, 9)
-    limit = max((30 if kind == "clean" else 12) * ours[0], 2)  # for the rival's whole process
-    theirs = [apart(partial(judged, solve, points, truth, 1), limit) for solve in RIVALS.values()]
-    exact = [figures[0] for figures in theirs if figures and figures[2] <= 1e-5]
-    lead = f"{min(exact) / ours[0]:.1f}×" if exact else "none in time"
+    our_turn = partial(judged, lambda b: geometric_median(b).median, points, truth)
+    ours, lead = our_turn(repeats=5), "none within 1e-5"
+    limit = 1 + max(PATIENCE * ours[0], 2)  # one second is for starting the rival's process
+    turns = [partial(apart, partial(judged, solve, points, truth)) for solve in RIVALS.values()]
+    theirs = [turn(limit) for turn in turns]
+    if exact := [(t[0], k) for k, t in enumerate(theirs) if t and t[2] <= 1e-5]:
+        timers = {"ours": partial(our_turn, repeats=2), "theirs": turns[min(exact)[1]]}
+        lead = f"{in_turns(timers, 5)['theirs'][2]:.1f}×"
+    elif None in theirs:
+        lead = f"over {PATIENCE}×"
     row(name, kind, f"{one_pass:.3f} s", cell(ours), lead, *map(cell, theirs))
 
 
-def hostile_costs(name, points):
-    f = len(points) // 5
-    solve = partial(geometric_median, points)
-    times = [measure(solve, repeats=5, budget=1.5)[1] for _ in variants(points, HOSTILE)]
-    mixing = ""
-    if len(points) <= 100:  # in turns, so that a slow spell of the machine meets both
-        mixed = partial(solve, num_malicious_nodes=f, pre_aggregators="nnm")
-        turns = [[timeit(call, number=1) for call in (solve, mixed)] for _ in range(24)]
-        plain, with_mixing = np.median(turns, axis=0)
-        mixing = f"{with_mixing / plain - 1:+.0%}"
-    return [name, *(f"{seconds / times[0]:.1f}×" for seconds in times[1:]), mixing]
+def solving(points, minority, **options):
+    """A timer for `in_turns`."""
+
+    def timer():
+        points[: len(minority)] = minority
+        return measure(partial(geometric_median, points, **options), repeats=1)[1:]
+
+    return timer
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     header("shape", "data", "one pass", "ours", "lead over the fastest within 1e-5", *RIVALS)
-    costs = []
+    costs, mixing = {}, {}
     for shape in sys.argv[1:] or [*SHAPES, "trained"]:
         data = apart(trained) if shape == "trained" else clean(shape)
-        for variant in variants(data, list(HOSTILE)[:3]):
+        hostile, f = minorities(data), len(data) // 5
+        for variant in ("clean", "ALIE", "1e30"):
+            data[:f] = hostile[variant]
             compare(shape, variant, data)
-        costs.append(hostile_costs(shape, data))
-    header("time over clean", *list(HOSTILE)[1:], "mixing adds")
-    for line in costs:
-        row(*line)
+        costs[shape] = in_turns({kind: solving(data, rows) for kind, rows in hostile.items()}, 7)
+        if len(data) <= 100:
+            mixed = solving(data, hostile["clean"], num_malicious_nodes=f, pre_aggregators="nnm")
+            mixing[shape] = in_turns({0: solving(data, hostile["clean"]), 1: mixed}, 25)[1][2]
+    hostile_table(costs)
+    header("shape", "mixing adds")
+    for shape, ratio in mixing.items():
+        row(shape, f"{ratio - 1:+.0%}")

@@ -12,6 +12,7 @@ from fl_geomedian.flower.options import Options
 from fl_geomedian.flower.plan import Plan
 from fl_geomedian.flower.screening import Model, Screened, drop_non_finite, read_arrays, read_model
 from fl_geomedian.median.api import find_median
+from fl_geomedian.updates.layout import in_common_order, transposed
 from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import NoPointLeft
@@ -132,20 +133,21 @@ class Aggregator:
         drop_non_finite(screened, [node for node in screened.good if node not in used])
         return outcome if self.has_quorum(screened) else None
 
-    def _points(self, screened: Screened) -> Points:
-        points = read_points([reply.arrays for reply in screened.good.values()])
-        return points.leaving_out(self.plan.unmeasured)
+    def _points(self, models: list[Model]) -> Points:
+        return read_points(models).leaving_out(self.plan.unmeasured)
 
     def _weights(self, screened: Screened) -> Floats:
         return self.options.weights(np.array([r.examples for r in screened.good.values()]))
 
     def _median(self, server_round: int, screened: Screened) -> Outcome | None:
         settings = replace(self.options, seed=self.options.seed + server_round)
-        points, weights = self._points(screened), self._weights(screened)
-        result = find_median(points, weights, settings, self.plan.origin)
+        models, flipped = in_common_order(screened.models())
+        origin = self.plan.origin and transposed(self.plan.origin, flipped)
+        result = find_median(self._points(models), self._weights(screened), settings, origin)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
         metrics = {"geomedian-residual": result.residual}
-        nodes = [node for k, node in enumerate(screened.good) if k not in result.excluded]
+        excluded = set(result.excluded)
+        nodes = [node for k, node in enumerate(screened.good) if k not in excluded]
         distances, shares = np.delete([result.distances, result.coefficients], result.excluded, 1)
-        return Outcome(result.median, nodes, distances, shares, metrics)
+        return Outcome(transposed(result.median, flipped), nodes, distances, shares, metrics)

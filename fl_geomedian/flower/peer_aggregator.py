@@ -54,7 +54,7 @@ class PeerAggregator(Aggregator):
         if parts > 1:
             log(WARNING, "The nodes that replied form %d parts: new links join them", parts)
         result = simulate(
-            self._points(screened),
+            self._points(screened.models()),
             weights,
             Topology(graph),
             partial(pds, edge_cap=self._edge_cap, liars=self._liars and self._liars(graph, nodes)),

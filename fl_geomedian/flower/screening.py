@@ -46,6 +46,10 @@ class Screened:
         name = node if isinstance(node, int) else quoted(node)
         log(WARNING, "Dropped the reply of node %s: %s", name, reason)
 
+    def models(self) -> list[Model]:
+        """The good replies' arrays."""
+        return [reply.arrays for reply in self.good.values()]
+
     def counts(self) -> dict[str, int]:
         """For the round's metrics."""
         return {"geomedian-accepted": len(self.good), "geomedian-dropped": len(self.dropped)}

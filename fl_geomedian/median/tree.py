@@ -88,7 +88,7 @@ def tree_span(vectors: Vectors, weights: Floats) -> Span | None:
     from fl_geomedian.updates.sketch import sketch
 
     sketched = vectors.sketch is not None
-    glimpse, entropy = vectors.sample() if vectors.sketch is None else vectors.sketch, b""
+    glimpse, entropy = vectors.sample(width=32) if vectors.sketch is None else vectors.sketch, b""
     for attempt in range(_ATTEMPTS):
         if attempt:
             glimpse, sketched = sketch(vectors, entropy), True

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy_format
 
+from fl_geomedian.updates.layout import converted
 from fl_geomedian.updates.types import Array
 
 _LONGEST_HEADER = 4096
@@ -71,8 +72,7 @@ def conform(array: Array, like: Array) -> Array:
         raise BadArray(f"has shape {quoted(array.shape)}, not {like.shape}")
     if array.dtype == like.dtype:
         return array
-    with np.errstate(all="ignore"):
-        cast = array.astype(like.dtype)
+    cast = converted(array, like.dtype)
     if like.dtype.kind != "f" and not np.array_equal(cast, array):
         raise BadArray(f"holds {array.dtype} values that {like.dtype} cannot")
     return cast

@@ -133,6 +133,18 @@ def test_reordered_keys_and_transposed_memory_are_read_rightly(make):
     assert dict(make().start(grid_with(shuffle, range(1, 5)), initial(), 1).arrays) == dict(plain)
 
 
+@pytest.mark.parametrize("options", [{}, {"num_malicious_nodes": 1}])
+@pytest.mark.parametrize("nodes", [range(1, 3), range(1, 7), range(1, 8)])
+def test_fortran_order_in_any_share_of_the_replies(nodes, options):
+    def transpose(content):
+        content["arrays"]["w"] = Array(np.asfortranarray(content["arrays"]["w"].numpy()))
+
+    plain = GeoMedian(**options).start(grid_with(), initial(), 1).arrays
+    mixed = GeoMedian(**options).start(grid_with(transpose, nodes), initial(), 1).arrays
+    assert mixed["w"].shape == plain["w"].shape
+    assert vector(mixed) == pytest.approx(vector(plain), abs=1e-6)
+
+
 def test_takes_every_fedavg_argument_with_its_default():
     ours = inspect.signature(GeoMedian).parameters
     for place, (name, parameter) in enumerate(inspect.signature(FedAvg).parameters.items()):
