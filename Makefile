@@ -9,6 +9,7 @@ demo: .venv/.experiments
 	$(BIN)/fl-geomedian demo --out out/demo
 
 test: .venv/.dev
+	$(BIN)/python -m compileall -q fl_geomedian
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-oldest: .venv-oldest/.ready

@@ -1,5 +1,7 @@
 """Choose a way of solving by the data's shape, and certify what a span gives."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fl_geomedian.median.anchor import LARGE, suits_kernels
@@ -12,6 +14,7 @@ from fl_geomedian.median.subspace import by_subspaces
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 
+_CORRECTIONS = 3
 _FEW = 200  # points
 _LONG = 8192  # from this length on, a pass costs more than a search in a subspace
 
@@ -67,34 +70,38 @@ def _by_span(vectors: Vectors, weights: Floats, tol: float, max_iterations: int)
         # The median is on or beside a point. Only from that point is their gap resolved.
         span = span.seen_from(closest, weights)
         at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
-    solution, correction = _certified(span, weights, weights, at, iterations, tol)
-    for goal in (tol / 8, tol, tol):  # one correction gains many digits, so it comes readily
-        if solution.residual <= goal or at.residual > goal:
+    # One correction gains many digits, so the first comes readily.
+    goal = tol / 8 if at.residual <= tol / 8 else tol
+    solution, correction = _certified(span, weights, at.coefficients(weights), at, goal, tol)
+    for _ in range(_CORRECTIONS):
+        if solution.residual <= goal or at.residual > tol:
             break
         # Rounding in the Gram matrix was too coarse. Reweight by the distances just measured.
         del solution
-        corrected = weights * correction / (weights @ correction)
+        corrected, goal = weights * correction / (weights @ correction), tol
         at, iterations = descend(Vectors.of(span.coordinates), corrected, tol, max_iterations)
-        solution, correction = _certified(span, weights, corrected, at, iterations, tol)
-    return solution
+        solution, correction = _certified(span, weights, at.coefficients(corrected), at, goal, tol)
+    return replace(solution, iterations=iterations)
 
 
 def _certified(
-    span: Span, weights: Floats, solved_for: Floats, at: Position, iterations: int, tol: float
+    span: Span, weights: Floats, coefficients: Floats, at: Position, goal: float, tol: float
 ) -> tuple[Solution, Floats]:
     """Form the combination and take its residual from distances measured in the same pass.
 
     Also return the ratio of each distance in the span to the measured one.
     """
-    frame, coefficients = span.frame, at.coefficients(solved_for)
+    frame = span.frame
     point, norms = frame.form(span.factors(coefficients))
     here, distances = span.coincident(norms, weights), norms / frame.closeness
     pulls = np.where(here, 0, weights / distances)
     gradient = pulls.sum() * coefficients - pulls  # as a combination of the points
     slope = guess = float(np.linalg.norm(gradient @ span.coordinates))
-    if abs(guess - weights[here].sum() - tol) < abs(gradient) @ span.blur():  # too close to call
+    excess = guess - weights[here].sum()
+    if (excess <= goal or here.any()) and abs(excess - tol) < abs(gradient) @ span.blur():
+        # The Gram matrix's rounding could decide whether `tol` is met.
         slope = float(frame.form(span.factors(gradient))[1][frame.anchor])
     residual = max(float(slope - weights[here].sum()), 0.0)
-    solution = Solution(point, coefficients, frame.lengths(norms), residual, iterations)
+    solution = Solution(point, coefficients, frame.lengths(norms), residual, 0)
     ratios = at.frame.lengths(at.norms) / distances
     return solution, np.where(here, guess / slope if slope else 1, np.where(ratios, ratios, 1))

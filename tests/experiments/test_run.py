@@ -37,9 +37,17 @@ def test_the_seed_decides_the_numbers():
 def test_every_defence_learns_a_users_task(aggregator):
     own = {"dataset": "tests.support.plugins:blobs", "model": "tests.support.plugins:line"}
     result = run(
-        RunConfig(aggregator=aggregator, clients=7, byzantine=1, rounds=40, split="iid", **own)
+        RunConfig(
+            aggregator=aggregator,
+            clients=7,
+            byzantine=1,
+            rounds=8,
+            learning_rate=0.5,
+            split="iid",
+            **own,
+        )
     )
-    assert (result.status, len(result.seconds)) == ("ok", 40)
+    assert (result.status, len(result.seconds)) == ("ok", 8)
     assert result.accuracy > 0.9
 
 

@@ -2,14 +2,18 @@
 
 import contextlib
 import json
-import subprocess
-import sys
+import multiprocessing
 
 import numpy as np
 
 from fl_geomedian import geometric_median
 from fl_geomedian.network import init_peers
-from tests.support.processes import ROOT, free_ports, started
+from tests.support.peer_process import serve
+from tests.support.processes import free_ports
+
+# Peers are forked from one process that has done the imports, which take longer than most rounds.
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["tests.support.peer_process"])
 
 
 def network(folder, graph):
@@ -30,35 +34,36 @@ class Processes(contextlib.ExitStack):
 
     def __init__(self, configs, **settings):
         super().__init__()
-        self.configs, self.settings, self.running = configs, settings, {}
+        self.configs, self.settings, self.running, self.pipes = configs, settings, {}, {}
 
     def launch(self, peer, **own):
-        task = json.dumps({"config": str(self.configs[peer]), "peer": peer, **self.settings, **own})
-        command = [sys.executable, "-m", "tests.support.peer_process", task]
-        pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-        self.running[peer] = self.enter_context(started(command, cwd=ROOT, text=True, **pipes))
+        self.pipes[peer], theirs = _FORKS.Pipe()
+        arguments = theirs, self.configs[peer], update_of(peer)
+        process = _FORKS.Process(target=serve, args=arguments, kwargs=self.settings | own)
+        with theirs:
+            process.start()
+        self.running[peer] = process
+        self.callback(process.join)
+        self.callback(process.kill)
 
     def ready(self, peers):
         for peer in peers:
-            assert self.running[peer].stdout.readline() == "ready\n", self.running[
-                peer
-            ].stderr.read()
+            assert self.pipes[peer].recv() == "ready"
 
     def go(self, peers):
-        """Start a round. Imports are done by now, so that a busy machine cannot part the peers."""
+        """Start a round. All are set up by now, so that a busy machine cannot part the peers."""
         for peer in peers:
-            print(file=self.running[peer].stdin, flush=True)
+            self.pipes[peer].send(True)
 
     def results(self, peers):
-        lines = {peer: self.running[peer].stdout.readline() for peer in peers}
-        for peer, line in lines.items():
-            assert line, self.running[peer].stderr.read()
-        return [json.loads(line) for line in lines.values()]
+        return [json.loads(self.pipes[peer].recv()) for peer in peers]
 
     def finish(self, peers):
         for peer in peers:
-            self.running[peer].stdin.close()
-        assert [self.running[peer].wait(30) for peer in peers] == [0] * len(peers)
+            self.pipes[peer].send(False)
+        for peer in peers:
+            self.running[peer].join(30)
+        assert [self.running[peer].exitcode for peer in peers] == [0] * len(peers)
 
 
 def one_round(folder, graph, tricks, **settings):
