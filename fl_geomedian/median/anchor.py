@@ -17,6 +17,7 @@ from fl_geomedian.updates.weights import coordinate_median, majority_radius
 
 LARGE = 1 << 18  # from this many numbers on, compiled passes repay the time to load them
 SAME = 1e-9  # in large float32 data, points within this many spreads of a position lie on it
+SINGLE_TOL = 2e-7  # the least `tol` at which that holds, and the fast paths for such data apply
 _SAMPLED_ROWS = 256
 
 Outcome = TypeVar("Outcome")

@@ -3,6 +3,8 @@
 import numpy as np
 
 from fl_geomedian.median.anchor import (
+    SAME,
+    SINGLE_TOL,
     NonFiniteRows,
     draw_anchor,
     first_anchor,
@@ -10,8 +12,14 @@ from fl_geomedian.median.anchor import (
     survey_frame,
 )
 from fl_geomedian.median.position import Position, evaluate, nearest
-from fl_geomedian.median.steps import Directions, line_median, line_minimum, majorised_minimum
-from fl_geomedian.updates.frame import Frame
+from fl_geomedian.median.steps import (
+    Directions,
+    heart,
+    line_median,
+    line_minimum,
+    majorised_minimum,
+)
+from fl_geomedian.updates.frame import COINCIDENT, Frame
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius
@@ -37,7 +45,7 @@ def descend(
     while best.residual > goal and iterations < max_iterations:
         iterations += 1
         step = directions.propose(at, weights)
-        trial = evaluate(at.frame, weights, at.offset + step)
+        trial = at.moved(weights, at.offset + step)
         if not trial.residual < 0.7 * best.residual:
             trial = _careful_step(at, trial, weights, step, tried, goal)
         at = _settle(trial, weights, goal)
@@ -65,19 +73,39 @@ def _at_anchor(vectors: Vectors, weights: Floats, anchor: int) -> Position:
 def _careful_step(
     at: Position, trial: Position, weights: Floats, step: Floats, tried: set[int], goal: float
 ) -> Position:
-    """Descend for certain, and try the nearest point as the median."""
+    """Descend for certain, and try a point close by as the median."""
     if not trial.gradient @ step <= 0 or trial.residual > 0.7 * at.residual:
-        trial = _settle(evaluate(at.frame, weights, line_minimum(at, weights, step)), weights, goal)
+        trial = _settle(at.moved(weights, line_minimum(at, weights, step)), weights, goal)
     if trial.residual <= goal:
         return trial
-    if (row := nearest(trial, weights)) not in tried:
+    row = heart(trial, weights)
+    if (row := nearest(trial, weights) if row in tried else row) not in tried:
         tried.add(row)
-        vertex = _settle(evaluate(trial.frame, weights, trial.frame.row(row)), weights, goal)
+        vertex = _on_point(trial, weights, row, goal)
         if vertex.residual <= max(goal, ROUNDING):
             return vertex
+        if vertex.stiffness > 100 * trial.stiffness:  # a tight group: find the right scale in it
+            outward = line_minimum(vertex, weights, -vertex.gradient / vertex.stiffness)
+            inside = _settle(vertex.moved(weights, outward), weights, goal)
+            trial = min(trial, inside, key=lambda position: position.residual)
     if trial.residual < 0.7 * at.residual:
         return trial
-    return evaluate(trial.frame, weights, majorised_minimum(trial, weights))
+    return trial.moved(weights, majorised_minimum(trial, weights))
+
+
+def _near(at: Position, weights: Floats, goal: float) -> float:
+    """How close counts as lying on a position. Each finer scale could take more passes."""
+    if goal >= SINGLE_TOL and at.frame.vectors.single_precision:
+        return max(SAME * majority_radius(at.distances, weights), COINCIDENT)
+    return COINCIDENT
+
+
+def _on_point(at: Position, weights: Floats, row: int, goal: float) -> Position:
+    vectors, near = at.frame.vectors, _near(at, weights, goal)
+    vertex = evaluate(_frame_at(vectors, weights, row), weights, np.zeros(vectors.d), near)
+    if near > 2 * _near(vertex, weights, goal):  # `at` was far from the majority
+        return evaluate(vertex.frame, weights, vertex.offset)
+    return vertex
 
 
 def _settle(at: Position, weights: Floats, goal: float) -> Position:
@@ -93,4 +121,4 @@ def _settle(at: Position, weights: Floats, goal: float) -> Position:
     anchor = nearest(at, weights)
     frame = _frame_at(vectors, weights, anchor)
     offset = np.ldexp(at.offset - at.frame.row(anchor), at.frame.unit - frame.unit)
-    return evaluate(frame, weights, offset)
+    return evaluate(frame, weights, offset, _near(at, weights, goal))

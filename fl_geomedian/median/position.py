@@ -20,6 +20,7 @@ class Position:
     gradient: Floats  # the smallest subgradient
     weight_here: float
     residual: float
+    near: float  # points with a norm up to this lie here
 
     @cached_property
     def distances(self) -> Floats:
@@ -28,21 +29,25 @@ class Position:
 
     def pulls(self, weights: Floats) -> Floats:
         """Weight over distance; zero for points that lie here."""
-        return np.where(self.norms > COINCIDENT, weights / self.distances, 0)
+        return np.where(self.norms > self.near, weights / self.distances, 0)
+
+    def moved(self, weights: Floats, offset: Floats) -> "Position":
+        """Measure another position in the same way."""
+        return evaluate(self.frame, weights, offset, self.near)
 
     def coefficients(self, weights: Floats) -> Floats:
         """Each point's share in the position, were it the median."""
         if self.weight_here:
-            shares = weights * (self.norms <= COINCIDENT)
+            shares = weights * (self.norms <= self.near)
         else:  # not `pulls`: a point beyond the frame's horizon has its true distance here
             distances = np.ldexp(self.norms, self.frame.exponents - self.frame.unit)
-            shares = np.where(self.norms > COINCIDENT, weights / distances, 0)
+            shares = np.where(self.norms > self.near, weights / distances, 0)
         return np.asarray(shares / shares.sum())
 
 
-def evaluate(frame: Frame, weights: Floats, offset: Floats) -> Position:
+def evaluate(frame: Frame, weights: Floats, offset: Floats, near: float = COINCIDENT) -> Position:
     """Measure a position."""
-    norms, combined, stiffness, weight_here = frame.pull(offset, weights)
+    norms, combined, stiffness, weight_here = frame.pull(offset, weights, near)
     gradient = stiffness * offset - combined
     slope = float(np.linalg.norm(gradient))
     residual = max(slope - weight_here, 0.0)
@@ -50,7 +55,7 @@ def evaluate(frame: Frame, weights: Floats, offset: Floats) -> Position:
         gradient *= residual / slope
     if not np.isfinite(residual):
         residual = np.inf
-    return Position(frame, offset, norms, stiffness, gradient, weight_here, residual)
+    return Position(frame, offset, norms, stiffness, gradient, weight_here, residual, near)
 
 
 def nearest(position: Position, weights: Floats) -> int:

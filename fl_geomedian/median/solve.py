@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_geomedian.median.anchor import LARGE, suits_kernels
+from fl_geomedian.median.anchor import LARGE, SINGLE_TOL, suits_kernels
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.embedding import find_span
 from fl_geomedian.median.position import Position, nearest
@@ -34,7 +34,7 @@ def prefers_subspaces(vectors: Vectors) -> bool:
 
 def single_precision_suffices(vectors: Vectors, tol: float) -> bool:
     """Whether the paths for large float32 data apply. They reach an ordinary `tol` only."""
-    return vectors.single_precision and tol >= 2e-7 and vectors.n * vectors.d >= LARGE
+    return vectors.single_precision and tol >= SINGLE_TOL and vectors.n * vectors.d >= LARGE
 
 
 def solve(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:

@@ -1,9 +1,11 @@
 """The moves that the descent chooses from. None looks at the objective: one far point owns it."""
 
 from collections import deque
+from functools import cache
 
 import numpy as np
 
+from fl_geomedian.median.anchor import LARGE, central_row
 from fl_geomedian.median.position import Position, nearest
 from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.types import Floats
@@ -65,7 +67,12 @@ def line_minimum(at: Position, weights: Floats, step: Floats) -> Floats:
     along = at.frame.project(direction) / at.frame.closeness - at.offset @ direction
     across = np.maximum((at.distances - along) * (at.distances + along), 0) + COINCIDENT**2
 
+    @cache
     def slope(t: float) -> float:
+        if len(weights) >= LARGE // 4:
+            from fl_geomedian.updates.row_kernels import slope_on_line
+
+            return slope_on_line(along, across, weights, t)
         return float(weights @ ((t - along) / np.sqrt((t - along) ** 2 + across)))
 
     low = high = min(length, 1e100)
@@ -95,6 +102,15 @@ def majorised_minimum(at: Position, weights: Floats) -> Floats:
     gap = at.offset - point - rest / stiffness
     keep = max(0.0, 1 - weight / stiffness / np.linalg.norm(gap))
     return np.asarray(point + keep * gap)
+
+
+def heart(at: Position, weights: Floats) -> int:
+    """A central point of the group that pulls hardest here, or else just the nearest point."""
+    vectors, pulls = at.frame.vectors, at.pulls(weights)
+    if at.frame.matrix is not None or not at.stiffness or vectors.d > 8192:
+        return nearest(at, weights)
+    rows = np.searchsorted(np.cumsum(pulls), (np.arange(63) + 0.5) / 63 * pulls.sum())
+    return int(rows[central_row(vectors.take(rows).matrix(), np.ones(63))])
 
 
 def line_median(at: Position, weights: Floats) -> Floats | None:

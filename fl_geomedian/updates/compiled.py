@@ -45,9 +45,9 @@ class CompiledFrame(Frame):
 
         return self._sum(add, (self.vectors.d,))
 
-    def pull(self, offset: Floats, weights: Floats) -> Pull:
+    def pull(self, offset: Floats, weights: Floats, near: float) -> Pull:
         if self._whole_rows is None:
-            return super().pull(offset, weights)
+            return super().pull(offset, weights, near)
         like, rows, anchor, ends = self._whole_rows
         n, d, norms = self.vectors.n, self.vectors.d, np.empty(self.vectors.n)
         kernel = row_kernels.pull_short if len(rows) == 1 and d <= 16 else row_kernels.pull
@@ -56,7 +56,7 @@ class CompiledFrame(Frame):
             part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
             total, own = np.zeros(d + 2), np.ascontiguousarray(rows[:, part])
             each = self.scales[part], self.closeness[part], weights[part]
-            kernel(like, own, anchor, ends, *each, offset, norms[part], total)
+            kernel(like, own, anchor, ends, *each, offset, near, norms[part], total)
             return total
 
         total = np.zeros(d + 2)

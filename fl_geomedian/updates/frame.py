@@ -112,10 +112,10 @@ class Frame:
         alone = Frame(self.vectors.take(pair), 0, self.exponents[pair])
         return alone.combine(np.array([0, 1 / self.closeness[row]]))
 
-    def pull(self, offset: Floats, weights: Floats) -> Pull:
-        """What a step of Weiszfeld's needs."""
+    def pull(self, offset: Floats, weights: Floats, near: float) -> Pull:
+        """What a step of Weiszfeld's needs. Rows with a norm up to `near` lie at the position."""
         norms = self.norms(offset)
-        here = norms <= COINCIDENT
+        here = norms <= near
         factors = np.where(here, 0, weights / norms)
         stiffness = float(factors @ self.closeness)
         return Pull(norms, self.combine(factors), stiffness, float(weights[here].sum()))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.jit import compiled
 from fl_geomedian.updates.kernels import (
     add_four,
@@ -27,6 +26,7 @@ def pull(
     closeness: Floats,
     weights: Floats,
     offset: Floats,
+    near: float,
     norms: Floats,
     total: Floats,
 ) -> None:
@@ -48,7 +48,7 @@ def pull(
         factors[:] = 0
         for m in range(min(4, len(norms) - i)):
             norms[i + m] = np.sqrt(squares[m])
-            if norms[i + m] <= COINCIDENT:
+            if norms[i + m] <= near:
                 total[-1] += weights[i + m]
             else:
                 factors[m] = weights[i + m] / norms[i + m]
@@ -69,6 +69,7 @@ def pull_short(
     closeness: Floats,
     weights: Floats,
     offset: Floats,
+    near: float,
     norms: Floats,
     total: Floats,
 ) -> None:
@@ -87,13 +88,27 @@ def pull_short(
                 own_norms[i] += (column[i] - own_closeness[i] * towards) ** 2
         for i in range(size):
             own_norms[i] = np.sqrt(own_norms[i])
-            factors[i] = 0.0 if own_norms[i] <= COINCIDENT else own_weights[i] / own_norms[i]
+            factors[i] = 0.0 if own_norms[i] <= near else own_weights[i] / own_norms[i]
         for j in range(len(offset)):
             total[j] += _dot(factors, columns[j], size)
         total[-2] += _dot(factors, own_closeness, size)
         for i in range(size):
-            if own_norms[i] <= COINCIDENT:
+            if own_norms[i] <= near:
                 total[-1] += own_weights[i]
+
+
+@compiled("reassoc")
+def slope_on_line(along: Floats, across: Floats, weights: Floats, t: float) -> float:
+    """The objective's slope at t on a line, given each row's place and squared distance from it."""
+    total = 0.0
+    for i in range(len(along)):
+        total += _cosine(t - along[i], across[i]) * weights[i]
+    return total
+
+
+@compiled()
+def _cosine(gap: float, square: float) -> float:
+    return float(gap / np.sqrt(gap * gap + square))
 
 
 @compiled("reassoc", "contract")

@@ -67,6 +67,26 @@ def test_many_long_vectors_take_under_three_times_their_four_passes(share, sizes
         assert norm(result.median - exact.median) <= 1e-5 * np.median(exact.distances)
 
 
+@pytest.mark.parametrize(("n", "d"), [(2000, 150), (100_000, 3)])
+def test_many_short_vectors_do_not_descend_a_nested_group_scale_by_scale(n, d):
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((n, d), "f4")
+    points[: n // 5] = np.geomspace(1, 1e-44, n // 5)[:, None] * rng.normal(size=(n // 5, d))
+    result = geometric_median(points)
+    assert result.converged
+    assert result.iterations <= 3
+    assert norm(result.median) <= 1e-8
+
+
+@pytest.mark.parametrize(("n", "d"), [(2000, 150), (90_000, 3)])
+def test_many_short_vectors_match_float64(n, d):
+    for seed in range(15):
+        points = attacked(seed, n, d)
+        result, exact = geometric_median(points), geometric_median(points.astype(float), tol=1e-9)
+        assert result.converged
+        assert norm(result.median - exact.median) <= 1e-5 * np.median(exact.distances)
+
+
 @pytest.mark.parametrize("value", [None, 1e30, 1e-42, np.nan, "ALIE"])
 def test_plain_attacks_take_no_further_pass(value, sizes):
     points = np.random.default_rng(0).standard_normal((20, 500_000), "f4")
