@@ -128,6 +128,9 @@ def _grow(distances: Floats, weights: Floats) -> tuple[Indices, Indices]:
 
 
 def _majority_radii(distances: Floats, weights: Floats) -> Floats:
+    voters = np.flatnonzero(weights)
+    if weights[voters].min() == weights.max():
+        return np.sort(distances[:, voters], axis=1)[:, len(voters) // 2]
     return np.asarray(distances[middle_indices(distances, weights)[1], np.arange(len(weights))])
 
 
