@@ -40,13 +40,17 @@ def read_toml(path: Path, version: int) -> dict[str, Any]:
         table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
+    if not table:
+        raise ValueError(f"{path} holds no settings")
     check_format(table.pop("format", 1), version, path)
     return table
 
 
 def check_format(found: object, version: int, path: Path) -> None:
     """Refuse a stored format that this release does not know."""
-    if type(found) is not int or not 1 <= found <= version:
+    if type(found) is not int:
+        raise ValueError(f"{path}: format must be a whole number, not {found!r}")
+    if not 1 <= found <= version:
         raise ValueError(
             f"{path} has format {found!r}, but this release reads formats up to {version}"
         )

@@ -24,6 +24,8 @@ def test_flags_override_the_config_and_json_stands_alone(tmp_path, encoding):
         ("byzantine = 30", "below clients"),
         ("seed = [0, 1]", "fl-geomedian sweep"),
         ("format = 2", "formats up to 1"),
+        ('format = "1"', "format must be a whole number"),
+        ("", "holds no settings"),
         ("rounds =", "not valid TOML"),
     ],
 )
