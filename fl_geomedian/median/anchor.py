@@ -96,14 +96,15 @@ def central_row(sample: Floats, weights: Floats) -> int:
     return int(np.argmin(_log_norms(halves - centre)))
 
 
-def draw_anchor(candidates: Mask, weights: Floats, entropy: Floats) -> int:
-    """Draw by weight among points that cannot be told apart: an honest one, more often than not.
-
-    The draw is seeded by the data, so that the same input gives the same result.
-    """
+def draw_rows(chances: Floats, entropy: Floats, count: int) -> Indices:
+    """Draw rows, seeded by the data so that the same input gives the same result."""
     rng = np.random.default_rng(zlib.crc32(entropy.tobytes()))
-    chances = weights * candidates
-    return int(rng.choice(len(weights), p=chances / chances.sum()))
+    return rng.choice(len(chances), count, p=chances / chances.sum())
+
+
+def draw_anchor(candidates: Mask, weights: Floats, entropy: Floats) -> int:
+    """Draw by weight among points that cannot be told apart: an honest one, more often than not."""
+    return int(draw_rows(weights * candidates, entropy, 1)[0])
 
 
 def guess_frame(vectors: Vectors, weights: Floats, anchor: int) -> Frame:

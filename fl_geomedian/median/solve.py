@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fl_geomedian.median.anchor import LARGE, SINGLE_TOL, suits_kernels
-from fl_geomedian.median.descent import descend
+from fl_geomedian.median.descent import ROUNDING, descend
 from fl_geomedian.median.embedding import find_span
+from fl_geomedian.median.flatness import curvature
 from fl_geomedian.median.position import Position, nearest
 from fl_geomedian.median.solution import Solution
 from fl_geomedian.median.span import OFF_CENTRE, Span
@@ -39,6 +40,18 @@ def single_precision_suffices(vectors: Vectors, tol: float) -> bool:
 
 def solve(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
     """The median under weights that sum to one. Raises `NonFiniteRows`."""
+    found = _to_residual(vectors, weights, tol, max_iterations)
+    if vectors.n <= _FEW or not ROUNDING < found.residual <= tol:
+        return found
+    # Paths for many points stop at `tol`. On a flat objective that is far from the minimum.
+    flat = curvature(vectors, weights, found.distances)
+    if found.residual <= 5 * flat * tol:
+        return found
+    finer = _to_residual(vectors, weights, max(0.1 * flat * tol, ROUNDING), max_iterations)
+    return min(found, finer, key=lambda candidate: candidate.residual)
+
+
+def _to_residual(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
     quick = single_precision_suffices(vectors, tol) and suits_kernels(vectors)
     if quick and prefers_subspaces(vectors):
         found = by_subspaces(vectors, weights, tol, max_iterations)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fl_geomedian.updates.frame import COINCIDENT, Frame
 from fl_geomedian.updates.types import Array, Floats, Mask
+from fl_geomedian.updates.weights import middle_indices
 
 OFF_CENTRE = 8  # an anchor may lie this many times farther out than the best one
 SINGLE_NOISE = 2e-7
@@ -46,14 +47,23 @@ class Span:
         return norms <= COINCIDENT
 
     def nearly_flat(self, weights: Floats) -> bool:
-        """Whether the directions to the other points all but coincide, which magnifies errors."""
-        norms = np.linalg.norm(self.coordinates, axis=1)
-        apart = norms > 0
-        if weights[apart].sum() < 0.5:
-            return False
-        units = self.coordinates[apart] * (np.sqrt(weights[apart]) / norms[apart])[:, None]
-        moments = units.T @ units
-        return bool(np.linalg.norm(moments) > 0.95 * np.trace(moments))
+        """Whether the points nearly lie on a line, which magnifies errors.
+
+        Two tight groups show it only from between them, so look from there too.
+        """
+        across = middle_indices(np.linalg.norm(self.coordinates, axis=1), weights)[1]
+        views = self.coordinates, self.coordinates - 0.5 * self.coordinates[across]
+        return any(_aligned(rows, weights) for rows in views)
+
+
+def _aligned(rows: Floats, weights: Floats) -> bool:
+    norms = np.linalg.norm(rows, axis=1)
+    apart = norms > 0
+    if weights[apart].sum() < 0.5:
+        return False
+    units = rows[apart] * (np.sqrt(weights[apart]) / norms[apart])[:, None]
+    moments = units.T @ units
+    return bool(np.linalg.norm(moments) > 0.95 * np.trace(moments))
 
 
 def factor(gram: Floats) -> Floats:

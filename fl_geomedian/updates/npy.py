@@ -52,7 +52,7 @@ def _read_header(header: bytes) -> tuple[tuple[int, ...], Any, np.dtype[Any], in
     except Exception as error:  # the header is a Python literal, which can fail in any way
         raise BadArray("has a corrupt .npy header") from error
     if dtype.kind not in "biuf" or dtype.itemsize > 8:
-        raise BadArray(f"has dtype {quoted(dtype)}, not real numbers")
+        raise BadArray(f"has dtype {quoted(dtype)}, not real numbers of up to 64 bits")
     if any(type(length) is not int or not 0 <= length < 2**62 for length in shape):
         raise BadArray("has an impossible shape")
     return shape, "F" if fortran_order else "C", dtype, math.prod(shape) * dtype.itemsize

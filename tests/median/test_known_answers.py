@@ -115,6 +115,17 @@ def test_nearly_collinear_points(d):
     assert norm(geometric_median(points).median) <= 1e-5 * spread(points, 0)
 
 
+@pytest.mark.parametrize(("n", "d"), [(20, 20_000), (202, 1400)])
+@pytest.mark.parametrize(("noise", "stretch"), [(3e-2, 0), (1e-3, 0), (1e-3, 0.1)])
+def test_two_opposed_groups_whose_objective_is_nearly_flat(n, d, noise, stretch):
+    rng = np.random.default_rng(0)
+    half = np.outer(1 + stretch * rng.normal(size=n // 2), rng.normal(size=d))
+    half += noise * rng.normal(size=half.shape)
+    result = geometric_median(np.vstack([half, -half]).astype("f4"))
+    assert result.converged
+    assert norm(result.median) <= 1e-5 * spread(half, 0)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_against_a_conic_solver(seed):
     rng = np.random.default_rng(seed)
