@@ -117,9 +117,8 @@ def guess_frame(vectors: Vectors, weights: Floats, anchor: int) -> Frame:
 
 def survey_frame(vectors: Vectors, weights: Floats, anchor: int) -> tuple[Frame, Floats]:
     """Measure the scales. Also return each row's norm."""
-    origin = np.zeros(vectors.d)
     exponents = np.zeros(vectors.n, np.intp)
-    norms = open_frame(vectors, anchor, exponents).norms(origin)
+    norms = open_frame(vectors, anchor, exponents).norms()
     # In float64, the squares of float32 numbers are all in range.
     doubtful = ~np.isfinite(norms) | ((norms < 1e-120) & (not vectors.single_precision))
     doubtful[anchor] = False
@@ -132,7 +131,7 @@ def survey_frame(vectors: Vectors, weights: Floats, anchor: int) -> tuple[Frame,
         if not np.isfinite(peaks).all():
             raise NonFiniteRows
         rescaled = open_frame(some, 0, np.frexp(peaks)[1])
-        norms[rows], exponents[rows] = rescaled.norms(origin), rescaled.exponents
+        norms[rows], exponents[rows] = rescaled.norms(), rescaled.exponents
     frame = scaled_frame(vectors, weights, anchor, np.log2(norms) + exponents)
     return frame, np.ldexp(norms, exponents - frame.exponents)
 

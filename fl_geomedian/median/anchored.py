@@ -3,24 +3,25 @@
 import numpy as np
 
 from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, survey_frame
-from fl_geomedian.median.span import OFF_CENTRE, SINGLE_NOISE, Span, factor, squared_distances
+from fl_geomedian.median.span import OFF_CENTRE, GramSpan, factor, squared_distances
 from fl_geomedian.updates.frame import Frame
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius
 
+_SINGLE_NOISE = 2e-7
 _EPS = float(np.finfo(np.float64).eps)
 
 
-class AnchoredSpan(Span):
+class AnchoredSpan(GramSpan):
     """Its precision falls with the distance from the anchor."""
 
-    def seen_from(self, anchor: int, weights: Floats) -> Span:
+    def seen_from(self, anchor: int, weights: Floats) -> GramSpan:
         frame, single = survey_frame(self.frame.vectors, weights, anchor)[0], self.noise > 4 * _EPS
         return _span(frame, frame.gram(np.float32 if single else np.float64), single)
 
 
-def anchored_span(vectors: Vectors, weights: Floats, *, single: bool) -> Span:
+def anchored_span(vectors: Vectors, weights: Floats, *, single: bool) -> GramSpan:
     """Build the span, again from another anchor if the Gram matrix shows the first to be far.
 
     With `single`, inner products are formed in float32 unless the points lie too near a line.
@@ -70,17 +71,17 @@ def _central_frame(
         frame = other
 
 
-def _span(frame: Frame, gram: Floats, single: bool) -> Span:
+def _span(frame: Frame, gram: Floats, single: bool) -> GramSpan:
     norms = np.sqrt(np.diag(gram))
     coordinates = factor(gram) / frame.closeness[:, None]
     same = (gram >= (1 - 4 * _EPS) * norms[:, None] * norms) & (norms[:, None] == norms)
     same &= frame.exponents[:, None] == frame.exponents
     np.fill_diagonal(same, True)
     copies = same.argmax(axis=1)  # they stay exact copies
-    return AnchoredSpan(frame, coordinates[copies], SINGLE_NOISE if single else 4 * _EPS)
+    return AnchoredSpan(frame, coordinates[copies], _SINGLE_NOISE if single else 4 * _EPS)
 
 
-def _better_anchor(span: Span, weights: Floats) -> int | None:
+def _better_anchor(span: GramSpan, weights: Floats) -> int | None:
     squares = squared_distances(span.coordinates)
     reach = majority_radius(squares[span.frame.anchor], weights)
     # More than half the weight within a much smaller radius of some other point?

@@ -5,13 +5,13 @@ import numpy as np
 from fl_geomedian.median.anchor import suits_kernels, survey_frame
 from fl_geomedian.median.anchored import anchored_span
 from fl_geomedian.median.descent import descend
-from fl_geomedian.median.span import Span
+from fl_geomedian.median.span import GramSpan, Span
 from fl_geomedian.median.tree import tree_span
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 
 
-def find_span(vectors: Vectors, weights: Floats, *, single: bool) -> Span:
+def find_span(vectors: Vectors, weights: Floats, *, single: bool) -> GramSpan:
     """Coordinates from a Gram matrix. With `single`, float32 holds the data and the goal."""
     if single and suits_kernels(vectors):
         span = tree_span(vectors, weights)

@@ -20,4 +20,4 @@ def curvature(vectors: Vectors, weights: Floats, distances: Floats) -> float:
     # Each row's triangle with the solution and the typical point, in the latter's distance.
     sides, opposite = np.array([distances[rows], frame.lengths(norms)]) / distances[rows[typical]]
     cosines = (1 + (sides - opposite) * (sides + opposite)) / (2 * sides)
-    return float(np.mean(np.nan_to_num(1 - np.minimum(cosines**2, 1)) / np.maximum(sides, 1)))
+    return float(np.mean(np.nan_to_num((1 - np.minimum(cosines**2, 1)) / np.maximum(sides, 1))))

@@ -10,7 +10,7 @@ from fl_geomedian.median.embedding import find_span
 from fl_geomedian.median.flatness import curvature
 from fl_geomedian.median.position import Position, nearest
 from fl_geomedian.median.solution import Solution
-from fl_geomedian.median.span import OFF_CENTRE, Span
+from fl_geomedian.median.span import OFF_CENTRE, GramSpan
 from fl_geomedian.median.subspace import by_subspaces
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
@@ -98,7 +98,7 @@ def _by_span(vectors: Vectors, weights: Floats, tol: float, max_iterations: int)
 
 
 def _certified(
-    span: Span, weights: Floats, coefficients: Floats, at: Position, goal: float, tol: float
+    span: GramSpan, weights: Floats, coefficients: Floats, at: Position, goal: float, tol: float
 ) -> tuple[Solution, Floats]:
     """Form the combination and take its residual from distances measured in the same pass.
 

@@ -1,5 +1,6 @@
 """Coordinates for n points in at most n dimensions, with the same distances."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,6 @@ from fl_geomedian.updates.types import Array, Floats, Mask
 from fl_geomedian.updates.weights import middle_indices
 
 OFF_CENTRE = 8  # an anchor may lie this many times farther out than the best one
-SINGLE_NOISE = 2e-7
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,17 @@ class Span:
         inverse = np.where(norms > 0, 1 / norms, 0)
         return self.frame.form(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)[0]
 
-    def seen_from(self, anchor: int, weights: Floats) -> "Span":
-        """The same points, from an anchor that this span shows to be a good one."""
-        raise NotImplementedError
-
     def blur(self) -> Floats:
         """How far rounding may have moved each point against the anchor."""
         return np.asarray(np.sqrt(self.noise) * np.linalg.norm(self.coordinates, axis=1))
+
+
+class GramSpan(Span, ABC):
+    """A span that comes from a Gram matrix."""
+
+    @abstractmethod
+    def seen_from(self, anchor: int, weights: Floats) -> "GramSpan":
+        """The same points, from an anchor that this span shows to be a good one."""
 
     def coincident(self, norms: Floats, weights: Floats) -> Mask:
         """Mark the points that count as lying on a position, given the frame's norms from it."""

@@ -5,13 +5,14 @@ from functools import cache
 
 import numpy as np
 
-from fl_geomedian.median.anchor import LARGE, central_row
+from fl_geomedian.median.anchor import LARGE, central_row, draw_rows
 from fl_geomedian.median.position import Position, nearest
 from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import majority_radius, middle_indices
 
 _NEWTON_DIMENSIONS = 512
+_DRAWN = 63  # rows that stand for a group
 
 
 class Directions:
@@ -31,9 +32,8 @@ class Directions:
         if rows is None or rows.shape[1] > _NEWTON_DIMENSIONS:
             return self._quasi_newton(at.gradient, stiffness)
         units = rows - at.frame.closeness[:, None] * at.offset
-        units *= (np.sqrt(at.pulls(weights) / stiffness) / np.maximum(at.norms, COINCIDENT))[
-            :, None
-        ]
+        sizes = np.sqrt(at.pulls(weights) / stiffness) / np.maximum(at.norms, COINCIDENT)
+        units *= sizes[:, None]
         hessian = (1 + 1e-14) * np.eye(rows.shape[1]) - units.T @ units
         return np.asarray(np.linalg.solve(hessian, -at.gradient / stiffness))
 
@@ -106,11 +106,11 @@ def majorised_minimum(at: Position, weights: Floats) -> Floats:
 
 def heart(at: Position, weights: Floats) -> int:
     """A central point of the group that pulls hardest here, or else just the nearest point."""
-    vectors, pulls = at.frame.vectors, at.pulls(weights)
-    if at.frame.matrix is not None or not at.stiffness or vectors.d > 8192:
+    vectors = at.frame.vectors
+    if at.frame.matrix is not None or not at.stiffness or vectors.d * _DRAWN > 2 * LARGE:
         return nearest(at, weights)
-    rows = np.searchsorted(np.cumsum(pulls), (np.arange(63) + 0.5) / 63 * pulls.sum())
-    return int(rows[central_row(vectors.take(rows).matrix(), np.ones(63))])
+    rows = draw_rows(at.pulls(weights), at.offset, _DRAWN)
+    return int(rows[central_row(vectors.take(rows).matrix(), np.ones(_DRAWN))])
 
 
 def line_median(at: Position, weights: Floats) -> Floats | None:

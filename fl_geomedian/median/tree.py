@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from fl_geomedian.median.anchor import SAME, central_row, require_finite, scaled_frame
-from fl_geomedian.median.span import Span, factor, squared_distances
+from fl_geomedian.median.span import GramSpan, factor, squared_distances
 from fl_geomedian.updates.frame import COINCIDENT
 from fl_geomedian.updates.types import Floats, Indices, Mask
 from fl_geomedian.updates.vectors import Vectors
@@ -65,12 +65,12 @@ class Tree:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TreeSpan(Span):
+class TreeSpan(GramSpan):
     """A span that moves to another anchor without a pass."""
 
     tree: Tree
 
-    def seen_from(self, anchor: int, weights: Floats) -> Span:
+    def seen_from(self, anchor: int, weights: Floats) -> GramSpan:
         return _span(self.frame.vectors, weights, self.tree, anchor)
 
     def blur(self) -> Floats:
@@ -82,7 +82,7 @@ class TreeSpan(Span):
         return distances <= max(SAME * majority_radius(distances, weights), COINCIDENT)
 
 
-def tree_span(vectors: Vectors, weights: Floats) -> Span | None:
+def tree_span(vectors: Vectors, weights: Floats) -> GramSpan | None:
     """The span, or None if no sound tree was found. Raises `NonFiniteRows`."""
     from fl_geomedian.updates.integer_gram import difference_gram
     from fl_geomedian.updates.sketch import sketch
@@ -139,7 +139,7 @@ def _reaches(distances: Floats, weights: Floats) -> Floats:
     return np.where(weights > 0, _majority_radii(distances, weights), np.inf)
 
 
-def _span(vectors: Vectors, weights: Floats, tree: Tree, anchor: int) -> Span:
+def _span(vectors: Vectors, weights: Floats, tree: Tree, anchor: int) -> GramSpan:
     # The paths' common edges cancel exactly before any coordinate is touched.
     halves = 0.5 * ((tree.paths - tree.paths[anchor]) @ tree.edges)[tree.copies]
     frame = scaled_frame(vectors, weights, anchor, np.log2(np.linalg.norm(halves, axis=1)))

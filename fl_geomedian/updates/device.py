@@ -75,8 +75,8 @@ class DeviceFrame(Frame):
             total += (strips @ strips.mT).sum(dim=0, dtype=torch.float64).to(total.device)
         return _to_host(total)
 
-    def norms(self, offset: Floats) -> Floats:
-        if offset.any():
+    def norms(self, offset: Floats | None = None) -> Floats:
+        if offset is not None:
             return super().norms(offset)
         total = self._zeros(self.vectors.n)
         for _, block, _ in self._blocks():

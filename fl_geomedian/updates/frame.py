@@ -76,13 +76,15 @@ class Frame:
 
         return self._sum(add, (self.vectors.n, self.vectors.n), all_rows=True)
 
-    def norms(self, offset: Floats) -> Floats:
-        """Each row's distance from a position, at the row's scale."""
+    def norms(self, offset: Floats | None = None) -> Floats:
+        """Each row's distance from a position, by default the anchor, at the row's scale."""
         if self.matrix is not None:
-            return np.sqrt(_squares(self.matrix, self.closeness, offset))
+            whole = np.zeros(self.vectors.d) if offset is None else offset
+            return np.sqrt(_squares(self.matrix, self.closeness, whole))
 
         def add(tile: Tile, total: Floats) -> None:
-            total[tile.rows] += self._measure(tile, offset[tile.columns])
+            part = np.zeros(tile.stop - tile.start) if offset is None else offset[tile.columns]
+            total[tile.rows] += self._measure(tile, part)
 
         return np.sqrt(self._sum(add, (self.vectors.n,)))
 

@@ -38,21 +38,11 @@ def difference_gram(vectors: Vectors, parents: Indices) -> Floats:
 
 
 @compiled()
-def _subtract(row: Array, parent: Array, gaps: Array) -> int:
+def _subtract(row: Array, parent: Array, gaps: Array, halved: bool) -> int:
     """Return the bits of the largest magnitude. As integers, those of NaN are the largest."""
-    peak = np.int32(0)
-    for j in range(len(row)):
-        gap = np.float32(row[j] - parent[j])
-        gaps[j] = gap
-        peak = max(peak, np.int32(gap.view(np.int32) & 0x7FFFFFFF))
-    return int(peak)
-
-
-@compiled()
-def _subtract_halves(row: Array, parent: Array, gaps: Array) -> int:
     peak, half = np.int32(0), np.float32(0.5)
     for j in range(len(row)):
-        gap = np.float32(half * row[j] - half * parent[j])
+        gap = np.float32(half * row[j] - half * parent[j] if halved else row[j] - parent[j])
         gaps[j] = gap
         peak = max(peak, np.int32(gap.view(np.int32) & 0x7FFFFFFF))
     return int(peak)
@@ -61,9 +51,9 @@ def _subtract_halves(row: Array, parent: Array, gaps: Array) -> int:
 @compiled("contract")
 def _round(row: Array, parent: Array, gaps: Array, target: Array) -> tuple[float, float]:
     """Round a difference into `target`. Return what 1 stands for there, and the squared norm."""
-    peak, unit = _subtract(row, parent, gaps), 1.0
+    peak, unit = _subtract(row, parent, gaps, False), 1.0
     if peak == _INFINITY:  # perhaps a mere overflow
-        peak, unit = _subtract_halves(row, parent, gaps), 2.0
+        peak, unit = _subtract(row, parent, gaps, True), 2.0
     if not 0 < peak < _INFINITY:
         return (np.nan, np.nan) if peak else (0.0, 0.0)
     gaps[len(row) :] = 0

@@ -19,7 +19,7 @@ _WIDTH = 4096  # each strip of this many columns takes a stretch of one random t
 def sketch(vectors: Vectors, entropy: bytes) -> Floats:
     """Four numbers for each row. They are finite if and only if the row is.
 
-    `entropy` should come from the data, so that no row can be prepared against the directions.
+    `entropy` should come from the data, so that the directions are hard to prepare against.
     """
     seed = int.from_bytes(hashlib.sha256(entropy).digest())
     table = np.random.default_rng(seed).standard_normal((_DIRECTIONS, 2 * _WIDTH))
