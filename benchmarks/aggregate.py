@@ -11,7 +11,7 @@ from cases import SHAPES, as_layers, clean, minorities
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, FedMedian, MultiKrum
-from measure import apart, header, hostile_table, in_turns, measure, row
+from measure import apart, header, hostile_table, in_turns, measure, row, stolen_since
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.grids import copy_record
@@ -53,17 +53,19 @@ def compare(name):
         return partial(time_strategy, strategy, first[kind] + rest, repeats=1)
 
     timer(GeoMedian(), "all at once")()  # loads the kernels
+    stolen = stolen_since()
     mean, ours = in_turns({0: timer(FedAvg()), 1: timer(GeoMedian())}, 2 * rounds).values()
+    stolen = stolen()
     rivals = FedMedian(), MultiKrum(num_malicious_nodes=n // 5, num_nodes_to_select=n - n // 5)
     slow = [apart(timer(rival), LIMIT) for rival in rivals]
     cells = [
         f"{t[0]:.3f} s, {t[1]:.0f} MB" if t else f"over {LIMIT} s" for t in (mean, ours, *slow)
     ]
-    row(name, *cells[:2], f"{ours[2]:.2f}", *cells[2:])
+    row(name, *cells[:2], f"{ours[2]:.2f}", *cells[2:], stolen)
     return in_turns({kind: timer(GeoMedian(), kind) for kind in first}, rounds)
 
 
 if __name__ == "__main__":
-    header("shape", "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum")
+    header("shape", "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum", "CPU stolen")
     with quiet_flower():
         hostile_table({shape: compare(shape) for shape in sys.argv[1:] or list(SHAPES)[:5]})

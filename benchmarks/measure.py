@@ -61,6 +61,17 @@ def apart(call, seconds=None):
         process.join()
 
 
+def stolen_since():
+    """A function that gives the share of CPU time which the host has since taken from this VM."""
+
+    def ticks():
+        user, nice, system, *_, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+        return np.array([steal, user + nice + system + steal])
+
+    start = ticks()
+    return lambda: f"{np.divide(*(ticks() - start)):.0%}"
+
+
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 

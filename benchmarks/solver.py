@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import torch
 from cases import SHAPES, clean, minorities, trained
-from measure import apart, header, hostile_table, in_turns, measure, row
+from measure import apart, header, hostile_table, in_turns, measure, row, stolen_since
 from rivals import load
 
 from fl_geomedian import geometric_median
@@ -57,6 +57,7 @@ def cell(figures):
 
 def compare(name, kind, points):
     truth, ones = reference(points), np.full(len(points), 1 / len(points), np.float32)
+    stolen = stolen_since()
     one_pass = measure(lambda: ones @ points)[1]
     our_turn = partial(judged, lambda b: geometric_median(b).median, points, truth)
     ours, lead = our_turn(repeats=5), "none within 1e-5"
@@ -68,7 +69,7 @@ def compare(name, kind, points):
         lead = f"{in_turns(timers, 5)['theirs'][2]:.1f}×"
     elif None in theirs:
         lead = f"over {PATIENCE}×"
-    row(name, kind, f"{one_pass:.3f} s", cell(ours), lead, *map(cell, theirs))
+    row(name, kind, f"{one_pass:.3f} s", cell(ours), lead, *map(cell, theirs), stolen())
 
 
 def solving(points, minority, **options):
@@ -83,7 +84,15 @@ def solving(points, minority, **options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    header("shape", "data", "one pass", "ours", "lead over the fastest within 1e-5", *RIVALS)
+    header(
+        "shape",
+        "data",
+        "one pass",
+        "ours",
+        "lead over the fastest within 1e-5",
+        *RIVALS,
+        "CPU stolen",
+    )
     costs, mixing = {}, {}
     for shape in sys.argv[1:] or [*SHAPES, "trained"]:
         data = apart(trained) if shape == "trained" else clean(shape)

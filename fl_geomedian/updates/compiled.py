@@ -7,7 +7,7 @@ import numpy as np
 
 from fl_geomedian.updates import kernels, plain_kernels, row_kernels
 from fl_geomedian.updates.frame import FARTHEST, HUGE_UNIT, Frame, Pull
-from fl_geomedian.updates.threads import in_order
+from fl_geomedian.updates.threads import summed
 from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import WIDE_TILE, Tile
 
@@ -59,9 +59,7 @@ class CompiledFrame(Frame):
             kernel(like, own, anchor, ends, *each, offset, near, norms[part], total)
             return total
 
-        total = np.zeros(d + 2)
-        for part in in_order(work, range(_ROW_GROUPS)):
-            total += part
+        total = summed(work, _ROW_GROUPS, d + 2)
         return Pull(norms, total[:d], float(total[d]), float(total[d + 1]))
 
     @cached_property

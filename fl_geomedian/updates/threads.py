@@ -4,18 +4,19 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-Job = TypeVar("Job")
-Outcome = TypeVar("Outcome")
+from fl_geomedian.updates.types import Floats
+
+_HELD = 1 << 19  # numbers in the parts that wait to be added
 
 
 @cache
@@ -36,21 +37,44 @@ def cpu_allowance() -> int:
     return int(min(cpus or 1, _container_quota(), limit))
 
 
-def in_order(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
-    """Yield `work(job)` for each job. Sums taken in this order ignore the thread count."""
-    threads = min(cpu_allowance(), len(jobs))
-    if threads <= 1:
-        yield from map(work, jobs)
-        return
-    quiet = np.errstate(all="ignore")(work)  # the caller's error state is not inherited
+def summed(work: Callable[[int], Floats], count: int, size: int) -> Floats:
+    """Add up `work(0)` to `work(count - 1)`, arrays of `size` numbers, in that order.
+
+    So the number of threads changes no bit of the sum.
+    """
+    threads = min(cpu_allowance(), count)
+    held, total = max(threads, _HELD // max(size, 1)), None
+    for first in range(0, count, held):
+        for part in _shared_out(work, range(first, min(first + held, count)), threads):
+            total = part if total is None else np.add(total, part, out=total)
+    assert total is not None
+    return total
+
+
+def _shared_out(work: Callable[[int], Floats], jobs: range, threads: int) -> list[Floats]:
+    """Each thread, the caller's too, takes the next job when it is free, and waits for no other."""
+    waiting, parts = deque(jobs), {}
+
+    @np.errstate(all="ignore")  # the caller's error state is not inherited
+    def take_jobs() -> None:
+        try:
+            while (job := _next(waiting)) is not None:
+                parts[job] = work(job)
+        finally:
+            waiting.clear()
+
     with ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[Outcome]] = deque()
-        for job in jobs:
-            running.append(pool.submit(quiet, job))
-            if len(running) > threads + 1:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        helpers = [pool.submit(take_jobs) for _ in range(min(threads, len(jobs)) - 1)]
+        take_jobs()
+        for helper in helpers:
+            helper.result()
+    return [parts[job] for job in jobs]
+
+
+def _next(waiting: deque[int]) -> int | None:
+    with suppress(IndexError):
+        return waiting.popleft()
+    return None
 
 
 class _BlasLimit:

@@ -1,12 +1,13 @@
 """Layers laid end to end as n vectors of d numbers, and the tiles in which they are read."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.threads import in_order
+from fl_geomedian.updates.threads import summed
 from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 
 TILE = 1 << 17  # numbers in a tile: it stays in a core's cache while it is worked on
@@ -87,11 +88,7 @@ class Vectors:
                 add(tile, part)
             return part
 
-        parts = in_order(work, range(count))
-        total = next(parts)
-        for part in parts:
-            total += part
-        return total
+        return summed(work, count, math.prod(shape))
 
     def read(self, tile: Tile) -> Floats:
         """Copy a tile."""
