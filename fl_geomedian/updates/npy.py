@@ -2,7 +2,7 @@
 
 import io
 import math
-import warnings
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +13,18 @@ from fl_geomedian.updates.layout import converted
 from fl_geomedian.updates.types import Array
 
 _LONGEST_HEADER = 4096
+_LENGTH_BYTES = {b"\x01\x00": 2, b"\x02\x00": 4, b"\x03\x00": 4}  # by the format's version
+_MOST_AXES = 64  # NumPy's limit
+_WIDEST_EMPTY = 1 << 32  # the other axes of an empty array, multiplied: no bytes vouch for them
+
+# A header is a dict of three entries, in any order, whose values are a word in quotes, a truth
+# value and a tuple of decimal numbers. NumPy's own reader evaluates any Python literal.
+_WORD = rb"""(?:"[\w<>|=\[\]]*"|'[\w<>|=\[\]]*')"""
+_LENGTH = rb"(?:0|[1-9][0-9]{0,18})"
+_SHAPE = rb"\( *(?:(?:%b *, *)+(?:%b *)?)?\)" % (_LENGTH, _LENGTH)
+_ENTRY = rb" *(%b) *: *(%b|True|False|%b) *" % (_WORD, _WORD, _SHAPE)
+_HEADER = re.compile(rb"\{%b,%b,%b(?:, *)?\} *\n?" % (_ENTRY, _ENTRY, _ENTRY))
+_DTYPE = re.compile(rb"[<>|][biu]1|[<>](?:[iuf][248]|c8|c16)")
 
 
 class BadArray(ValueError):
@@ -26,36 +38,42 @@ def quoted(text: object, limit: int = 80) -> str:
 
 
 def view(data: bytes) -> Array:
-    """A read-only view of the array that `data` holds."""
+    """A read-only view of the booleans, integers, floats or complex numbers that `data` holds.
+
+    Booleans are copied if some are stored as neither 0 nor 1, so that all that are true are equal.
+    """
     if not isinstance(data, bytes) or data[:6] != npy_format.MAGIC_PREFIX:
         raise BadArray("is not .npy data")
-    length_bytes = 2 if data[6:7] == b"\x01" else 4
-    start = 8 + length_bytes + int.from_bytes(data[8 : 8 + length_bytes], "little")
+    if data[6:8] not in _LENGTH_BYTES:
+        raise BadArray("has a corrupt .npy header")
+    first = 8 + _LENGTH_BYTES[data[6:8]]
+    start = first + int.from_bytes(data[8:first], "little")
     if start > _LONGEST_HEADER:
         raise BadArray("has an oversize .npy header")
-    shape, order, dtype, size = _read_header(data[:start])
+    shape, order, dtype, size = _read_header(data[first:start])
     if len(data) - start != size:
         raise BadArray(f"holds {max(len(data) - start, 0)} bytes, which its header does not match")
-    try:
-        return np.ndarray(shape, dtype, data, start, order=order)
-    except ValueError as error:  # an empty array with absurd dimensions
-        raise BadArray("has an impossible shape") from error
+    if dtype.kind == "b" and (stored := np.frombuffer(data, np.uint8)[start:]).max(initial=0) > 1:
+        data, start = (stored != 0).tobytes(), 0
+    return np.ndarray(shape, dtype, data, start, order=order)
 
 
-@lru_cache(maxsize=1024)  # clients send the same few headers, and parsing one is slow
+@lru_cache(maxsize=1024)  # clients send the same few headers
 def _read_header(header: bytes) -> tuple[tuple[int, ...], Any, np.dtype[Any], int]:
-    stream = io.BytesIO(header)
-    readers = {(1, 0): npy_format.read_array_header_1_0, (2, 0): npy_format.read_array_header_2_0}
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            shape, fortran_order, dtype = readers[npy_format.read_magic(stream)](stream)
-    except Exception as error:  # the header is a Python literal, which can fail in any way
-        raise BadArray("has a corrupt .npy header") from error
-    if dtype.kind not in "biuf" or dtype.itemsize > 8:
-        raise BadArray(f"has dtype {quoted(dtype)}, not real numbers of up to 64 bits")
-    if any(type(length) is not int or not 0 <= length < 2**62 for length in shape):
+    match = _HEADER.fullmatch(header)
+    parts = match.groups() if match else ()
+    entries = {key[1:-1]: value for key, value in zip(parts[::2], parts[1::2], strict=True)}
+    descr, lengths = entries.get(b"descr", b""), entries.get(b"shape", b"")
+    order = {b"True": "F", b"False": "C"}.get(entries.get(b"fortran_order", b""))
+    if not (descr.startswith((b"'", b'"')) and lengths.startswith(b"(") and order):
+        raise BadArray("has a corrupt .npy header")
+    name = descr[1:-1].decode()
+    if not _DTYPE.fullmatch(descr[1:-1]):
+        raise BadArray(f"has dtype {quoted(name)}, not real or complex numbers of up to 64 bits")
+    dtype, shape = np.dtype(name), tuple(map(int, re.findall(rb"[0-9]+", lengths)))
+    if len(shape) > _MOST_AXES or (0 in shape and math.prod(filter(None, shape)) > _WIDEST_EMPTY):
         raise BadArray("has an impossible shape")
-    return shape, "F" if fortran_order else "C", dtype, math.prod(shape) * dtype.itemsize
+    return shape, order, dtype, math.prod(shape) * dtype.itemsize
 
 
 def to_bytes(array: Array) -> bytes:
@@ -67,12 +85,26 @@ def to_bytes(array: Array) -> bytes:
 
 
 def conform(array: Array, like: Array) -> Array:
-    """Return `array` in the dtype of `like`, whose shape it must have."""
+    """Return `array` in the dtype of `like`, whose shape it must have.
+
+    Floats and complex numbers are rounded, to infinity if need be. Other values must fit exactly.
+    """
     if array.shape != like.shape:
         raise BadArray(f"has shape {quoted(array.shape)}, not {like.shape}")
     if array.dtype == like.dtype:
         return array
+    if array.dtype.kind == "c" and like.dtype.kind != "c":
+        raise BadArray(f"has dtype {array.dtype}, not real numbers")
     cast = converted(array, like.dtype)
-    if like.dtype.kind != "f" and not np.array_equal(cast, array):
+    if like.dtype.kind not in "fc" and not _same_values(cast, array):
         raise BadArray(f"holds {array.dtype} values that {like.dtype} cannot")
     return cast
+
+
+@np.errstate(all="ignore")  # for signalling NaNs
+def _same_values(whole: Array, array: Array) -> bool:
+    # Some CPUs cast 2.0**63 to the largest int64, which as a float equals it again.
+    checked = array.dtype.kind == "f" and whole.dtype.kind != "b"
+    if checked and float(array.max(initial=0)) > np.iinfo(whole.dtype).max:
+        return False
+    return np.array_equal(whole, array)
