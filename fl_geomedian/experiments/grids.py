@@ -1,7 +1,9 @@
 """A Grid that calls ClientApps in this process, and a base for Grids that wrap another."""
 
-import itertools
-from collections.abc import Iterable
+import copy
+import uuid
+from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
@@ -26,18 +28,49 @@ def allow_messages() -> None:
 
 def copy_record(record: Any) -> Any:
     """A record that can be emptied or changed without harm to the original."""
-    copy = type(record)()
-    copy.update(record)
-    return copy
+    own = type(record)()
+    own.update({key: list(v) if isinstance(v, list) else v for key, v in record.items()})
+    return own
+
+
+def give_id(message: Message) -> str:
+    """Give a message a new id in place, as Flower's Grids do on sending. Replies to it name it."""
+    message.metadata.__dict__["_message_id"] = uuid.uuid4().hex  # Flower has no setter
+    return message.metadata.message_id
+
+
+def _delivered(message: Message) -> Message:
+    """The receiver's own copy. Nodes are sent the same records, and may keep those they send."""
+    if message.has_error():
+        return message
+    sent: dict[str, Any] = dict(message.content)
+    content = RecordDict({name: copy_record(record) for name, record in sent.items()})
+    return Message(metadata=copy.copy(message.metadata), content=content)  # type: ignore[call-overload,no-any-return]
+
+
+def _flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Tables within tables become dotted keys, as when Flower reads `pyproject.toml`."""
+    if not isinstance(config, Mapping):
+        raise TypeError(f"run_config must be a mapping, not {type(config).__name__}")
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        name = f"{prefix}{key}"
+        flat |= _flattened(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+    return flat
 
 
 class LocalGrid(Grid):
     """Runs a ClientApp for each node in turn, with no runtime to start.
 
-    Node ids run from 1 to `nodes`. A node's `partition-id` is its id less one.
+    Node ids run from 1 to `nodes`. A node's `partition-id` is its id less one. Each node keeps its
+    `context.state` between messages, and finds `run_config` as `context.run_config`: pass what the
+    app's `pyproject.toml` has under `[tool.flwr.app.config]`.
     """
 
-    def __init__(self, app: ClientApp, nodes: int) -> None:
+    def __init__(
+        self, app: ClientApp, nodes: int, *, run_config: Mapping[str, Any] | None = None
+    ) -> None:
+        config = {} if run_config is None else _flattened(run_config)
         allow_messages()
         self._app = app
         self._contexts = {
@@ -46,13 +79,12 @@ class LocalGrid(Grid):
                 node_id=node,
                 node_config={"partition-id": node - 1, "num-partitions": nodes},
                 state=RecordDict(),
-                run_config={},
+                run_config=dict(config),
             )
             for node in range(1, nodes + 1)
         }
         self._replies: dict[str, Message] = {}
-        self._numbers = itertools.count()
-        self._run: Any = None
+        self._run: Any = SimpleNamespace(run_id=1)  # all that Flower's legacy server asks of it
 
     def set_run(self, run: Any) -> None:
         self._run = run
@@ -75,7 +107,7 @@ class LocalGrid(Grid):
         return list(self._contexts)
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
-        replies = {str(next(self._numbers)): self._call(message) for message in messages}
+        replies = {give_id(message): self._call(message) for message in messages}
         self._replies.update(replies)
         return list(replies)
 
@@ -88,12 +120,11 @@ class LocalGrid(Grid):
         return self.pull_messages(self.push_messages(messages))
 
     def _call(self, message: Message) -> Message:
-        # Strategies send all nodes the same records, and a client may change the ones it gets.
-        sent: dict[str, Any] = dict(message.content)
-        records = {name: copy_record(record) for name, record in sent.items()}
-        own = Message(metadata=message.metadata, content=RecordDict(records))  # type: ignore[call-overload]
         try:
-            return self._app(own, self._contexts[message.metadata.dst_node_id])
+            reply = self._app(_delivered(message), self._contexts[message.metadata.dst_node_id])
+            if not isinstance(reply, Message):
+                raise TypeError(f"the ClientApp returned {type(reply).__name__}, not a Message")
+            return _delivered(reply)
         except Exception as error:  # as on Flower's runtime, it becomes the node's reply
             reason = f"{type(error).__name__}: {error}"
             return Message(Error(_CLIENT_APP_RAISED, reason), reply_to=message)
