@@ -1,6 +1,6 @@
 """What the commands share: consoles, progress bars and the way errors are shown."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
@@ -40,6 +40,18 @@ def plain_errors() -> Iterator[None]:
         fail(f"this needs {error.name}. In the project's folder, run: pip install '.[{extra}]'")
     except (ValueError, TypeError, OSError) as error:
         fail(str(error))
+
+
+def notes(label: str = "Note") -> Callable[[str], None]:
+    """A function that prints each of its messages once, on stderr."""
+    said = set()
+
+    def say(message: str) -> None:
+        if message not in said:
+            said.add(message)
+            typer.echo(f"{label}: {printable(message)}", err=True)
+
+    return say
 
 
 def fail(message: str, status: int = 2) -> NoReturn:

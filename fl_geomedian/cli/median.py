@@ -2,28 +2,36 @@
 
 import json
 import math
-import warnings
-from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from rich.table import Column, Table
 
-from fl_geomedian import MedianResult, geometric_median
-from fl_geomedian.cli.console import console, plain_errors, printable
-from fl_geomedian.updates import checkpoints
-from fl_geomedian.updates.checkpoints import Checkpoint, Layout
-from fl_geomedian.updates.names import check_name, statistics
-from fl_geomedian.updates.npy import quoted
-from fl_geomedian.updates.table import read_table, write_table
+from fl_geomedian import MedianResult
+from fl_geomedian.cli.console import console, notes, plain_errors, printable
+from fl_geomedian.files import checkpoints
+from fl_geomedian.files.majority import common_extras, open_alike
+from fl_geomedian.files.overwriting import check_apart
+from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
+from fl_geomedian.files.table import read_table, write_table
+from fl_geomedian.files.text import Note, listed
+from fl_geomedian.median.api import find_median
+from fl_geomedian.median.settings import Settings
+from fl_geomedian.median.streamed import streamed_median
+from fl_geomedian.updates.names import check_name, matching, statistics
+from fl_geomedian.updates.points import read_points
+from fl_geomedian.updates.weights import read_weights
 
 _TABLES = (".csv", ".tsv", ".txt")
 
 
 def median(
     files: Annotated[list[Path], typer.Argument(help="A checkpoint for each client, or one CSV.")],
-    output: Annotated[Path | None, typer.Option(help="Its ending gives the format.")] = None,
+    output: Annotated[
+        Path | None, typer.Option(help="A folder, or a file whose ending gives the format.")
+    ] = None,
     num_malicious_nodes: Annotated[int, typer.Option(help="Turns on clipping and mixing.")] = 0,
     origin: Annotated[Path | None, typer.Option(help="The global model, for clipping.")] = None,
     per_layer: Annotated[bool, typer.Option("--per-layer", help="A median for each key.")] = False,
@@ -31,7 +39,7 @@ def median(
         list[str] | None,
         typer.Option(help="A key or pattern to keep out of the distance. Repeatable."),
     ] = None,
-    key: Annotated[str | None, typer.Option(help="Of the state dict within a .pt file.")] = None,
+    key: Annotated[str | None, typer.Option(help="Of the state dict within a torch file.")] = None,
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Leave out a minority of unreadable or odd files.")
     ] = False,
@@ -39,85 +47,106 @@ def median(
     header: Annotated[
         bool | None, typer.Option(help="Whether a CSV's first row of numbers is a header.")
     ] = None,
+    encoding: Annotated[str | None, typer.Option(help="A CSV file's code page.")] = None,
     tol: Annotated[float, typer.Option(help="The residual to reach.")] = 1e-6,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Aggregate checkpoints (.npy, .npz, .safetensors, .pt) or the rows of a CSV file."""
+    """Aggregate checkpoints (NumPy, safetensors, torch, folders of shards) or a CSV file's rows."""
+    note, warn = notes(), notes("Warning")
     with plain_errors():
-        if twice := [
-            file for file, count in Counter(map(Path.resolve, files)).items() if count > 1
-        ]:
-            raise ValueError(f"{twice[0]} is given twice, and would have two votes")
-        table = None
-        if any(file.suffix.lower() in _TABLES for file in files):
-            if len(files) > 1:
-                raise ValueError("give one CSV file, with a row for each client, and no other")
-            mark = decimal and check_name(decimal, (".", ","), "decimal mark")
-            table = read_table(files[0], decimal=mark, header=header)
-            points: Any = table.points
-            names, layout = table.names, {None: table.points.shape[1:]}
-        else:
-            names, points, layout = _load_alike(files, key, skip_bad)
-        if len(names) <= 2 * (hostile := max(num_malicious_nodes, 1)):
-            typer.echo(
-                f"Note: {len(names)} client(s) cannot outvote {hostile} hostile. "
-                "A client is one checkpoint, or one row of a CSV file.",
-                err=True,
-            )
-        as_table = output is not None and output.suffix.lower() == ".csv" and None in layout
+        settings = Settings(
+            num_malicious_nodes=num_malicious_nodes,
+            per_layer=per_layer,
+            exclude=exclude or (),
+            tol=tol,
+        )
         if output:
-            checkpoints.check_output(output, None if as_table else layout, files)
-        with warnings.catch_warnings(action="ignore"):  # the report says as much
-            result = geometric_median(
-                points,
-                tol=tol,
-                num_malicious_nodes=num_malicious_nodes,
-                origin=origin and checkpoints.open_checkpoint(origin, key).load(),
-                per_layer=per_layer,
-                exclude=[*(exclude or []), *statistics(layout)],
+            check_apart(output, [*files, origin] if origin else files)
+        start = None
+        if origin:
+            opened = checkpoints.open_checkpoint(origin, key, warn=warn, may_be_bare=True)
+            with checkpoints.blaming(origin):
+                opened.unpack()
+            start = opened.arrays
+            if not num_malicious_nodes:
+                note("--origin has no effect without --num-malicious-nodes")
+        tables = [file for file in files if file.suffix.lower() in _TABLES]
+        if tables and len(files) > 1 and (not skip_bad or tables == files):
+            raise ValueError("give one CSV file, with a row for each client, and no other")
+        heading = []
+        if tables == files:
+            mark = decimal and check_name(decimal, (".", ","), "decimal mark")
+            table = read_table(files[0], decimal=mark, header=header, encoding=encoding, note=note)
+            names, heading = table.names, [table.columns] if table.columns else []
+            result = _of_rows(table.points, settings, start)
+            model = Checkpoint(result.median)
+        else:
+            clients, usual = open_alike(files, key, _leave_out if skip_bad else _stop, warn)
+            names = [str(path) for path in clients]
+            result, model = _of_files([*clients.values()], usual, settings, start, output, note)
+        if len(names) <= 2 * (hostile := max(num_malicious_nodes, 1)):
+            note(
+                f"{len(names)} client(s) cannot outvote {hostile} hostile. "
+                "A client is one checkpoint, or one row of a CSV file."
             )
-        if output and as_table:
-            heading = [table.columns] if table and table.columns else []
-            write_table(output, [*heading, result.median.reshape(-1).tolist()])
+        if output and _is_table(output, model.arrays):
+            write_table(output, [*heading, model.load().reshape(-1).tolist()], note)
         elif output:
-            checkpoints.save_checkpoint(output, result.median)
-    short = None in layout and (table is not None or math.prod(layout[None]) <= 20)
-    (_print_json if as_json else _print)(result, names, result.median.tolist() if short else None)
+            checkpoints.check_output(output, model)
+            checkpoints.write_checkpoint(output, model)
+        single = model.arrays.get(None)
+        short = single and not single.is_complex and (tables == files or single.size <= 20)
+        values = model.load().tolist() if short else None
+    (_print_json if as_json else _print)(result, names, values)
 
 
-def _load_alike(
-    files: list[Path], key: str | None, skip_bad: bool
-) -> tuple[list[str], list[Any], Layout]:
-    """Load the files that have the commonest keys and shapes."""
+def _stop(problem: ValueError) -> None:
+    raise problem
 
-    def refuse(problem: Exception) -> None:
-        if not skip_bad:
-            raise problem
-        typer.echo(f"Left out: {problem}", err=True)
 
-    opened: list[Checkpoint] = []
-    for file in files:
-        try:
-            opened.append(checkpoints.open_checkpoint(file, key))
-        except (ValueError, TypeError) as error:
-            refuse(error)
-    counts = Counter(frozenset(one.layout.items()) for one in opened)
-    layout = max((o.layout for o in opened), key=lambda x: counts[frozenset(x.items())], default={})
-    names, points = [], []
-    for one in opened:
-        try:
-            for name in {**layout, **one.layout}:
-                own, usual = (x.get(name, "missing") for x in (one.layout, layout))
-                if own != usual:
-                    what = "its array" if name is None else f"its entry {quoted(name)}"
-                    raise ValueError(f"{one.path}: {what} is {own}, but in most files {usual}")
-            points.append(one.load())
-            names.append(str(one.path))
-        except ValueError as error:
-            refuse(error)
-    if 2 * len(points) <= len(files):
-        raise ValueError(f"only {len(points)} of {len(files)} files are usable: not a majority")
-    return names, points, layout
+def _leave_out(problem: ValueError) -> None:
+    notes("Left out")(str(problem))
+
+
+def _is_table(output: Path, arrays: Arrays) -> bool:
+    return output.suffix.lower() == ".csv" and None in arrays
+
+
+def _of_rows(rows: Any, settings: Settings, origin: Arrays | None) -> MedianResult:
+    points = read_points(rows)
+    points = points.leaving_out(matching([None], settings.exclude, "exclude"))
+    start = origin and Checkpoint(origin).load()
+    result = find_median(points, read_weights(None, points.n), settings, start)
+    return replace(result, median={None: Stored.of(result.median, "the median")})
+
+
+def _of_files(
+    clients: list[Checkpoint],
+    usual: Arrays,
+    settings: Settings,
+    origin: Arrays | None,
+    output: Path | None,
+    note: Note,
+) -> tuple[MedianResult, Checkpoint]:
+    """The median's arrays are computed as they are read."""
+    for client in clients:
+        for text in client.notes:
+            note(text)
+    model = Checkpoint(usual)
+    if output and not _is_table(output, usual):
+        model = Checkpoint(usual, common_extras(clients, output, note))
+        checkpoints.check_output(output, model)
+    settings = replace(settings, exclude=[*settings.exclude, *statistics(usual)])
+    result, masks = streamed_median([one.arrays for one in clients], usual, settings, origin)
+    if masks:
+        note(masks_note(masks))
+    return result, replace(model, arrays=result.median)
+
+
+def masks_note(keys: list[Any]) -> str:
+    """Tell which arrays were taken for masks."""
+    where = "the array" if keys == [None] else listed(keys)
+    return f"most hold infinity in {where}: taken value by value, outside the distance"
 
 
 def _print(result: MedianResult, names: list[str], values: Any) -> None:
@@ -139,4 +168,6 @@ def _print_json(result: MedianResult, names: list[str], values: Any) -> None:
         )
     ]
     facts = {"residual": result.residual, "converged": result.converged}
+    # JSON has no infinity, so a mask's is spelt as text.
+    values = json.loads(json.dumps(values), parse_constant=str)
     print(json.dumps({"median": values, **facts, "excluded": result.excluded, "clients": clients}))

@@ -9,9 +9,15 @@ from typing import Annotated
 
 import typer
 
-from fl_geomedian.cli.console import fail, plain_errors
+from fl_geomedian.cli.console import fail, notes, plain_errors
+from fl_geomedian.cli.median import masks_note
+from fl_geomedian.files import checkpoints
+from fl_geomedian.files.graph_files import read_graph
+from fl_geomedian.files.majority import common_extras
+from fl_geomedian.files.overwriting import check_apart
+from fl_geomedian.files.stored import Checkpoint
 from fl_geomedian.peers.graphs import TOPOLOGIES, make_graph
-from fl_geomedian.updates import checkpoints
+from fl_geomedian.updates.layer import widen
 
 app = typer.Typer(no_args_is_help=True, help="Aggregate among peers, with no server.")
 
@@ -34,10 +40,9 @@ def init(
     """Write a config and an identity for each peer."""
     with plain_errors():
         from fl_geomedian.network import init_peers
-        from fl_geomedian.network.graph_files import read_graph
 
         if topology not in TOPOLOGIES and (Path(topology).suffix or Path(topology).exists()):
-            graph = read_graph(Path(topology))
+            graph = read_graph(Path(topology), notes())
             if peers not in (None, len(graph)):
                 raise ValueError(f"--peers is {peers}, but {topology} has {len(graph)} nodes")
         elif peers is None:
@@ -63,9 +68,11 @@ def keygen(folder: Annotated[Path, typer.Argument(help="Named after the peer.")]
 @app.command()
 def run(
     config: Annotated[Path, typer.Argument(help="This peer's peer.toml.")],
-    source: Annotated[Path, typer.Option("--input", help=".npy, .npz, .safetensors or .pt.")],
-    output: Annotated[Path, typer.Option(help="Its ending gives the format.")],
-    key: Annotated[str | None, typer.Option(help="Of the state dict within a .pt file.")] = None,
+    source: Annotated[Path, typer.Option("--input", help="A checkpoint: a file or a folder.")],
+    output: Annotated[
+        Path, typer.Option(help="A folder, or a file whose ending gives the format.")
+    ],
+    key: Annotated[str | None, typer.Option(help="Of the state dict within a torch file.")] = None,
     method: Annotated[str, typer.Option(help="pds, or relay if peers may lie.")] = "pds",
     timeout: Annotated[float, typer.Option(help="Seconds to wait for a silent neighbour.")] = 60,
     tol: Annotated[float, typer.Option(help="The error to reach, in spreads.")] = 1e-6,
@@ -78,6 +85,8 @@ def run(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or it logs every refused handshake
     with plain_errors():
         from fl_geomedian.network import Peer, RoundFailed
+        from fl_geomedian.network.config import read_config
+        from fl_geomedian.network.masks import aggregate_with_masks
 
         cap = float(edge_cap) if edge_cap and edge_cap.replace(".", "", 1).isdecimal() else edge_cap
         peer = Peer(
@@ -88,14 +97,25 @@ def run(
             max_exchanges=max_exchanges,
             edge_cap=cap,
         )
-        update = checkpoints.open_checkpoint(source, key)
-        checkpoints.check_output(output, update.layout, [source])
+        config = config / "peer.toml" if config.is_dir() else config
+        members, note = len(read_config(config).members), notes()
+        check_apart(output, [source, config])
+        own = checkpoints.open_checkpoint(source, key, warn=notes("Warning"))
+        for text in own.notes:
+            note(text)
+        extras = common_extras([own], output, note)
+        checkpoints.check_output(output, Checkpoint(own.arrays, extras))
+        with checkpoints.blaming(source):
+            model = {name: widen(stored.raw()) for name, stored in own.arrays.items()}
         try:
             with peer, warnings.catch_warnings(action="ignore"):  # the report says as much
-                result = peer.aggregate(update.load())
+                result, masks = aggregate_with_masks(peer, model, members=members, method=method)
         except RoundFailed as error:
             fail(str(error), status=1)
-        checkpoints.save_checkpoint(output, result.median)
+        if masks:
+            note(masks_note(masks))
+        arrays = {name: like.holding(result.median[name]) for name, like in own.arrays.items()}
+        checkpoints.write_checkpoint(output, Checkpoint(arrays, extras))
     if as_json:
         print(json.dumps({name: value for name, value in vars(result).items() if name != "median"}))
         return

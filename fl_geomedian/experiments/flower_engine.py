@@ -19,7 +19,7 @@ from fl_geomedian.experiments.offline import offline_settings
 from fl_geomedian.experiments.result import RunResult
 from fl_geomedian.experiments.serving import serve
 from fl_geomedian.experiments.training import client_app
-from fl_geomedian.updates.checkpoints import open_checkpoint, save_checkpoint
+from fl_geomedian.files.checkpoints import open_checkpoint, save_checkpoint
 
 
 def run_on_flower(config: RunConfig) -> RunResult:

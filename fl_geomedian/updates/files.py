@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 _MARKS = [
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -17,20 +18,27 @@ _MARKS = [
 ]
 
 
-def read_text(path: Path, *, lossy: bool = False) -> str:
-    """Decode UTF-8, or what a byte-order mark declares, with every kind of line end as a newline.
+class NotUnicode(ValueError):
+    """A file's bytes are not text in the encoding that was tried."""
 
-    With `lossy`, for files whose words are mere labels, bytes of other code pages are escaped.
+
+def read_text(path: Path, *, encoding: str | None = None, errors: str = "strict") -> str:
+    """Decode what a byte-order mark declares, or else `encoding`, by default UTF-8.
+
+    Every kind of line end becomes a newline.
     """
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if not marked and not encoding and 0 in data[:2]:  # UTF-16 without its mark
+        marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding, "backslashreplace" if lossy else "strict")
+        text = data.decode(marked or encoding or "utf-8", errors)
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}: try cp1252, cp1251 or gbk") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
+        problem = f"not {encoding or 'UTF-8'} text; save the file as UTF-8"
+        raise NotUnicode(f"{path}, line {line}: {problem}") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -8,8 +8,7 @@ import safetensors.torch
 import torch
 
 from fl_geomedian import geometric_median
-from fl_geomedian.updates.checkpoints import open_checkpoint
-from fl_geomedian.updates.table import read_table
+from fl_geomedian.files.checkpoints import open_checkpoint
 from tests.support.command import invoke
 
 ROWS = np.random.default_rng(0).normal(size=(5, 30)).astype("f4")
@@ -105,58 +104,49 @@ def test_a_failed_write_leaves_the_old_output_and_no_litter(tmp_path, monkeypatc
     assert sorted(tmp_path.iterdir()) == paths
 
 
-VALUES = [[1.5, -2], [1234.25, 0.125], [3, 4.5]]
-CLEAN = "1.5,-2\n1234.25,0.125\n3,4.5\n"
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize(
-    "text",
+    ("name", "spoil"),
     [
-        CLEAN,
-        CLEAN.replace("\n", "\r\n\r\n"),
-        CLEAN.replace(",", "\t"),
-        CLEAN.replace(",", "  "),
-        "Updates, round 3\n\nx,y\n" + CLEAN + ",\n",
-        "sep=;\nx;y\n1,5;-2\n1.234,25;0,125\n3;4,5",
-        "Résultats;;\nnom;x;y\nZoé;1,5;-2\n;;\nb;1234,25;0,125\nc;3;4,5\n",
-        'a,"1,5",-2\nb,"1234,25","0,125"\nc,3,"4,5"\n',
-        '1.5,-2,a,\n"1,234.25",0.125,b,\n3,4.5,c,\n',
-        ",0,1\n0,1.5,-2\n1,1234.25,0.125\n2,3,4.5\n",
-        "client,x,y\n17,1.5,-2\n4,1234.25,0.125\n9,3,4.5\n",
-        "client,0,1\na,1.5,-2\nb,1234.25,0.125\nc,3,4.5\n",
+        ("odd.npz", lambda p: np.savez(p, w=ROWS[0], n=np.float32(7))),
+        ("odd.npz", lambda p: np.savez(p, w=ROWS[0] * 1j, n=7)),
+        ("odd.npz", lambda p: np.savez(p, w=ROWS[0].astype(str), n=7)),
+        ("odd.npy", lambda p: np.save(p, ROWS[0])),
+        ("odd.pt", lambda p: torch.save({"w": torch.ones(30).to_sparse(), "n": 7}, p)),
+        ("odd.pt", lambda p: torch.save({"w": torch.ones(30, device="meta"), "n": 7}, p)),
+        ("odd.pt", lambda p: torch.save({"w": torch.ones(30), "n": torch.ones(()).bfloat16()}, p)),
+        ("odd.pt", lambda p: torch.save("text", p)),
+        ("odd.ckpt", lambda p: p.write_bytes(b"")),
+        ("odd.txt", lambda p: p.write_text("1,2")),
+        ("odd.md", lambda p: p.write_text("notes")),
+        ("odd", pathlib.Path.mkdir),
+        ("odd.npz", lambda p: None),
+        ("odd.npz", lambda p: p.symlink_to(p)),
     ],
 )
-def test_csv_as_people_save_it(tmp_path, text, encoding):
-    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-    assert read_table(tmp_path / "t.csv").points.tolist() == VALUES
+def test_any_odd_file_can_be_skipped(tmp_path, name, spoil):
+    spoil(tmp_path / name)
+    words = (
+        "median",
+        tmp_path / name,
+        *save_states(tmp_path, ".npz"),
+        "--output",
+        tmp_path / "o.npz",
+    )
+    assert invoke(*words).exit_code == 2
+    result = invoke(*words, "--skip-bad")
+    assert result.exit_code == 0 and result.stderr.startswith(f"Left out: {tmp_path / name}")
+    assert np.load(tmp_path / "o.npz")["w"] == pytest.approx(geometric_median(ROWS).median)
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("1,234;2\n5,678;3\n", "line 1: is '1,234' a fraction or thousands"),
-        ("x;y\n1,5;2,5\n3.5;4,5\n", "line 3: '3.5'"),
-        ("1,2\n3,\n5,6\n", "line 2: column 2 is empty"),
-        ("1,2\n3,4,9\n5,6\n", "column 3 is empty"),
-        ("1,2O\n3,4\n5,6\n", "line 1: '2O'"),
-        ("1,2%\n3,4%\n", "line 1: '2%'"),
-        ("0,1,2\n1.5,2,3\n4.5,5,6\n", "line 1: is this a header"),
-        ("a,1\nb,2\nTotal,3\n", "line 3: 'Total' looks like a summary"),
-        ("a,b\n1,2\nx,3\ny,4\n", "line 3: 'x'"),
-        ("1,2,NA\n3,4,NA\n", "line 1: 'NA'"),
-        ("x,y\n", "no row of numbers"),
-    ],
-)
-def test_an_unclear_csv_names_the_line(tmp_path, text, words):
-    (tmp_path / "t.csv").write_text(text)
-    result = invoke("median", tmp_path / "t.csv")
-    assert result.exit_code == 2
-    assert words in result.stderr
+@pytest.mark.parametrize("suffix", SAVERS)
+def test_masks_complex_and_empty_arrays_in_all_formats(tmp_path, suffix):
+    def state(k):
+        fixed = {"mask": torch.tensor([0, -torch.inf]), "on": torch.tensor([True])}
+        return fixed | {"z": torch.tensor([k * 1j, 1]), "none": torch.zeros(0, 2)}
 
-
-def test_names_stay_text_on_screen_and_in_the_output(tmp_path):
-    (tmp_path / "t.csv").write_text("name,=x(),y\n[red]a\x1b,1,1\nb,2,2\nc,9,9\nd,nan,0\n")
-    result = invoke("median", tmp_path / "t.csv", "--output", tmp_path / "out.csv")
-    assert r"[red]a\x1b" in result.stdout and "left out" in result.stdout
-    assert (tmp_path / "out.csv").read_text() == "'=x(),y\n2.0,2.0\n"
+    for k in range(3):
+        SAVERS[suffix](state(k), tmp_path / f"{k}{suffix}")
+    result = invoke("median", *tmp_path.iterdir(), "--output", tmp_path / f"out{suffix}")
+    assert "infinity in 'mask'" in result.stderr
+    written = open_checkpoint(tmp_path / f"out{suffix}").load()
+    torch.testing.assert_close({k: torch.tensor(v) for k, v in written.items()}, state(1))

@@ -2,15 +2,21 @@ import contextlib
 import json
 import shutil
 import subprocess
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
 import pytest
 import safetensors.numpy
+import safetensors.torch
+import torch
 
 from fl_geomedian import geometric_median
+from fl_geomedian.cli import peer as command
 from fl_geomedian.network.config import read_config
 from fl_geomedian.peers import make_graph
+from tests.support.checkpoints import load_folder, save_folder
 from tests.support.command import invoke
 from tests.support.peers import network, update_of
 from tests.support.processes import BIN, started
@@ -24,9 +30,9 @@ def test_eight_processes_agree_on_a_million_parameters(tmp_path, method):
         processes = []
         for k, config in enumerate(network(tmp_path, make_graph("ring", 8))):
             np.savez(tmp_path / f"{k}.npz", **states[k])
-            command = [BIN / "fl-geomedian", "peer", "run", config, "--method", method, "--json"]
-            command += ["--input", tmp_path / f"{k}.npz", "--output", tmp_path / f"{k}.safetensors"]
-            processes.append(stack.enter_context(started(command, stdout=subprocess.PIPE)))
+            words = [BIN / "fl-geomedian", "peer", "run", config, "--method", method, "--json"]
+            words += ["--input", tmp_path / f"{k}.npz", "--output", tmp_path / f"{k}.safetensors"]
+            processes.append(stack.enter_context(started(words, stdout=subprocess.PIPE)))
         reports = [json.loads(process.communicate(timeout=300)[0]) for process in processes]
     assert all(report["converged"] and not report["missing"] for report in reports)
     central = geometric_median(states, tol=1e-9)
@@ -34,6 +40,37 @@ def test_eight_processes_agree_on_a_million_parameters(tmp_path, method):
         own = safetensors.numpy.load_file(tmp_path / f"{k}.safetensors")
         error = np.hypot(*(np.linalg.norm(own[key] - central.median[key]) for key in own))
         assert error <= 1e-5 * np.median(central.distances)
+
+
+def run_in_threads(folder, sources, method):
+    configs = network(folder / "net", nx.complete_graph(len(sources)))
+
+    def run(k):
+        command.run(configs[k], sources[k], folder / f"out{k}", method=method, timeout=20)
+
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(len(sources)) as pool:
+        list(pool.map(run, range(len(sources))))
+    return [load_folder(folder / f"out{k}") for k in range(len(sources))]
+
+
+@pytest.mark.parametrize(("method", "side"), [("relay", 64), ("pds", 4), ("pds", 64)])
+def test_shards_with_masks_and_one_diverged_peer(tmp_path, capsys, method, side):
+    mask = torch.full((side, side), -torch.inf).triu(1)
+    for k, value in enumerate([1, 2, 4, torch.inf]):
+        state = {"w": torch.full((3,), value).bfloat16(), "mask": mask, "n": torch.tensor(7)}
+        state |= {"z": torch.tensor([1 + 2j]), "low": torch.tensor(torch.inf)}
+        save_folder(tmp_path / f"in{k}", state)
+    for own in run_in_threads(tmp_path, [tmp_path / f"in{k}" for k in range(4)], method):
+        torch.testing.assert_close(own, state | {"w": torch.full((3,), 2).bfloat16()})
+    assert capsys.readouterr().out.count("Missing: peer-3") == 4
+
+
+def test_one_peers_infinity_is_no_mask_and_costs_no_more_rounds(tmp_path, capsys):
+    for k, value in enumerate([1.0, 1.0, torch.inf]):
+        torch.save({"epoch": k, "state_dict": {"w": torch.tensor([value])}}, tmp_path / f"{k}.ckpt")
+    results = run_in_threads(tmp_path, sorted(tmp_path.glob("*.ckpt")), "relay")
+    assert [own["w"].item() for own in results] == [1, 1, 1]
+    assert capsys.readouterr().out.count("Round 0") == 3
 
 
 def test_a_peer_alone_writes_nothing(tmp_path):

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_geomedian.experiments.report.summary import Setting
-from fl_geomedian.updates.table import write_table
+from fl_geomedian.files.table import write_table
 
 
 def write_tables(settings: Sequence[Setting], out: Path) -> None:

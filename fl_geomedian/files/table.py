@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.updates.files import read_text, write_text
-from fl_geomedian.updates.npy import quoted
-from fl_geomedian.updates.numerals import is_numeral, read_numeral
+from fl_geomedian.files.numerals import is_numeral, read_numeral
+from fl_geomedian.files.text import Note, listed, shown
+from fl_geomedian.updates.files import NotUnicode, read_text, write_text
 from fl_geomedian.updates.types import Floats
 
 _LABEL = re.compile(r"|#|((client|node|peer|site)[ _-]?)?(id|name|index)?|unnamed: 0", re.I)
@@ -40,13 +41,20 @@ class _Unclear(Exception):
         super().__init__(f"line {row.line}: {problem}")
 
 
-def read_table(path: Path, *, decimal: str | None = None, header: bool | None = None) -> Table:
+def read_table(
+    path: Path,
+    *,
+    decimal: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    note: Note = warnings.warn,
+) -> Table:
     """Work out the delimiter, title, header, name columns and decimal mark, or say what is unclear.
 
-    `decimal` and `header` settle the two things that a file cannot always show.
+    `decimal`, `header` and `encoding` settle the things that a file cannot always show.
     """
     try:
-        rows, delimiter = _split(read_text(path, lossy=True))
+        rows, delimiter = _split(_decode(path, encoding, note))
         heading, body = _heading_and_body(rows, header)
         numeric = _numeric_columns(heading, body)
         decimal = decimal or _decimal_mark(body, numeric, delimiter)
@@ -54,11 +62,28 @@ def read_table(path: Path, *, decimal: str | None = None, header: bool | None = 
         labels = [k for k in range(len(body[0].cells)) if k not in numeric]
         names = [" ".join(filter(None, (row.cells[k] for k in labels))) for row in body]
         if _TOTAL.fullmatch(names[-1]):
-            raise _Unclear(body[-1], f"{quoted(names[-1])} looks like a summary; remove the line")
+            raise _Unclear(body[-1], f"{shown(names[-1])} looks like a summary; remove the line")
     except (_Unclear, csv.Error) as error:
         raise ValueError(f"{path}, {error}") from None
     names = [name or f"row {number}" for number, name in enumerate(names, 1)]
     return Table(np.array(points), names, heading and [heading.cells[k] for k in numeric])
+
+
+def _decode(path: Path, encoding: str | None, note: Note) -> str:
+    """The numbers are the same in any code page, so a guess will do if the user hears of it."""
+    try:
+        return read_text(path, encoding=encoding)
+    except NotUnicode:
+        if encoding:
+            raise
+    text = read_text(path, encoding="cp1252", errors="backslashreplace")
+    cells = re.split(r'[\n\t,;|"]', text)
+    words = [cell.strip() for cell in cells if not cell.isascii() or "\\x" in cell]
+    note(
+        f"{path} is not UTF-8, and was read as Windows-1252: {listed(words, 3)}. "
+        "If that is wrong, name its code page with --encoding"
+    )
+    return text
 
 
 def _split(text: str) -> tuple[list[_Row], str]:
@@ -127,7 +152,7 @@ def _decimal_mark(body: list[_Row], numeric: list[int], delimiter: str) -> str:
                 doubtful = doubtful or (row, cell)
     if doubtful and not votes:
         problem = (
-            f"is {quoted(doubtful[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
+            f"is {shown(doubtful[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
         )
         raise _Unclear(doubtful[0], problem)
     return "," if votes[","] > votes["."] else "."
@@ -139,14 +164,16 @@ def _number(row: _Row, column: int, decimal: str) -> float:
     if not cell:
         raise _Unclear(row, f"column {column + 1} is empty, though other rows have a number there")
     mark = f" with the decimal mark {decimal!r}" * is_numeral(cell)
-    raise _Unclear(row, f"{quoted(cell)} in column {column + 1} is not a number{mark}")
+    raise _Unclear(row, f"{shown(cell)} in column {column + 1} is not a number{mark}")
 
 
-def write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+def write_table(path: Path, rows: Iterable[Sequence[Any]], note: Note | None = None) -> None:
     """Write CSV atomically. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        if risky and note:
+            note(f"{shown(cell)} got an apostrophe in {path}, or a spreadsheet would run it")
         return f"'{cell}" if risky else cell
 
     text = io.StringIO()

@@ -1,0 +1,80 @@
+"""Read a graph of peers from an edge list or from GraphML."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from fl_geomedian.files.numerals import is_numeral
+from fl_geomedian.files.text import Note, shown
+from fl_geomedian.updates.files import read_text
+
+_HEADER = re.compile(
+    r"(source|src|from|node_?[1a]|peer_?[1a]) (target|dst|to|node_?[2b]|peer_?[2b])"
+)
+_NAME = r"""(?:"[^"]*"|'[^']*'|[^\s,;|"'][^\s,;|]*+)"""
+_GAP = r"(?:\s+-+\s+|[\s,;|]++)"
+_EDGE = re.compile(rf"({_NAME})({_GAP})({_NAME})(?:({_GAP})(.+))?")
+# A comment, or the attributes that NetworkX writes. Within a name, these signs are part of it.
+_REMARK = re.compile(r"""(^|(?<=[\s,;|]))(["']?#.*|"?\{.*\}"?)|^sep=.$""")
+
+
+def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
+    """Nodes are text. An edge list has two names on each line, and perhaps a weight to ignore."""
+    if path.suffix.lower() in (".graphml", ".xml"):
+        try:
+            graph: nx.Graph[Any] = nx.read_graphml(path)
+        except (SyntaxError, nx.NetworkXError) as error:
+            raise ValueError(f"{path} is not valid GraphML: {error}") from error
+        return graph
+    graph = nx.Graph()
+    spellings: dict[str, str] = {}
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        bare = _REMARK.sub("", line.strip("\ufeff\x1a"))
+        words = re.findall(r"""[^\s,;|"'-][^\s,;|"']*""", bare)
+        if not words or (not len(graph) and _HEADER.match(" ".join(words).lower())):
+            continue
+        try:
+            graph.add_edge(*(_node(name, spellings) for name in _ends(bare)))
+        except ValueError as error:
+            raise ValueError(f"{path}, line {number}: {error}: {shown(line)}") from None
+    if not len(graph):
+        raise ValueError(f"{path} holds no edges")
+    if padded := [(name, node) for node, name in spellings.items() if name != node]:
+        note(f"{path}: numbers lose their padding, so {padded[0][0]} is peer-{padded[0][1]}")
+    return graph
+
+
+def _ends(line: str) -> tuple[str, str]:
+    edge = _EDGE.fullmatch(re.sub(r'^[\s,;|]+|(?:[\s,;|]|(?<=[,;|\t])"")+$', "", line))
+    if not edge:
+        raise ValueError("expected two peers")
+    first, gap, second, later_gap, weight = edge.groups()
+    first, second = _unquoted(first), _unquoted(second)
+    if weight is None:
+        return first, second
+    marks = _delimiter(gap), _delimiter(later_gap)
+    fraction = re.fullmatch(r"[+-]?\d*\.\d+(e[+-]?\d+)?", weight, re.IGNORECASE)
+    spaced = {*marks} <= {" ", "\t"} and (fraction or (first + second).isdecimal())
+    if marks[0] != marks[1] and not spaced and "-" not in gap:
+        raise ValueError(f"{marks[0]!r} and {marks[1]!r} both part its fields; use one of them")
+    if not is_numeral(_unquoted(weight)) or (marks[1] in weight.strip(" ") and weight[0] != '"'):
+        raise ValueError("expected two peers, and at most a weight")
+    return first, second
+
+
+def _delimiter(gap: str) -> str:
+    return next((mark for mark in ",;|\t" if mark in gap), " ")
+
+
+def _unquoted(field: str) -> str:
+    return field[1:-1].strip() if field[0] in "\"'" and field[-1] == field[0] else field
+
+
+def _node(name: str, spellings: dict[str, str]) -> str:
+    node = str(int(name)) if name.isdecimal() else name
+    if spellings.setdefault(node, name) != name:
+        raise ValueError(f"are {spellings[node]} and {name} one peer? Spell them alike")
+    return node

@@ -1,0 +1,67 @@
+"""`.npy` and `.npz` files."""
+
+import zipfile
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
+from fl_geomedian.files.text import shown
+from fl_geomedian.updates.types import Array
+
+
+def open_npy(path: Path) -> Checkpoint:
+    """Map the file."""
+    array = Stored.of(npy_format.open_memmap(path, mode="r"), "its array")
+    return Checkpoint({None: array}, files=(path,))
+
+
+def open_npz(path: Path) -> Checkpoint:
+    """Read the headers. The first use of a value unpacks the whole file."""
+
+    @cache
+    def unpack() -> dict[str, Stored]:
+        with zipfile.ZipFile(path) as archive:
+            found = {}
+            for key, name in members.items():
+                with archive.open(name) as stream:
+                    found[key] = Stored.of(npy_format.read_array(stream, allow_pickle=False), name)
+                if replace(found[key], read=arrays[key].read) != arrays[key]:
+                    raise ValueError("it changed while it was being read")
+            return found
+
+    def read(key: str, start: int, stop: int) -> Array:
+        return unpack()[key].read(start, stop)
+
+    arrays: dict[str, Stored] = {}
+    members: dict[str, str] = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if (key := name.removesuffix(".npy")) in members:
+                raise ValueError(f"it holds {shown(key)} twice")
+            with archive.open(name) as stream:
+                if npy_format.read_magic(stream) != (1, 0):
+                    raise ValueError(f"{shown(name)} has the header of a structured array")
+                shape, _, dtype = npy_format.read_array_header_1_0(stream)
+            empty = Stored.of(np.empty(0, dtype), f"entry {shown(key)}")
+            arrays[key], members[key] = replace(empty, shape=shape, read=partial(read, key)), name
+    return Checkpoint(arrays, files=(path,), unpack=unpack)
+
+
+def write_npy(stream: IO[bytes], stored: Stored) -> None:
+    """Write one array."""
+    npy_format.write_array(stream, stored.array(), allow_pickle=False)
+
+
+def write_npz(stream: IO[bytes], arrays: Arrays) -> None:
+    """Write named arrays. `np.savez` would take some names for its own arguments."""
+    with zipfile.ZipFile(stream, "w") as archive:
+        for key, stored in arrays.items():
+            if zipfile.ZipInfo(name := f"{key}.npy").filename != name:
+                raise ValueError(f"a .npz file cannot hold the key {shown(key)}")
+            with archive.open(name, "w", force_zip64=True) as member:
+                write_npy(member, stored)

@@ -1,0 +1,84 @@
+"""`.safetensors` files, range by range.
+
+The library checks a file. It reads and writes whole tensors only, and bfloat16 only through torch,
+so the bytes are moved here.
+"""
+
+import json
+import os
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from safetensors import safe_open
+
+from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
+from fl_geomedian.files.text import shown
+from fl_geomedian.updates.layer import BFLOAT16
+from fl_geomedian.updates.types import Array
+
+_METADATA = "__metadata__"
+_TYPES: dict[str, tuple[np.dtype[Any], bool]] = {  # the dtype, and whether values are pairs of it
+    "BOOL": (np.dtype(bool), False),
+    "BF16": (BFLOAT16, False),
+    "C64": (np.dtype("<f4"), True),
+    **{f"F{8 * size}": (np.dtype(f"<f{size}"), False) for size in (2, 4, 8)},
+    **{f"I{8 * size}": (np.dtype(f"<i{size}"), False) for size in (1, 2, 4, 8)},
+    **{f"U{8 * size}": (np.dtype(f"<u{size}"), False) for size in (1, 2, 4, 8)},
+}
+_CODES = {kind: code for code, kind in _TYPES.items()}
+
+
+def open_safetensors(path: Path) -> Checkpoint:
+    """Read the header. No file stays open or mapped."""
+    with path.open("rb") as stream, safe_open(path, "np"):
+        stamp = _stamp(stream)
+        header = json.loads(stream.read(min(int.from_bytes(stream.read(8), "little"), stamp[1])))
+        base = stream.tell()
+
+    def read(offset: int, dtype: np.dtype[Any], start: int, stop: int) -> Array:
+        with path.open("rb", buffering=0) as stream:
+            stream.seek(base + offset + start * dtype.itemsize)
+            data = stream.read((stop - start) * dtype.itemsize)
+            if _stamp(stream) != stamp:
+                raise ValueError(f"{path} changed while it was being read")
+        return (
+            np.frombuffer(data, np.uint8) != 0 if dtype.kind == "b" else np.frombuffer(data, dtype)
+        )
+
+    metadata, arrays = header.pop(_METADATA, None) or {}, {}
+    for key, entry in sorted(header.items()):
+        if entry["dtype"] not in _TYPES:
+            raise ValueError(
+                f"entry {shown(key)} has dtype {entry['dtype']}, which is not supported"
+            )
+        dtype, is_complex = _TYPES[entry["dtype"]]
+        reader = partial(read, entry["data_offsets"][0], dtype)
+        arrays[key] = Stored(tuple(entry["shape"]), dtype, reader, is_complex)
+    return Checkpoint(arrays, Extras(metadata=metadata), (path,))
+
+
+def _stamp(stream: IO[bytes]) -> tuple[int, int, int]:
+    status = os.fstat(stream.fileno())
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def write_safetensors(stream: IO[bytes], arrays: Arrays, metadata: dict[str, str]) -> None:
+    """Write the widest dtypes first, which keeps every array aligned."""
+    order = sorted(arrays.items(), key=lambda item: -item[1].dtype.itemsize << item[1].is_complex)
+    header: dict[str, Any] = {_METADATA: metadata} if metadata else {}
+    offset = 0
+    for key, stored in order:
+        code = _CODES.get((stored.dtype, stored.is_complex))
+        if code is None or str(key) in header or key == _METADATA:
+            reason = "name" if code else "dtype"
+            raise ValueError(f"safetensors cannot hold the {reason} of {shown(key)}: write a .pt")
+        span = [offset, offset := offset + stored.nbytes]
+        header[str(key)] = {"dtype": code, "shape": stored.shape, "data_offsets": span}
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    stream.write(len(text).to_bytes(8, "little") + text)
+    for _, stored in order:
+        for chunk in stored.chunks():
+            stream.write(chunk.tobytes())

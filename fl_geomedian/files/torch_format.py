@@ -1,0 +1,126 @@
+"""Files from `torch.save`, read with `weights_only`."""
+
+import pickle
+import re
+import warnings
+import zipfile
+from collections import OrderedDict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
+from fl_geomedian.files.text import shown
+from fl_geomedian.files.training_state import Foreign, find_model, plain
+from fl_geomedian.updates.layer import BFLOAT16
+
+# The first release with the fix, newest first.
+_ADVISORIES = [((2, 10), "CVE-2026-24747"), ((2, 6), "CVE-2025-32434")]
+_MORE = "it is corrupt or holds more than tensors: save a state dict"
+
+
+def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Checkpoint:
+    """Find the model, under `key` if given. With `may_be_bare`, the file may lack that key."""
+    content = _load(path)
+    place, note = find_model(content, key, may_be_bare=may_be_bare)
+    model = content
+    for step in place:
+        model = model[step]
+    if isinstance(model, list | tuple):
+        model = dict(enumerate(model))
+    if isinstance(model, Mapping) and not all(type(name) in (str, int) for name in model):
+        raise ValueError("its keys are neither text nor whole numbers")
+    if isinstance(model, Mapping) and not model and getattr(model, "__dict__", None):
+        raise ValueError(_MORE)  # a whole module
+    arrays = {}
+    for name, value in model.items() if isinstance(model, Mapping) else [(None, model)]:
+        if isinstance(value, Foreign | Mapping):
+            raise ValueError(_MORE if name is None else f"at entry {shown(name)}, {_MORE}")
+        if isinstance(value, list | tuple) and plain(value) is None:
+            raise ValueError(f"entry {shown(name)} is a list, and no short one of numbers")
+        arrays[name] = Stored.of(value, "its array" if name is None else f"entry {shown(name)}")
+    others = [name for name in content if type(name) is str and name != place[0]] if place else []
+    versions = plain(getattr(model, "_metadata", None))
+    extras = Extras(
+        metadata={"format": "pt"},
+        versions=versions if isinstance(versions, dict) else {},
+        place=place,
+        beside={name: plain(content[name]) for name in others[:100]},
+    )
+    return Checkpoint(arrays, extras, (path,), (note,) if note else ())
+
+
+def advisory() -> str | None:
+    """A warning, if `weights_only` is known not to hold in the installed torch."""
+    import torch
+
+    release = tuple(map(int, re.findall(r"\d+", torch.__version__)[:2]))
+    if not (unfixed := [name for fixed, name in _ADVISORIES if release < fixed]):
+        return None
+    return (
+        f"in torch {torch.__version__}, a crafted file can run code in spite of weights_only "
+        f"({', '.join(unfixed)}). Upgrade to torch 2.10 or later, or ask for .safetensors files"
+    )
+
+
+class _StandIn(type):
+    """Takes the place of a class or function that a file names, so that none is ever imported."""
+
+    def __call__(cls, *_: object) -> Any:
+        if cls.__name__ == "builtins.getattr":  # a method, which the file goes on to call
+            return Foreign
+        return OrderedDict() if cls.__name__ == "collections.defaultdict" else Foreign()
+
+
+def _stand_in(name: str) -> type:
+    # torch fills nothing but true dicts, and an object that is made by `__new__` may be a dict.
+    return _StandIn(name, (), {"__new__": lambda *_: OrderedDict()})
+
+
+def _load(path: Path) -> Any:
+    import torch
+
+    if zipped := zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if any(member.compress_type for member in archive.infolist()):
+                raise ValueError("it is compressed, which torch.save never does")
+            if any(name.endswith("/constants.pkl") for name in archive.namelist()):
+                raise ValueError("it is a TorchScript program: save a state dict")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                return torch.load(path, "cpu", weights_only=True, mmap=zipped)
+            except pickle.UnpicklingError:
+                if not zipped or not hasattr(
+                    torch.serialization, "get_unsafe_globals_in_checkpoint"
+                ):
+                    raise
+            names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+            with torch.serialization.safe_globals([Foreign, *((_stand_in(n), n) for n in names)]):
+                return torch.load(path, "cpu", weights_only=True, mmap=True)
+    except pickle.UnpicklingError:
+        raise ValueError(_MORE) from None
+
+
+def write_torch(stream: IO[bytes], arrays: Arrays, extras: Extras, *, wrapped: bool) -> None:
+    """Write a tensor or a state dict. If `wrapped`, put it where the inputs had theirs."""
+    import torch
+
+    def tensor(stored: Stored) -> Any:
+        if stored.dtype == BFLOAT16:
+            return torch.from_numpy(stored.raw().view(np.int16)).view(torch.bfloat16)
+        return torch.from_numpy(stored.array())
+
+    content: Any = {key: tensor(stored) for key, stored in arrays.items()}
+    if None in content:
+        content = content[None]
+    elif extras.versions:
+        content = OrderedDict(content)
+        content._metadata = OrderedDict(extras.versions)
+    if wrapped and extras.place:
+        for step in reversed(extras.place):
+            content = {step: content}
+        content = {k: value for k, value in extras.beside.items() if value is not None} | content
+    torch.save(content, stream)

@@ -1,0 +1,104 @@
+"""Find the model in a training checkpoint, among the optimiser's state and the trainer's."""
+
+import re
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from fl_geomedian.files.text import listed, shown
+from fl_geomedian.updates.arrays import is_tensor
+
+Place = tuple[Any, ...]
+
+_MODEL = re.compile(
+    r"(model|net|network|module)?_?(state_?dict|state|weights|params)?", re.IGNORECASE
+)
+_TRAINER = re.compile(r"optim|^opt$|sched|scaler|callbacks|^loops$|rng|hyper_param", re.IGNORECASE)
+_MOST_DICTS, _MOST_VALUES, _DEEPEST = 1000, 100_000, 20  # a file's dicts may contain themselves
+
+
+class Foreign:
+    """Stands where a file holds an object of a class that is not loaded."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setstate__(self, _: object) -> None:
+        pass
+
+
+def find_model(content: Any, key: str | None, *, may_be_bare: bool) -> tuple[Place, str | None]:
+    """The keys that lead to the model, and a note if they were not given."""
+    if not isinstance(content, Mapping):
+        return (), None
+    bare = not any(isinstance(value, Mapping) for value in content.values())
+    places = [] if bare else _state_dicts(content)
+    names = [_dotted(place) for place in places]
+    if key is not None:
+        if key in content:
+            return (key,), None
+        if key in names:
+            return places[names.index(key)], None
+        if not may_be_bare:
+            raise ValueError(f"it has no key {shown(key)}, but {listed(names or list(content))}")
+    if bare:
+        return (), None
+    likely = [place for place in places if all(_MODEL.fullmatch(str(step)) for step in place)]
+    if not likely and not any(map(is_tensor, content.values())):
+        likely = places
+    if len(likely) != 1:
+        choice = " or ".join(f"--key {name[:40]}" for name in names[:5])
+        raise ValueError(
+            f"say which entry is the model, with {choice}"
+            if places
+            else f"found no state dict among {listed(list(content))}: name it with --key"
+        )
+    rest = [name for name in names if name != _dotted(likely[0])]
+    others = f" --key picks another: {listed(rest)}." if rest else ""
+    return likely[0], f"took the model from the entry {shown(_dotted(likely[0]))}.{others}"
+
+
+def _dotted(place: Place) -> str:
+    return ".".join(map(str, place))
+
+
+def _state_dicts(content: Mapping[Any, Any]) -> list[Place]:
+    found: list[Place] = []
+    queue: deque[tuple[Place, Mapping[Any, Any]]] = deque([((), content)])
+    seen = {id(content)}
+    while queue and len(seen) < _MOST_DICTS:
+        place, entries = queue.popleft()
+        if place and any(map(is_tensor, entries.values())):
+            found.append(place)
+            continue
+        for name, value in entries.items():
+            if type(name) not in (str, int) or not isinstance(value, Mapping) or id(value) in seen:
+                continue
+            if "param_groups" not in value and not _TRAINER.search(str(name)):
+                seen.add(id(value))
+                queue.append(((*place, name), value))
+    return found
+
+
+def plain(value: Any) -> Any:
+    """A copy of a modest structure of text and numbers, or None if it holds anything else."""
+    budget = _MOST_VALUES
+
+    def copy(item: Any, depth: int) -> Any:
+        nonlocal budget
+        budget -= 1 + (len(item) // 100 if type(item) is str else 0)
+        if budget < 0 or depth > _DEEPEST:
+            raise TypeError
+        if item is None or type(item) in (bool, int, float, str):
+            return item
+        if type(item) in (list, tuple):
+            return type(item)(copy(part, depth + 1) for part in item)
+        # An object that was read as a dict has attributes, which would be lost.
+        if isinstance(item, dict) and not getattr(item, "__dict__", None):
+            return {copy(k, depth + 1): copy(part, depth + 1) for k, part in item.items()}
+        raise TypeError
+
+    try:
+        return copy(value, 0)
+    except TypeError:
+        return None
