@@ -24,7 +24,7 @@ class _Worker:
         self._waiting: deque[Job] = deque()
         self._seen: set[Job] = set()
         self._running = False
-        self._busy = threading.Lock()  # held during a job
+        self._busy = threading.RLock()  # held during a job
         self._turn = threading.Lock()  # lets a fork in before the next job
         self._exiting = False
         self.thread: threading.Thread | None = None
