@@ -19,7 +19,6 @@ from fl_geomedian.files.table import read_table, write_table
 from fl_geomedian.files.text import Note, listed
 from fl_geomedian.median.api import find_median
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.median.streamed import streamed_median
 from fl_geomedian.updates.names import check_name, matching, statistics
 from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.weights import read_weights
@@ -129,6 +128,8 @@ def _of_files(
     note: Note,
 ) -> tuple[MedianResult, Checkpoint]:
     """The median's arrays are computed as they are read."""
+    from fl_geomedian.median.streamed import streamed_median  # SciPy is slow to load
+
     for client in clients:
         for text in client.notes:
             note(text)

@@ -54,12 +54,17 @@ def _ends(line: str) -> tuple[str, str]:
     first, gap, second, later_gap, weight = edge.groups()
     first, second = _unquoted(first), _unquoted(second)
     if weight is None:
+        hollow = re.match(r" *[,;|]", line) or re.search(r"[,;|] *[,;|]|\t *\t", gap)
+        if hollow and is_numeral(second) and not (first + second).isdecimal():
+            raise ValueError("a peer is missing before the weight")
         return first, second
     marks = _delimiter(gap), _delimiter(later_gap)
     fraction = re.fullmatch(r"[+-]?\d*\.\d+(e[+-]?\d+)?", weight, re.IGNORECASE)
     spaced = {*marks} <= {" ", "\t"} and (fraction or (first + second).isdecimal())
     if marks[0] != marks[1] and not spaced and "-" not in gap:
-        raise ValueError(f"{marks[0]!r} and {marks[1]!r} both part its fields; use one of them")
+        raise ValueError(
+            f"{marks[0]!r} and {marks[1]!r} both part its fields: use one, and neither in a name"
+        )
     if not is_numeral(_unquoted(weight)) or (marks[1] in weight.strip(" ") and weight[0] != '"'):
         raise ValueError("expected two peers, and at most a weight")
     return first, second

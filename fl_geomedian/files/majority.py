@@ -11,6 +11,7 @@ import numpy as np
 from fl_geomedian.files.checkpoints import blaming, kept_extras, open_checkpoint
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
 from fl_geomedian.files.text import Note, listed, shown
+from fl_geomedian.files.training_state import Foreign
 
 Item = TypeVar("Item")
 _EXTRAS = {
@@ -116,7 +117,7 @@ def _agreed(tables: Sequence[dict[str, Any]]) -> tuple[dict[str, Any], list[str]
         values = [table[name] for table in tables if name in table]
         marks = [_fingerprint(value) for value in values]
         mark, votes = Counter(marks).most_common(1)[0]
-        if 2 * votes > len(tables) and (value := values[marks.index(mark)]) is not None:
+        if 2 * votes > len(tables) and (value := values[marks.index(mark)]) is not Foreign:
             kept[name] = value
         else:
             lost.append(name)

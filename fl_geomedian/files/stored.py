@@ -110,7 +110,7 @@ class Extras:
     metadata: dict[str, str] = field(default_factory=dict)  # of a safetensors header
     versions: dict[str, Any] = field(default_factory=dict)  # a torch state dict's `_metadata`
     place: tuple[Any, ...] = ()  # the keys that lead to the model in a training checkpoint
-    beside: dict[str, Any] = field(default_factory=dict)  # its other entries; None if not plain
+    beside: dict[str, Any] = field(default_factory=dict)  # its other entries; Foreign if not plain
     index: str | None = None  # the name of a folder's index
     index_metadata: dict[str, Any] = field(default_factory=dict)
     shards: dict[str, str] = field(default_factory=dict)  # the file of each key in a folder

@@ -18,6 +18,7 @@ from fl_geomedian.updates.layer import BFLOAT16
 
 # The first release with the fix, newest first.
 _ADVISORIES = [((2, 10), "CVE-2026-24747"), ((2, 6), "CVE-2025-32434")]
+_SETTINGS, _MOST_ENTRIES = "hyper_parameters", 500
 _MORE = "it is corrupt or holds more than tensors: save a state dict"
 
 
@@ -41,15 +42,25 @@ def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Che
         if isinstance(value, list | tuple) and plain(value) is None:
             raise ValueError(f"entry {shown(name)} is a list, and no short one of numbers")
         arrays[name] = Stored.of(value, "its array" if name is None else f"entry {shown(name)}")
-    others = [name for name in content if type(name) is str and name != place[0]] if place else []
     versions = plain(getattr(model, "_metadata", None))
     extras = Extras(
         metadata={"format": "pt"},
         versions=versions if isinstance(versions, dict) else {},
         place=place,
-        beside={name: plain(content[name]) for name in others[:100]},
+        beside=_beside(content, place[0]) if place else {},
     )
     return Checkpoint(arrays, extras, (path,), (note,) if note else ())
+
+
+def _beside(content: Mapping[Any, Any], model: Any) -> dict[str, Any]:
+    """Lightning's hyperparameters count one by one, since clients differ in some."""
+    entries = {name: value for name, value in content.items() if name != model}
+    if isinstance(settings := entries.get(_SETTINGS), dict) and settings:
+        del entries[_SETTINGS]
+        entries |= {f"{_SETTINGS}.{k}": v for k, v in settings.items() if type(k) is str}
+    names = [name for name in entries if type(name) is str][:_MOST_ENTRIES]
+    copies = {name: plain(entries[name]) for name in names}
+    return {k: Foreign if v is None and entries[k] is not None else v for k, v in copies.items()}
 
 
 def advisory() -> str | None:
@@ -122,5 +133,11 @@ def write_torch(stream: IO[bytes], arrays: Arrays, extras: Extras, *, wrapped: b
     if wrapped and extras.place:
         for step in reversed(extras.place):
             content = {step: content}
-        content = {k: value for k, value in extras.beside.items() if value is not None} | content
+        beside: dict[str, Any] = {}
+        for name, value in extras.beside.items():
+            if name.startswith(f"{_SETTINGS}."):
+                beside.setdefault(_SETTINGS, {})[name.partition(".")[2]] = value
+            else:
+                beside[name] = value
+        content = beside | content
     torch.save(content, stream)

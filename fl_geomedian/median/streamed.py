@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from fl_geomedian.files.stored import Arrays, Stored, rounded
 from fl_geomedian.files.text import shown
@@ -66,7 +67,7 @@ def streamed_median(
                 raise ValueError(f"{_of_origin(key)} is not finite")
             if groups and not settings.per_layer:
                 keys, earlier = groups.pop()
-                groups.append(([*keys, key], _reduced(earlier, coordinates)))
+                groups.append(([*keys, key], _reduced(np.hstack([earlier, coordinates]))))
             else:
                 groups.append(([key], coordinates))
         rows = np.flatnonzero(finite)
@@ -118,9 +119,11 @@ def _origin_of(origin: Arrays | None, key: Any, like: Stored) -> Stored:
 def _blocks(
     arrays: Collection[Stored], start: int, stop: int, dtype: Any = np.float64
 ) -> Iterator[Array]:
+    """A row for each array, range by range. Each block takes the place of the last."""
     width = max(_BLOCK // len(arrays), 4 * len(arrays))
+    room = np.empty(len(arrays) * min(width, stop - start), dtype)
     for left in range(start, stop, width):
-        block = np.empty((len(arrays), min(width, stop - left)), dtype)
+        block = room[: len(arrays) * min(width, stop - left)].reshape(len(arrays), -1)
         with np.errstate(invalid="ignore"):  # a signalling NaN
             for row, stored in zip(block, arrays, strict=True):
                 row[:] = widen(stored.read(left, left + len(row)))
@@ -151,14 +154,16 @@ def _survey(arrays: Sequence[Stored], finite: Mask, measured: bool) -> tuple[Flo
             # subtracting it loses no more than rounding the honest models does.
             block *= _SCALE
             block -= block[np.argsort(peaks[:n])[n // 2]].copy()
-            coordinates = _reduced(coordinates, block)
+            coordinates = _reduced(np.hstack([coordinates, _reduced(block)]))
     return coordinates, is_mask, origin_finite
 
 
-def _reduced(first: Floats, second: Floats) -> Floats:
-    """Rows as far apart as those of both side by side. Each keeps its own relative precision."""
-    both = np.hstack([first, second])
-    return both if both.shape[1] <= len(both) else np.asarray(np.linalg.qr(both.T, mode="r")).T
+def _reduced(rows: Floats) -> Floats:
+    """Short rows as far apart as these, which are overwritten. Each keeps its own precision."""
+    if rows.shape[1] <= len(rows):
+        return rows
+    factored: Floats = dgeqrf(rows.T, lwork=32 * len(rows), overwrite_a=True)[0]
+    return np.tril(factored[: len(rows)].T)
 
 
 def _solve(
@@ -191,9 +196,9 @@ def _combined(
 ) -> Array:
     parts = []
     for block in _blocks([arrays[k] for k in (how.anchor, *how.rows)], start, stop):
-        halves = 0.5 * block
-        halves[1:] -= halves[0]
-        step = np.einsum("i,ij->j", how.factors, halves[1:])
+        block[1:] *= 0.5  # or a difference might overflow
+        block[1:] -= 0.5 * block[0]
+        step = np.einsum("i,ij->j", how.factors, block[1:])
         parts.append(rounded(block[0] + step + step, dtype))
     return np.concatenate(parts)
 

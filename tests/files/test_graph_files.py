@@ -38,6 +38,8 @@ def test_an_edge_as_people_type_it(tmp_path, line):
         '"ann lee"',
         "0,1,2,3",
         "a -> b",
+        ",bo,1.5",
+        "Total,,4",
     ],
 )
 def test_an_unclear_line_invents_no_peer(tmp_path, line):

@@ -35,7 +35,7 @@ def test_a_lightning_checkpoint_stays_one_and_runs_nothing(tmp_path):
     kept = {
         "epoch": 3,
         "pytorch-lightning_version": "2.5.0",
-        "hyper_parameters": AttributeDict(a=1),
+        "hyper_parameters": {"a": 1, "b": None},
     }
     for k in range(3):
         odd = [
@@ -46,6 +46,7 @@ def test_a_lightning_checkpoint_stays_one_and_runs_nothing(tmp_path):
         ]
         rest = {"callbacks": {"Best": {"score": torch.tensor(k), "odd": odd}}}
         rest |= {"optimizer_states": [ADAM], "args": argparse.Namespace(folder=tmp_path)}
+        rest["hyper_parameters"] = AttributeDict(a=1, b=None, client=k, folder=tmp_path)
         torch.save(kept | rest | {"state_dict": state(k)}, tmp_path / f"{k}.ckpt")
     result = invoke("median", *tmp_path.glob("?.ckpt"), "--output", tmp_path / "out.ckpt")
     assert "'callbacks', 'optimizer_states', 'args'" in result.stderr

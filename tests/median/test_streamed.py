@@ -31,8 +31,8 @@ def hostile_rows(seed):
             rows[-2:] = far, -far
         case 2:
             rows[1:-1], rows[-1] = rows[0], far
-        case 3:
-            rows[:] = rows[0] + np.outer(rng.integers(9, size=len(rows)), np.ones(60))
+        case 3:  # on a line, but with no tie among neighbours, which rounding would break
+            rows[:] = rows[0] + np.outer(2.0 ** rng.permutation(len(rows)), np.ones(60))
         case 4:
             rows[-1, 40], rows[-2, 3] = np.nan, far[0]
         case 5:

@@ -1,0 +1,65 @@
+"""Store nested dicts, lists, numbers and arrays in one versioned file, with no pickle.
+
+The file is an uncompressed zip archive: `index.json`, and a `.npy` file for each array.
+"""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.updates import npy
+from fl_geomedian.updates.files import atomically, check_format
+
+_INDEX = "index.json"
+
+
+def write_archive(path: Path, kind: str, version: int, content: Any) -> None:
+    """Write `content` atomically. Tuples come back as lists, and sets as sorted lists."""
+    with atomically(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+
+        def pack(value: Any) -> Any:
+            if isinstance(value, np.ndarray | np.generic):
+                name = f"{len(archive.filelist)}.npy"
+                archive.writestr(name, npy.to_bytes(np.asarray(value)))
+                return {"array": name}
+            if isinstance(value, Mapping):  # as pairs, which keep keys that are numbers
+                return {"dict": [[key, pack(item)] for key, item in value.items()]}
+            if isinstance(value, set | frozenset):
+                return sorted(value)
+            return [pack(item) for item in value] if isinstance(value, list | tuple) else value
+
+        index = {"kind": kind, "format": version, "content": pack(content)}
+        archive.writestr(_INDEX, json.dumps(index))
+
+
+def read_archive(path: Path, kind: str, version: int) -> Any:
+    """Read what `write_archive` wrote as this `kind`, in a format up to `version`."""
+    with open(path, "rb") as stream:
+        try:
+            archive = zipfile.ZipFile(stream)
+            size = path.stat().st_size
+            if any(info.compress_type or info.file_size > size for info in archive.infolist()):
+                raise ValueError("it is compressed")
+            index = json.loads(archive.read(_INDEX))
+            if index["kind"] != kind:
+                raise ValueError(f"it holds {npy.quoted(index['kind'])}")
+            found = index["format"]
+            content = _unpack(index["content"], archive) if found in range(1, version + 1) else None
+        except Exception as error:  # a damaged zip archive can fail in many ways
+            raise ValueError(f"{path} is not a whole {kind}: {npy.quoted(error, 200)}") from error
+    check_format(found, version, path)
+    return content
+
+
+def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_unpack(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return npy.view(archive.read(value["array"])).copy()
+    return {key: _unpack(item, archive) for key, item in value["dict"]}
