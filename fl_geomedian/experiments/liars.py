@@ -47,5 +47,5 @@ class LyingPeers(PeerGeoMedian):
             return dict.fromkeys(places, dissensus(graph, places, config.strength or 1.0))
 
         # Liars keep a run going to its limit, and the harm is done long before the default.
-        options, cap = self._rounds.aggregator.options, self._terms.edge_cap
+        options, cap = self._rounds.options, self._terms.edge_cap
         self._rounds.aggregator = PeerAggregator(options, self._seating, 200, cap, liars)

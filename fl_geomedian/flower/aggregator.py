@@ -1,8 +1,9 @@
-"""From screened replies to the next model, with a report on each node."""
+"""From a round's good replies to their median."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from logging import INFO, WARNING
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from logging import WARNING
 from typing import Any
 
 import numpy as np
@@ -10,144 +11,154 @@ from flwr.common import log
 
 from fl_geomedian.flower.options import Options
 from fl_geomedian.flower.plan import Plan
-from fl_geomedian.flower.screening import Model, Screened, drop_non_finite, read_arrays, read_model
+from fl_geomedian.flower.screening import Model, Screened
 from fl_geomedian.median.api import find_median
+from fl_geomedian.median.outliers import far_points
+from fl_geomedian.median.unbounded import unbounded_median
+from fl_geomedian.median.warm_up import warm_up
+from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.updates.layout import in_common_order, transposed
-from fl_geomedian.updates.points import Points, read_points
+from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import NoPointLeft
 
 
 @dataclass(frozen=True)
-class RoundReport:
-    """What each node did in one round of training.
+class Problem:
+    """A round's updates as the solver takes them: real arrays, of which some are unmeasured."""
 
-    Attributes
-    ----------
-    distances
-        By node, how far its accepted update lies from the median. Far ones are suspect.
-    shares
-        By node, its coefficient in the median. They sum to one.
-    dropped
-        By node, why a reply of its was dropped.
-    """
-
-    distances: Mapping[Any, float] = field(default_factory=dict)
-    shares: Mapping[Any, float] = field(default_factory=dict)
-    dropped: Mapping[Any, str] = field(default_factory=dict)
+    server_round: int
+    nodes: list[Any]
+    models: list[Model]
+    weights: Floats
+    unmeasured: set[str]
+    origin: Model | None  # what a client sends if it changes nothing, if that is known
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A median of one round's updates."""
+class Aggregate:
+    """The median of one round's updates, and by node what each had to do with it."""
 
     median: Model
-    nodes: list[Any]  # those that took part
-    distances: Floats
-    shares: Floats
+    distances: dict[Any, float]
+    shares: dict[Any, float]
+    suspects: dict[Any, str]
     metrics: dict[str, Any]
 
 
 class Aggregator:
-    """The part of a strategy that does not depend on which of Flower's APIs it serves."""
+    """Finds the median on the server."""
 
     _solver_drops_non_finite = True
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.reports: dict[int, RoundReport] = {}
-        self._plan: Plan | None = None
 
-    def begin(self, arrays: Mapping[str, bytes]) -> None:
-        """Keep the model that the round starts from."""
-        self._plan = Plan(read_model(arrays), self.options)
+    def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
+        """Hear of the nodes that are connected."""
 
-    @property
-    def plan(self) -> Plan:
-        """The round's model, and what becomes of each of its arrays."""
-        if self._plan is None:
-            raise RuntimeError(
-                "replies are screened against the server's model: configure the round first"
-            )
-        return self._plan
+    def state(self) -> dict[str, Any]:
+        """What is carried from round to round."""
+        return {}
 
-    def read(self, arrays: Mapping[str, bytes]) -> Model:
-        """View one reply's arrays, or raise `BadReply`."""
-        frozen = self.plan.frozen
-        return read_arrays({k: v for k, v in arrays.items() if k not in frozen}, self.plan.trained)
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up a `state`. An empty one starts afresh."""
 
-    def has_quorum(self, screened: Screened) -> bool:
-        """Say whether enough replies are good, and log it if not."""
-        needed = self.options.quorum(screened.asked)
-        if len(screened.good) < needed and screened.asked:
-            log(
-                WARNING,
-                "Only %d of %d nodes gave a good reply, and %d must: nothing is aggregated",
-                len(screened.good),
-                screened.asked,
-                needed,
-            )
-        return len(screened.good) >= needed
+    def prepare(self, plan: Plan, n: int) -> None:
+        """Get the solver's kernels ready while `n` clients train."""
+        for dtype in {np.finfo(slot.dtype).dtype for slot in plan.measured.values()}:
+            warm_up(n, _length(plan), dtype, self.options)
 
-    def finish(self, server_round: int, screened: Screened) -> Outcome | None:
-        """The round's median, or None where the previous model must stay."""
-        outcome = self._median_of_finite(server_round, screened)
-        dropped = dict(screened.dropped)
-        if outcome is None:
-            self.reports[server_round] = RoundReport(dropped=dropped)
-            return None
-        assumed = max(self.options.num_malicious_nodes, 1)
-        if len(outcome.nodes) <= 2 * assumed:
-            log(
-                WARNING,
-                "%d replies cannot outvote %d hostile: ask more nodes, or set min_good_replies",
-                len(outcome.nodes),
-                assumed,
-            )
-        distances = dict(zip(outcome.nodes, outcome.distances.tolist(), strict=True))
-        shares = dict(zip(outcome.nodes, outcome.shares.tolist(), strict=True))
-        self.reports[server_round] = RoundReport(distances, shares, dropped)
-        return replace(outcome, median=self.plan.apply(outcome.median))
-
-    def summary(self) -> None:
-        """Log the options in the manner of Flower's strategies."""
-        log(INFO, "\t├──> Geometric median settings:")
-        *others, last = vars(self.options).items()
-        for name, value in others:
-            log(INFO, "\t│\t├── %s: %s", name, value)
-        log(INFO, "\t│\t└── %s: %s", *last)
-
-    def _median_of_finite(self, server_round: int, screened: Screened) -> Outcome | None:
+    def aggregate(self, server_round: int, plan: Plan, screened: Screened) -> Aggregate | None:
+        """The median of the finite replies, or None if they are too few. Drops the others."""
         # The solver meets any NaN on its own passes, which spares clean rounds a separate one.
         # Caps and a quorum depend on who is left, so they need to know beforehand.
-        short = len(screened.good) < self.options.quorum(screened.asked)
+        quorum = self.options.quorum(len(screened.asked))
+        short = len(screened.good) < quorum
         if short or self.options.weighting == "capped" or not self._solver_drops_non_finite:
-            drop_non_finite(screened, screened.good)
-            if not self.has_quorum(screened):
+            plan.adopt_masks(screened)
+            screened.sift(plan.check_finite, screened.good)
+            if len(screened.good) < quorum:
                 return None
+        problem = self._problem(server_round, plan, screened)
         try:
-            outcome = self._median(server_round, screened)
+            found = self._solve(problem)
         except NoPointLeft:
-            outcome = None
-        used = set(outcome.nodes if outcome else [])
-        drop_non_finite(screened, [node for node in screened.good if node not in used])
-        return outcome if self.has_quorum(screened) else None
+            found = None
+        unused = [node for node in screened.good if not found or node not in found.distances]
+        if 2 * len(unused) > len(screened.asked) and plan.adopt_masks(screened):
+            return self.aggregate(server_round, plan, screened)
+        screened.sift(plan.check_finite, unused)
+        if found is None or len(screened.good) < quorum:
+            return None
+        return replace(
+            found,
+            median=self._whole(found.median, plan, screened),
+            suspects=_far_off(found, problem, plan) | found.suspects,
+        )
 
-    def _points(self, models: list[Model]) -> Points:
-        return read_points(models).leaving_out(self.plan.unmeasured)
+    def _problem(self, server_round: int, plan: Plan, screened: Screened) -> Problem:
+        def real(model: Model) -> Model:
+            return {k: as_pairs(v) for k, v in model.items() if k not in plan.roles.unbounded}
+
+        origin, layout = plan.start, plan.roles.layout
+        if self.options.deltas:
+            origin = {key: np.zeros(*slot) for key, slot in layout.items()}
+        models = [real(model) for model in screened.models()]
+        weights, nodes = self._weights(screened), list(screened.good)
+        return Problem(
+            server_round, nodes, models, weights, plan.unmeasured, origin and real(origin)
+        )
 
     def _weights(self, screened: Screened) -> Floats:
         return self.options.weights(np.array([r.examples for r in screened.good.values()]))
 
-    def _median(self, server_round: int, screened: Screened) -> Outcome | None:
-        settings = replace(self.options, seed=self.options.seed + server_round)
-        models, flipped = in_common_order(screened.models())
-        origin = self.plan.origin and transposed(self.plan.origin, flipped)
-        result = find_median(self._points(models), self._weights(screened), settings, origin)
+    def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
+        """The solver's median in the replies' layout, with the arrays that it did not see."""
+        median = {}
+        for key, slot in plan.roles.layout.items():
+            if key in real:
+                values = real[key]
+            else:
+                arrays = [as_pairs(model[key]) for model in screened.models()]
+                values = unbounded_median(arrays, self._weights(screened))
+            median[key] = from_pairs(values) if slot.dtype.kind == "c" else values
+        return median
+
+    def _solve(self, problem: Problem) -> Aggregate:
+        settings = replace(self.options, seed=self.options.seed + problem.server_round)
+        if problem.origin is None:  # clipping has nothing to measure from
+            settings = replace(settings, pre_aggregators=[s for s in settings.steps if s != "arc"])
+        models, flipped = in_common_order(problem.models)
+        origin = problem.origin and transposed(problem.origin, flipped)
+        points = read_points(models).leaving_out(problem.unmeasured)
+        result = find_median(points, problem.weights, settings, origin)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
-        metrics = {"geomedian-residual": result.residual}
         excluded = set(result.excluded)
-        nodes = [node for k, node in enumerate(screened.good) if k not in excluded]
-        distances, shares = np.delete([result.distances, result.coefficients], result.excluded, 1)
-        return Outcome(transposed(result.median, flipped), nodes, distances, shares, metrics)
+        kept = {node: k for k, node in enumerate(problem.nodes) if k not in excluded}
+        return Aggregate(
+            transposed(result.median, flipped),
+            distances={node: float(result.distances[k]) for node, k in kept.items()},
+            shares={node: float(result.coefficients[k]) for node, k in kept.items()},
+            suspects={},
+            metrics={"geomedian-residual": result.residual},
+        )
+
+
+def _length(plan: Plan) -> int:
+    return sum(math.prod(s.shape) * (1 + (s.dtype.kind == "c")) for s in plan.measured.values())
+
+
+def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
+    @np.errstate(all="ignore")
+    def step_length() -> float:
+        origin = problem.origin or dict.fromkeys(found.median, np.zeros(()))
+        lengths = [np.linalg.norm(found.median[key] - origin[key]) for key in plan.measured]
+        return float(np.nan_to_num(np.hypot.reduce(lengths), posinf=0))
+
+    nodes, distances = list(found.distances), np.array(list(found.distances.values()))
+    far = far_points(distances, _length(plan), step_length)
+    return {
+        nodes[k]: f"{ratio:.3g} times as far from the median as most" for k, ratio in far.items()
+    }

@@ -1,19 +1,20 @@
 """FedAvg with the geometric median in place of the mean."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Unpack
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
-from flwr.serverapp import Grid
+from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.serverapp.strategy import FedAvg
 
-from fl_geomedian.flower.aggregator import Aggregator, RoundReport
+from fl_geomedian.flower.aggregator import Aggregator
+from fl_geomedian.flower.message_watcher import STEPS, MessageWatcher
 from fl_geomedian.flower.options import Keywords, read_options
-from fl_geomedian.flower.records import MetricsFunction, to_record
+from fl_geomedian.flower.records import MetricsFunction, Records, as_metrics
 from fl_geomedian.flower.rounds import Rounds
+from fl_geomedian.flower.strategy import MedianStrategy
 
 
-class GeoMedian(FedAvg):
+class GeoMedian(MedianStrategy, FedAvg):
     """Aggregate by the geometric median, and drop replies that do not fit the server's model.
 
     Takes every argument of `FedAvg`, and the keywords below.
@@ -27,7 +28,13 @@ class GeoMedian(FedAvg):
         Fewer than n / (2 * weight_cap) of n clients hold under half the capped weight.
     min_good_replies : int, optional
         With fewer, the previous model stays. By default 3, or a majority of the nodes asked
-        where that is less.
+        where that is less, or 1 of two.
+    max_failed_rounds : int, optional
+        Raise `AggregationError` after so many rounds in a row without a model.
+    metrics : "median" or "mean" (default: "median")
+        Report each metric's median, or FedAvg's weighted mean, which one liar can set.
+    max_reports : int (default: 10000)
+        How many of the latest rounds `reports` keeps.
     deltas : bool (default: False)
         Clients send their change to the model, not the changed model.
     trained_keys : keys or shell-style patterns, optional
@@ -38,6 +45,9 @@ class GeoMedian(FedAvg):
     pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
         As in `geometric_median`. BatchNorm's statistics are always excluded.
     """
+
+    _watched_methods = ("start", *STEPS)
+    _geomedian: MessageWatcher
 
     def __init__(
         self,
@@ -65,41 +75,22 @@ class GeoMedian(FedAvg):
             train_metrics_aggr_fn=train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
         )
-        self._rounds = Rounds(self, Aggregator(read_options(options)))
-
-    @property
-    def reports(self) -> Mapping[int, RoundReport]:
-        """By round, each node's distance and share, or why its reply was dropped."""
-        return self._rounds.aggregator.reports
+        self._geomedian = MessageWatcher(Rounds(Records(self), Aggregator(read_options(options))))
 
     def summary(self) -> None:
         """Log the settings."""
-        self._rounds.aggregator.summary()
+        self._rounds.summary()
         super().summary()
-
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Sample nodes as FedAvg does, and keep the model to screen their replies by."""
-        messages = super().configure_train(server_round, arrays, config, grid)
-        return self._rounds.send_train(arrays, messages)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Return the median of the good replies, or the previous model if they are too few."""
-        median, metrics = self._rounds.receive_train(server_round, replies)
-        return self._rounds.previous if median is None else to_record(median), metrics
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Sample nodes as FedAvg does."""
-        messages = super().configure_evaluate(server_round, arrays, config, grid)
-        return self._rounds.send_evaluate(messages)
+        return self._geomedian.train(server_round, replies)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Return the median of each metric over the good replies."""
-        return self._rounds.receive_evaluate(replies)
+        screened = self._rounds.screen_evaluation(server_round, list(replies))
+        return as_metrics(self._rounds.evaluation(screened)[1])

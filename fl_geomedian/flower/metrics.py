@@ -1,7 +1,7 @@
 """Aggregate clients' metrics so that a minority can neither set them nor break their sum."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from logging import WARNING
 from typing import Any
 
@@ -10,9 +10,11 @@ from flwr.common import log
 
 from fl_geomedian.flower.screening import as_finite
 from fl_geomedian.updates.npy import quoted
-from fl_geomedian.updates.weights import coordinate_median
+from fl_geomedian.updates.types import Floats
+from fl_geomedian.updates.weights import coordinate_median, shares
 
 Metrics = Mapping[str, Any]
+_APART = 100  # two camps are this many times farther from each other than either is wide
 
 
 def _form(value: Any) -> str | int | None:
@@ -34,32 +36,43 @@ def common_metrics(reports: Sequence[Metrics]) -> list[dict[str, Any]]:
     ]
 
 
-def median_metrics(reports: Sequence[Metrics]) -> dict[str, Any]:
-    """The median of each numeric metric in reports from `common_metrics`, one vote a client."""
-    medians = {}
-    for key in dict.fromkeys(key for report in reports for key in report):
-        values = [report[key] for report in reports if key in report]
-        if not isinstance(values[0], str | bytes | bool):
-            votes = np.ones(len(values))
-            medians[key] = coordinate_median(np.array(values, float), votes).tolist()
-    return medians
+def average(values: Sequence[Any], examples: Floats | None) -> Any:
+    """The mean weighted by `examples` or, without them, the median with one vote a value."""
+    array = np.array(values, float)
+    if examples is None:
+        return coordinate_median(array, np.ones(len(array))).tolist()
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(shares(examples) @ array).tolist()
 
 
-def aggregate_metrics(
-    reports: Sequence[Metrics], own: Callable[[dict[int, dict[str, Any]]], Metrics] | None
-) -> dict[str, Any]:
-    """Take medians, or call the user's function on the complete reports, by their position."""
-    common = common_metrics(reports)
-    if own is not None:
-        keys = set().union(*common)
-        complete = {place: report for place, report in enumerate(common) if report.keys() == keys}
-        try:
-            return dict(own(complete))
-        except Exception as error:  # a client's values may be the cause, and must not end the run
+def average_metrics(reports: Sequence[Metrics], examples: Floats | None) -> dict[str, Any]:
+    """The `average` of each numeric metric that most reports give."""
+    common, averages = common_metrics(reports), {}
+    for key in dict.fromkeys(key for report in common for key in report):
+        givers = [place for place, report in enumerate(common) if key in report]
+        values = [common[place][key] for place in givers]
+        if isinstance(values[0], str | bytes | bool):
+            continue
+        if examples is None and _contested(np.array(values, float), len(reports)):
             log(
                 WARNING,
-                "The metrics function raised %s: %s. This round reports medians instead.",
-                type(error).__name__,
-                quoted(error, 200),
+                "The metric %s is left out: %d nodes give none, and the others form two camps of "
+                "which either could be the honest one",
+                quoted(key),
+                len(reports) - len(values),
             )
-    return median_metrics(common)
+            continue
+        averages[key] = average(values, None if examples is None else examples[givers])
+    return averages
+
+
+@np.errstate(all="ignore")
+def _contested(values: Floats, replies: int) -> bool:
+    """Whether the values form two camps, each a majority if those that gave none join it."""
+    ordered, given = np.sort(values, axis=0), len(values)
+    least = max(replies // 2 + 1 - (replies - given), 2)
+    for cut in range(least, given - least + 1):
+        width = np.maximum(ordered[cut - 1] - ordered[0], ordered[-1] - ordered[cut])
+        if (ordered[cut] - ordered[cut - 1] > _APART * width).any():
+            return True
+    return False

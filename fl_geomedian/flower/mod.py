@@ -17,6 +17,7 @@ from fl_geomedian.network.outcome import RoundFailed
 from fl_geomedian.network.peer import Node
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.graphs import Graph, make_graph, numbered
+from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 
 ORDER_RECORD = "geomedian-peers"
 CONFIG_KEY = "peer-config"
@@ -74,17 +75,24 @@ def peer_mod(
         return reply
     arrays = next(iter(reply.content.array_records.values()))
     trained, update, starts = read_model(data_of(arrays)), {}, {}
-    for key in order.keys:  # peers start from zero, which an update is near and a model is not
+    # Arrays that the server's model lacks go to the server as they are, until it follows suit.
+    keys = [key for key in order.keys if key in trained and trained[key].shape == sent[key].shape]
+    if not keys:
+        return reply
+    for key in keys:  # peers start from zero, which an update is near and a model is not
         starts[key] = np.zeros((), sent[key].dtype) if order.deltas else sent[key]
         wide = np.promote_types(sent[key].dtype, np.float32)
-        update[key] = np.asarray(np.subtract(trained[key], starts[key], dtype=wide))
+        update[key] = as_pairs(np.asarray(np.subtract(trained[key], starts[key], dtype=wide)))
     try:
         with Node(config, Terms(**order.terms), order.timeout, order.session, None) as node:
             result = node.aggregate(update)
     except RoundFailed as error:
         return Message(Error(_MOD_FAILED, str(error)), reply_to=message)
-    median = {k: np.asarray(starts[k] + result.median[k], sent[k].dtype) for k in order.keys}
-    arrays.update(to_record(median))
+    for key in keys:
+        change = result.median[key]
+        values = starts[key] + (from_pairs(change) if sent[key].dtype.kind == "c" else change)
+        dtype = np.promote_types(sent[key].dtype, trained[key].dtype)  # the server rounds, or not
+        arrays.update(to_record({key: np.asarray(values, dtype)}))
     for metrics in reply.content.metric_records.values():
         metrics["geomedian-converged"] = int(result.converged)
         metrics["geomedian-exchanges"] = result.exchanges

@@ -1,7 +1,7 @@
 """The options that every strategy here takes besides Flower's own."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
@@ -13,6 +13,7 @@ from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import capped
 
 Weighting = Literal["equal", "capped", "reported"]
+Average = Literal["median", "mean"]
 
 
 class Keywords(TypedDict, total=False):
@@ -21,6 +22,9 @@ class Keywords(TypedDict, total=False):
     weighting: Weighting
     weight_cap: float
     min_good_replies: int | None
+    max_failed_rounds: int | None
+    metrics: Average
+    max_reports: int
     deltas: bool
     trained_keys: str | Iterable[Any] | None
     num_malicious_nodes: int
@@ -40,6 +44,9 @@ class Options(Settings):
     weighting: Weighting = "equal"
     weight_cap: float = 2.0
     min_good_replies: int | None = None
+    max_failed_rounds: int | None = None
+    metrics: Average = "median"
+    max_reports: int = 10_000
     deltas: bool = False
     trained_keys: str | Iterable[Any] | None = None
 
@@ -56,12 +63,24 @@ class Options(Settings):
             )
         if read_number(self.weight_cap, "weight_cap") < 1:
             raise ValueError(f"weight_cap must be at least 1, not {self.weight_cap}")
-        if self.min_good_replies is not None:
-            read_count(self.min_good_replies, "min_good_replies", 1)
+        if self.metrics not in get_args(Average):
+            raise ValueError(f"metrics must be one of {get_args(Average)}, not {self.metrics!r}")
+        read_count(self.max_reports, "max_reports", 1)
+        for name in ("min_good_replies", "max_failed_rounds"):
+            if getattr(self, name) is not None:
+                read_count(getattr(self, name), name, 1)
+
+    def changed(self) -> dict[str, Any]:
+        """The options that are not at their defaults, and the pre-aggregators that follow."""
+        changed = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+        return changed | ({"pre_aggregators": "+".join(self.steps)} if self.steps else {})
 
     def quorum(self, asked: int) -> int:
-        """Good replies needed: three outvote one bad value, and a minority must not stall a run."""
-        return self.min_good_replies or min(3, asked // 2 + 1)
+        """Good replies needed: three outvote one bad value, and a minority must not stall a run.
+
+        Two nodes cannot outvote anyone, so nothing is gained by waiting for both.
+        """
+        return self.min_good_replies or (1 if asked <= 2 else min(3, asked // 2 + 1))
 
     def weights(self, claims: Floats) -> Floats:
         """Votes for the numbers of examples that clients claim."""

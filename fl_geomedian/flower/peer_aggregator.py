@@ -1,21 +1,23 @@
 """A round's median, found by simulated peers on the server."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from logging import WARNING
 from typing import Any
 
 from flwr.common import log
 
-from fl_geomedian.flower.aggregator import Aggregator, Outcome
+from fl_geomedian.flower.aggregator import Aggregate, Aggregator, Problem
 from fl_geomedian.flower.options import Options
-from fl_geomedian.flower.screening import Screened
+from fl_geomedian.flower.plan import Plan
 from fl_geomedian.peers.api import simulate
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.seating import Seating
 from fl_geomedian.peers.simulation import Lie, pds
 from fl_geomedian.peers.topology import Topology
 from fl_geomedian.updates.arguments import read_count
+from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.weights import shares_by_distance
 
 
@@ -48,17 +50,34 @@ class PeerAggregator(Aggregator):
         self._seating, self._edge_cap, self._liars = seating, edge_cap, liars
         self._max_exchanges = max_exchanges
 
-    def _median(self, server_round: int, screened: Screened) -> Outcome | None:
-        nodes, weights = list(screened.good), self._weights(screened)
+    def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
+        """Give new nodes their places on the graph."""
+        self._seating.admit(connected())
+
+    def state(self) -> dict[str, Any]:
+        """The nodes' places."""
+        return {"places": self._seating.seats}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up saved places, or keep the present ones."""
+        self._seating.seats = state.get("places", self._seating.seats)
+
+    def prepare(self, plan: Plan, n: int) -> None:
+        """Peers work in the span of the updates and their start, in float64, as clipping does."""
+        span = replace(self.options, tol=0, num_malicious_nodes=1, pre_aggregators="arc")
+        Aggregator(span).prepare(plan, n)
+
+    def _solve(self, problem: Problem) -> Aggregate:
+        nodes, weights = problem.nodes, problem.weights
         graph, parts = self._seating.graph(nodes)
         if parts > 1:
             log(WARNING, "The nodes that replied form %d parts: new links join them", parts)
         result = simulate(
-            self._points(screened.models()),
+            read_points(problem.models).leaving_out(problem.unmeasured),
             weights,
             Topology(graph),
             partial(pds, edge_cap=self._edge_cap, liars=self._liars and self._liars(graph, nodes)),
-            start=self.plan.origin,
+            start=problem.origin,
             tol=self.options.tol,
             max_exchanges=self._max_exchanges,
         )
@@ -71,5 +90,8 @@ class PeerAggregator(Aggregator):
             "geomedian-disagreement": result.disagreement,
             "geomedian-parts": parts,
         }
-        shares = shares_by_distance(weights, result.distances)
-        return Outcome(result.median, nodes, result.distances, shares, metrics)
+        distances = dict(zip(nodes, result.distances.tolist(), strict=True))
+        shares = dict(
+            zip(nodes, shares_by_distance(weights, result.distances).tolist(), strict=True)
+        )
+        return Aggregate(result.median, distances, shares, {}, metrics)

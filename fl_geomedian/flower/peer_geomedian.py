@@ -1,16 +1,18 @@
 """The geometric median, found by the nodes as peers on a graph."""
 
 import secrets
-from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, Literal
 
-from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_geomedian.flower.geomedian import GeoMedian
+from fl_geomedian.flower.message_watcher import MessageWatcher
 from fl_geomedian.flower.mod import IN_PROCESS, ORDER_RECORD, Order
 from fl_geomedian.flower.peer_aggregator import PeerAggregator, check_peer_options
+from fl_geomedian.flower.rounds import Rounds
+from fl_geomedian.flower.watcher import Call
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.seating import Seating, TopologyLike
 from fl_geomedian.updates.arguments import read_positive
@@ -55,15 +57,16 @@ class PeerGeoMedian(GeoMedian):
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
-        options = self._rounds.aggregator.options
-        self._on_nodes = check_name(mode, ("in-process", "nodes"), "mode") == "nodes"
+        options = self._rounds.options
+        on_nodes = check_name(mode, ("in-process", "nodes"), "mode") == "nodes"
         self._seating = Seating(topology)
         self._terms = Terms(method, options.tol, max_exchanges, edge_cap)
-        self._timeout = read_positive(peer_timeout, "peer_timeout")
-        if self._on_nodes:
+        timeout = read_positive(peer_timeout, "peer_timeout")
+        if on_nodes:
             check_peer_options(options)
             if self.fraction_train < 1 or options.weighting != "equal":
                 raise ValueError('mode="nodes" needs fraction_train=1.0 and weighting="equal"')
+            self._geomedian = _NodesWatcher(self._rounds, self._seating, self._terms, timeout)
         elif method != "pds":
             raise ValueError('in process, the method "relay" is just GeoMedian: use mode="nodes"')
         else:
@@ -71,30 +74,32 @@ class PeerGeoMedian(GeoMedian):
                 options, self._seating, max_exchanges, edge_cap
             )
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Sample nodes as FedAvg does, and seat them on the graph or hand it out."""
-        if self._on_nodes and _simulates(grid):
+
+class _NodesWatcher(MessageWatcher):
+    """Adds the order for `peer_mod` to whatever messages the strategy or a subclass sends."""
+
+    def __init__(self, rounds: Rounds, seating: Seating, terms: Terms, timeout: float) -> None:
+        super().__init__(rounds)
+        self._seating, self._terms, self._timeout = seating, terms, timeout
+
+    def configure_train(self, call: Call) -> list[Message]:
+        if _simulates(call.get(3, "grid")):
             raise ValueError(
                 'mode="nodes" would deadlock here: simulated nodes take turns, and peers wait for '
                 f"each other. {IN_PROCESS}"
             )
-        messages = list(super().configure_train(server_round, arrays, config, grid))
-        if not self._on_nodes:
-            self._seating.admit(grid.get_node_ids())
-            return messages
-        aggregator = self._rounds.aggregator
-        order = Order(
-            session=secrets.token_hex(16),
-            topology=self._seating.whole(sorted(m.metadata.dst_node_id for m in messages)),
-            keys=aggregator.plan.measured,
-            deltas=aggregator.options.deltas,
-            timeout=self._timeout,
-            terms=asdict(self._terms),
-        )
-        for message in messages:
-            message.content[ORDER_RECORD] = order.to_record()
+        messages = super().configure_train(call)
+        if call.outermost and messages:
+            order = Order(
+                session=secrets.token_hex(16),
+                topology=self._seating.whole(sorted(m.metadata.dst_node_id for m in messages)),
+                keys=list(self.rounds.plan.measured),
+                deltas=self.rounds.options.deltas,
+                timeout=self._timeout,
+                terms=asdict(self._terms),
+            )
+            for message in messages:
+                message.content[ORDER_RECORD] = order.to_record()
         return messages
 
 

@@ -1,23 +1,29 @@
 """Feed one of Flower's strategies the geometric median in place of the mean."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, Unpack
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Strategy
+from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
 
-from fl_geomedian.flower.aggregator import Aggregator, RoundReport
+from fl_geomedian.flower.aggregator import Aggregator
+from fl_geomedian.flower.message_watcher import STEPS, MessageWatcher
+from fl_geomedian.flower.optimiser import ServerOptimiser
 from fl_geomedian.flower.options import Keywords, read_options
-from fl_geomedian.flower.records import data_of, to_record
-from fl_geomedian.flower.rounds import Rounds
-from fl_geomedian.flower.screening import read_model
-from fl_geomedian.flower.wrapping import answering, check_inner
-from fl_geomedian.updates.names import read_patterns
+from fl_geomedian.flower.patching import patched
+from fl_geomedian.flower.records import Records, as_metrics, data_of, to_record
+from fl_geomedian.flower.rounds import Metrics, Rounds
+from fl_geomedian.flower.screening import Model, read_model
+from fl_geomedian.flower.wrapping import Wrapper, check_inner
 
 
-class Robust(Strategy):
+class Robust(Wrapper, Strategy):
     """Screen replies as `GeoMedian` does, and hand `inner` their median as its only reply.
+
+    The inner strategy's own `start` and `aggregate_evaluate` run, and its attributes can be read
+    and set on the wrapper.
 
     Parameters
     ----------
@@ -31,73 +37,85 @@ class Robust(Strategy):
         The keywords of `GeoMedian`.
     """
 
+    _watched_methods = ("start", *STEPS)
+    _geomedian: MessageWatcher
+
     def __init__(
         self, inner: FedAvg, *, bypass: str | Iterable[Any] = (), **options: Unpack[Keywords]
     ) -> None:
         check_inner(inner, FedAvg, "fl_geomedian.flower.legacy.Robust")
         self.inner = inner
-        self._bypass = read_patterns(bypass, "bypass")
-        self._rounds = Rounds(inner, Aggregator(read_options(options)))
+        self._displaced: dict[str, Any] = {}  # the inner strategy's methods, while ours stand in
+        aggregator = Aggregator(read_options(options))
+        rounds = Rounds(Records(inner), aggregator, ServerOptimiser(inner, bypass))
+        self._geomedian = MessageWatcher(rounds)
 
-    @property
-    def reports(self) -> Mapping[int, RoundReport]:
-        """By round, each node's distance and share, or why its reply was dropped."""
-        return self._rounds.aggregator.reports
+    def start(self, *args: Any, **kwargs: Any) -> Result:
+        """Run the inner strategy's `start`, with its arguments, around the robust aggregation."""
+        if type(self.inner).start is Strategy.start:
+            return super().start(*args, **kwargs)
+        self._displaced = {name: getattr(self.inner, name) for name in (*STEPS, "summary")}
+        try:
+            with patched(self.inner, **{name: getattr(self, name) for name in self._displaced}):
+                return self.inner.start(*args, **kwargs)  # type: ignore[no-any-return]
+        finally:
+            self._displaced = {}
 
     def summary(self) -> None:
         """Log the settings."""
-        self._rounds.aggregator.summary()
-        self.inner.summary()
+        self._rounds.summary()
+        self._inner_method("summary")()
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Send what the inner strategy sends."""
-        kept = self._for_inner(arrays)
-        messages = list(self.inner.configure_train(server_round, kept, config, grid))
-        for message in messages:
-            if message.content.get(self.inner.arrayrecord_key) is kept:
-                message.content[self.inner.arrayrecord_key] = arrays
-        return self._rounds.send_train(arrays, messages)
+        return list(self._inner_method("configure_train")(server_round, arrays, config, grid))
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Return the inner strategy's step toward the median, or else the previous model."""
-        inner, rounds = self.inner, self._rounds
-        median, metrics = rounds.receive_train(server_round, replies)
-        if median is None:
-            return rounds.previous, metrics
-        weight = MetricRecord({inner.weighted_by_key: 1})
-        handed = self._for_inner(to_record(median))
-        content = RecordDict({inner.arrayrecord_key: handed, "metrics": weight})
-        with answering(inner, "train_metrics_aggr_fn", metrics):
-            reply = Message(content, reply_to=rounds.sent[0])
-            arrays, metrics = inner.aggregate_train(server_round, [reply])
-        if arrays is None:
-            return rounds.previous, metrics
-        optimised = read_model(data_of(arrays))
-        model = rounds.aggregator.plan.after_optimiser(median, optimised, self._bypass)
-        return rounds.previous if model is None else to_record(model), metrics
+        replies = list(replies)
+        step = partial(self._inner_step, server_round, replies)
+        return self._geomedian.train(server_round, replies, step)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Send what the inner strategy sends."""
-        messages = self.inner.configure_evaluate(server_round, arrays, config, grid)
-        return self._rounds.send_evaluate(messages)
+        return list(self._inner_method("configure_evaluate")(server_round, arrays, config, grid))
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        """Return the median of each metric over the good replies."""
-        return self._rounds.receive_evaluate(replies)
+        """Return the medians, or what the inner strategy makes of the good replies."""
+        screened = self._rounds.screen_evaluation(server_round, list(replies))
+        own = partial(self._inner_method("aggregate_evaluate"), server_round)
+        return self._evaluate_by_inner(
+            screened, FedAvg, own, lambda _, metrics: as_metrics(metrics)
+        )
 
-    def _for_inner(self, arrays: ArrayRecord) -> ArrayRecord:
-        """Scalars as vectors of one, for server optimisers: in Flower 1.22 they fail on scalars."""
-        if not hasattr(self.inner, "current_arrays"):
-            return arrays
-        model, record = read_model(data_of(arrays)), ArrayRecord()
-        record.update(arrays)
-        record.update(to_record({key: a.reshape(1) for key, a in model.items() if not a.ndim}))
-        return record
+    def _inner_method(self, name: str) -> Any:
+        return self._displaced.get(name) or getattr(self.inner, name)
+
+    def _inner_step(
+        self,
+        server_round: int,
+        replies: list[Message],
+        metrics: Metrics,
+        start: Model | None,
+        median: Model,
+    ) -> Model | None:
+        inner = self.inner
+        if start is not None:
+            inner.current_arrays = to_record(start) if isinstance(inner, FedAvgM) else start
+        own = MetricRecord(self._rounds.api.reported(metrics) | {inner.weighted_by_key: 1})
+        content = RecordDict({inner.arrayrecord_key: to_record(median), "metrics": own})
+        reply = Message(metadata=replies[0].metadata, content=content)  # type: ignore[call-overload]
+        # The user's metrics function has seen the real replies.
+        with patched(inner, train_metrics_aggr_fn=lambda *_: MetricRecord(metrics)):
+            arrays, changed = self._inner_method("aggregate_train")(server_round, [reply])
+        metrics.clear()
+        metrics.update(changed or {})
+        return None if arrays is None else read_model(data_of(arrays))

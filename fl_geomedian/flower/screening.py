@@ -1,50 +1,77 @@
-"""Check each reply against the server's own model, whichever of Flower's APIs it came by."""
+"""Sort a round's replies into good and dropped, whichever of Flower's APIs they came by."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from logging import WARNING
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 from flwr.common import log
 
 from fl_geomedian.updates import npy
-from fl_geomedian.updates.layer import all_finite
 from fl_geomedian.updates.npy import quoted
 from fl_geomedian.updates.types import Array
 
 Model = dict[str, Array]
-Raw = TypeVar("Raw")
+UNKNOWN = "unknown"  # stands for the node of a reply that cannot be traced
+_SERIALISE = "Clients must serialise NumPy arrays of numbers with Flower's own functions."
 
 
 class BadReply(Exception):
-    """Why a reply is dropped. The message is safe to log."""
+    """Why a reply is dropped. The message is safe to log.
+
+    A structural fault, one that lies in how the app is written, comes with its `remedy`.
+    """
+
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(reason)
+        self.remedy = remedy
 
 
 @dataclass(frozen=True)
 class Reply:
-    """What a good reply holds."""
+    """What a good reply holds. `raw` is Flower's own object."""
 
+    raw: Any
     examples: float
     metrics: Mapping[str, Any]
     arrays: Model = field(default_factory=dict)
-    raw: Any = None
+    loss: float | None = None
+
+
+@dataclass(frozen=True)
+class Drop:
+    """A reply that gets no vote."""
+
+    node: Any
+    reason: str
+    remedy: str
 
 
 @dataclass
 class Screened:
     """One round's replies, by node."""
 
-    asked: int
+    asked: Collection[Any]
     good: dict[Any, Reply] = field(default_factory=dict)
-    dropped: list[tuple[Any, str]] = field(default_factory=list)
+    dropped: list[Drop] = field(default_factory=list)
+    veto: str = ""  # why nothing may be aggregated, however many replies are good
 
-    def drop(self, node: Hashable, reason: str) -> None:
+    def drop(self, node: Any, fault: BadReply) -> None:
         """Record a dropped reply, in one log line."""
-        self.dropped.append((node, reason))
-        name = node if isinstance(node, int) else quoted(node)
-        log(WARNING, "Dropped the reply of node %s: %s", name, reason)
+        self.dropped.append(Drop(node, str(fault), fault.remedy))
+        log(WARNING, "Dropped the reply of node %s: %s", node_name(node), fault)
+
+    def sift(self, check: Callable[[Reply], Reply], nodes: Iterable[Any]) -> None:
+        """Pass the good replies of some nodes through `check`, which may raise `BadReply`."""
+        for node in list(nodes):
+            try:
+                self.good[node] = check(self.good[node])
+            except BadReply as fault:
+                del self.good[node]
+                self.drop(node, fault)
 
     def models(self) -> list[Model]:
         """The good replies' arrays."""
@@ -54,24 +81,46 @@ class Screened:
         """For the round's metrics."""
         return {"geomedian-accepted": len(self.good), "geomedian-dropped": len(self.dropped)}
 
+    def reasons(self) -> dict[Any, str]:
+        """By node, why a reply of its was dropped, or that none came."""
+        silent = {node: "it did not reply" for node in sorted(self.asked) if node not in self.good}
+        return silent | {drop.node: drop.reason for drop in self.dropped}
+
+    def structural_fault(self) -> Drop | None:
+        """An example of a structural fault, if most of the nodes asked share one."""
+        own = {d.node: d for d in self.dropped if d.remedy and d.node not in self.good}
+        for remedy, count in Counter(drop.remedy for drop in own.values()).most_common(1):
+            if 2 * count > len(self.asked):
+                return next(drop for drop in own.values() if drop.remedy == remedy)
+        return None
+
 
 def screen(
-    replies: Iterable[tuple[Any, Raw]], asked: set[Any] | None, read: Callable[[Raw], Reply]
+    answers: Iterable[tuple[Any, Any]], asked: Collection[Any], read: Callable[[Any], Reply]
 ) -> Screened:
-    """Keep each asked node's first well-formed reply. `read` raises `BadReply` for a bad one."""
-    replies = list(replies)
-    screened = Screened(len({node for node, _ in replies} if asked is None else asked))
+    """Keep each asked node's first well-formed reply.
+
+    An answer is a node with Flower's reply, or with a `BadReply` if that is known already.
+    """
+    screened = Screened(asked)
     # In the order of the nodes, so that the order of arrival cannot change a bit of the result.
-    for node, raw in sorted(replies, key=lambda pair: pair[0]):
+    for node, raw in sorted(answers, key=lambda pair: (isinstance(pair[0], str), pair[0])):
         try:
-            if asked is not None and node not in asked:
+            if isinstance(raw, BadReply):
+                raise raw
+            if node not in asked:
                 raise BadReply("it was not asked in this round")
             if node in screened.good:
                 raise BadReply("it has already replied")
             screened.good[node] = read(raw)
         except BadReply as fault:
-            screened.drop(node, str(fault))
+            screened.drop(node, fault)
     return screened
+
+
+def node_name(node: Any) -> str:
+    """A node's id, safe to log."""
+    return str(node) if isinstance(node, int) else quoted(node)
 
 
 def as_finite(value: Any) -> float | None:
@@ -88,44 +137,31 @@ def read_examples(value: Any, name: str) -> float:
     """Check the number of examples that a client claims."""
     number = as_finite(value)
     if number is None or number <= 0:
-        raise BadReply(f"{name!r} is not a positive finite number")
+        remedy = f"Clients must report {name!r} as one number above zero."
+        raise BadReply(f"{name!r} is not a positive finite number", remedy)
     return number
 
 
-def read_arrays(sent: Mapping[str, bytes], model: Model) -> Model:
-    """View a reply's `.npy` bytes in the model's keys, shapes and dtypes. No value is read yet."""
-    if sent.keys() != model.keys():
-        if missing := [key for key in model if key not in sent]:
-            raise BadReply(f"it lacks the array {missing[0]!r}")
-        extra = next(key for key in sent if key not in model)
-        raise BadReply(f"it has an array {quoted(extra)} that the server does not expect")
+def check_serialisation(name: object) -> None:
+    """Accept only what Flower calls its `.npy` bytes."""
+    if name != "numpy.ndarray":
+        raise BadReply(f"it holds arrays of the type {quoted(name)}", _SERIALISE)
+
+
+def view_arrays(sent: Mapping[str, bytes]) -> Model:
+    """View a reply's `.npy` bytes."""
     arrays = {}
-    for key, like in model.items():
+    for key, data in sent.items():
         try:
-            arrays[key] = npy.conform(npy.view(sent[key]), like)
+            arrays[key] = npy.view(data)
         except npy.BadArray as fault:
-            raise BadReply(f"the array {key!r} {fault}") from fault
+            raise BadReply(f"the array {quoted(key)} {fault}", _SERIALISE) from fault
     return arrays
-
-
-def drop_non_finite(screened: Screened, nodes: Iterable[Any]) -> None:
-    """Drop those of `nodes` whose arrays hold NaN or infinity."""
-    for node in list(nodes):
-        for key, values in screened.good[node].arrays.items():
-            if not all_finite(values):
-                del screened.good[node]
-                screened.drop(node, f"the array {key!r} is not finite as {values.dtype}")
-                break
 
 
 def read_model(arrays: Mapping[str, bytes]) -> Model:
     """View the server's own model."""
-    if not arrays:
-        raise ValueError("the server's model is empty: pass initial arrays to screen replies by")
-    model = {}
-    for key, data in arrays.items():
-        try:
-            model[key] = npy.view(data)
-        except npy.BadArray as fault:
-            raise ValueError(f"the array {key!r} of the server's model {fault}") from fault
-    return model
+    try:
+        return view_arrays(arrays)
+    except BadReply as fault:
+        raise ValueError(f"in the server's model, {fault}") from fault

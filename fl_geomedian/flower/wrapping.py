@@ -1,9 +1,17 @@
 """What `Robust` needs in both of Flower's APIs."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from logging import WARNING
+from typing import Any, TypeVar
 
+from flwr.common import log
+
+from fl_geomedian.flower.screening import Screened
+from fl_geomedian.flower.strategy import MedianStrategy
+from fl_geomedian.updates.npy import quoted
+
+Result = TypeVar("Result")
 # These either compare clients with each other or need more from each than its model.
 _NEED_EVERY_REPLY = {
     "Bulyan",
@@ -36,12 +44,64 @@ def check_inner(inner: object, base: type, other_api: str) -> None:
         )
 
 
-@contextmanager
-def answering(inner: object, function_name: str, metrics: Any) -> Iterator[None]:
-    """Have the inner strategy's metrics function return `metrics`: it has seen the real replies."""
-    function = getattr(inner, function_name)
-    setattr(inner, function_name, lambda *_: metrics)
-    try:
-        yield
-    finally:
-        setattr(inner, function_name, function)
+class Wrapper(MedianStrategy):
+    """Passes attributes on to an inner strategy, and lends it the robust aggregation."""
+
+    inner: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "inner" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.inner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = name.startswith("_") or name in vars(self) or hasattr(type(self), name)
+        if own or "inner" not in vars(self):
+            super().__setattr__(name, value)
+        else:
+            setattr(self.inner, name, value)
+
+    def _evaluate_by_inner(
+        self,
+        screened: Screened,
+        base: type,
+        own: Callable[[list[Any]], Result],
+        present: Callable[[float | None, dict[str, Any]], Result],
+    ) -> Result:
+        """Let the inner strategy's `own` aggregate_evaluate read the good replies, if it has one.
+
+        Where it calls `super()`, it gets our result, in the form that `present` gives.
+        """
+        rounds, kind = self._rounds, type(self.inner)
+        if kind.aggregate_evaluate is base.aggregate_evaluate:  # type: ignore[attr-defined]
+            return present(*rounds.evaluation(screened))
+
+        def robustly(_: Any, server_round: int, *args: Any, **kwargs: Any) -> Any:
+            chosen = args[0] if args else kwargs["results" if "results" in kwargs else "replies"]
+            return present(*rounds.evaluation(screened, list(chosen)))
+
+        good = [] if screened.veto else list(screened.good.values())
+        beneath = type(base.__name__, (base,), {"aggregate_evaluate": robustly})
+        self.inner.__class__ = type(kind.__name__, (kind, beneath), {"__module__": kind.__module__})
+        try:
+            try:
+                return own([reply.raw for reply in good])
+            except Exception as error:  # a client's values may be the cause
+                if not good:
+                    raise
+                _log_failure(error, "It runs again, with the averages in every reply")
+            loss, metrics = rounds.averages(screened)
+            try:
+                return own(
+                    rounds.api.rewritten([replace(r, loss=loss, metrics=metrics) for r in good])
+                )
+            except KeyError as error:  # of all errors, only this can still be a minority's doing
+                _log_failure(error, "This round goes without it")
+                return present(*rounds.evaluation(screened))
+        finally:
+            self.inner.__class__ = kind
+
+
+def _log_failure(error: Exception, outcome: str) -> None:
+    name, text = type(error).__name__, quoted(error, 200)
+    log(WARNING, "The inner strategy's aggregate_evaluate raised %s: %s. %s", name, text, outcome)

@@ -21,12 +21,12 @@ class Seating:
         elif not callable(topology):
             numbered(topology)
         self._topology = topology
-        self._seats: dict[Any, int] = {}
+        self.seats: dict[Any, int] = {}
 
     def admit(self, nodes: Iterable[Any]) -> None:
         """Give new nodes the next seats of a graph on 0 to n - 1, in the order of their ids."""
         for node in sorted(nodes):
-            self._seats.setdefault(node, len(self._seats))
+            self.seats.setdefault(node, len(self.seats))
 
     def whole(self, nodes: list[Any]) -> str | list[list[int]]:
         """For peers to lay out themselves: the name, or the edges between seats."""
@@ -46,7 +46,7 @@ class Seating:
             whole, seats = self._topology(list(nodes)), {node: k for k, node in enumerate(nodes)}
         else:
             self.admit(nodes)
-            whole, seats = self._topology, self._seats
+            whole, seats = self._topology, self.seats
         by_seat = numbered(whole, connected=False)[1] == list(range(len(whole)))
         place = {seats[node] if by_seat else node: k for k, node in enumerate(nodes)}
         graph: Graph = nx.empty_graph(len(nodes))

@@ -40,7 +40,7 @@ def all_finite(array: Array) -> bool:
     for start in range(0, array.size, 1 << 18):
         values = widen(flat_range(array, start, min(start + (1 << 18), array.size)))
         # A finite sum of squares settles it. An infinite one may be a mere overflow.
-        if values.dtype.itemsize >= 4 and math.isfinite(np.vdot(values, values)):
+        if values.dtype.itemsize >= 4 and math.isfinite(np.vdot(values, values).real):
             continue
         if not np.isfinite(values).all():
             return False

@@ -4,7 +4,7 @@ import io
 import math
 import re
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -84,7 +84,16 @@ def to_bytes(array: Array) -> bytes:
     return b"".join([header.getvalue(), array.reshape(-1).view(np.uint8).data])
 
 
-def conform(array: Array, like: Array) -> Array:
+class Outline(Protocol):
+    """An array, or just its shape and dtype."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+
+def conform(array: Array, like: Outline) -> Array:
     """Return `array` in the dtype of `like`, whose shape it must have.
 
     Floats and complex numbers are rounded, to infinity if need be. Other values must fit exactly.

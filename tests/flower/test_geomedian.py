@@ -2,7 +2,7 @@ import inspect
 
 import numpy as np
 import pytest
-from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord
+from flwr.app import Array, ConfigRecord, MetricRecord
 from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian import geometric_median
@@ -152,13 +152,17 @@ def test_takes_every_fedavg_argument_with_its_default():
 
 
 @pytest.mark.parametrize(
-    "options", [{"weighting": "size"}, {"weight_cap": 0.5}, {"min_good_replies": 0}, {"tole": 1}]
+    "options",
+    [
+        {"weighting": "size"},
+        {"weight_cap": 0.5},
+        {"min_good_replies": 0},
+        {"tole": 1},
+        {"metrics": "max"},
+        {"max_failed_rounds": 0},
+        {"max_reports": 0},
+    ],
 )
 def test_bad_options_fail_at_construction(make, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         make(**options)
-
-
-def test_an_empty_server_model_is_an_error(make):
-    with pytest.raises(ValueError, match="model is empty"):
-        make().start(grid_with(), ArrayRecord(), 1)

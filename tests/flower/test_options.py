@@ -59,8 +59,8 @@ def test_slips_are_caught_before_any_training():
         GeoMedian(trained_keys="lora*").start(grid_with(), initial(), 1)
     with pytest.raises(ValueError, match="need GeoMedian"):
         PeerGeoMedian(num_malicious_nodes=1)
-    with pytest.raises(ValueError, match="'mask' of the server's model is not finite"):
-        GeoMedian().start(grid_with(), to_record({"mask": np.array([-np.inf])}), 1)
+    with pytest.raises(ValueError, match="'mask' of the server's model holds NaN"):
+        GeoMedian().start(grid_with(), to_record({"mask": np.array([np.nan])}), 1)
 
 
 @pytest.mark.parametrize(

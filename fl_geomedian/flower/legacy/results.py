@@ -1,0 +1,107 @@
+"""Translate between the legacy API's parameters and results, and plain arrays and metrics."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from flwr.common import Parameters
+from flwr.server.strategy import FedAvg
+
+from fl_geomedian.flower.screening import (
+    UNKNOWN,
+    BadReply,
+    Model,
+    Reply,
+    as_finite,
+    check_serialisation,
+    read_examples,
+    view_arrays,
+)
+from fl_geomedian.flower.translation import TRAIN
+from fl_geomedian.updates import npy
+from fl_geomedian.updates.npy import quoted
+
+Replies = tuple[Sequence[Any], Sequence[Any]]  # results and failures
+
+
+def to_parameters(model: Model) -> Parameters:
+    """Serialise a model."""
+    return Parameters([npy.to_bytes(values) for values in model.values()], "numpy.ndarray")
+
+
+def data_of(parameters: Parameters) -> dict[str, bytes]:
+    """The bytes of each array, with its position as its key."""
+    return {str(position): data for position, data in enumerate(parameters.tensors)}
+
+
+class Results:
+    """The legacy API's `Translation`, under the settings of a FedAvg."""
+
+    configure_name = "configure_fit"
+    by_position = True
+
+    def __init__(self, settings: FedAvg) -> None:
+        self._settings = settings
+
+    def data_of(self, model: Parameters) -> dict[str, bytes]:
+        return data_of(model)
+
+    def to_api(self, model: Model) -> Parameters:
+        return to_parameters(model)
+
+    def asked(self, sent: Sequence[Any]) -> set[Any]:
+        return {str(client.cid) for client, _ in sent}
+
+    def carried(self, sent: Sequence[Any]) -> list[Parameters]:
+        return [instruction.parameters for _, instruction in sent]
+
+    def answers(self, replies: Replies, sent: Sequence[Any] | None) -> list[tuple[Any, Any]]:
+        results, failures = replies
+        answers: list[tuple[Any, Any]] = [(_cid(pair[0]), pair) for pair in results]
+        errors = [quoted(repr(f), 500) for f in failures if isinstance(f, BaseException)]
+        for client, result in (f for f in failures if not isinstance(f, BaseException)):
+            answers.append((_cid(client), BadReply(f"it reports {quoted(result.status, 500)}")))
+        # Flower does not say whose an exception is, but they are those of the missing clients.
+        missing = sorted(self.asked(sent or []) - {node for node, _ in answers})
+        if len(missing) != len(errors):
+            return answers + [(UNKNOWN, BadReply(f"it failed with {error}")) for error in errors]
+        lead = "it failed with" if len(set(errors)) == 1 else "it failed, and it or another with"
+        pairs = zip(missing, errors, strict=True)
+        return answers + [(node, BadReply(f"{lead} {error}")) for node, error in pairs]
+
+    def read(self, stage: str, raw: Any, frozen: Collection[str]) -> Reply:
+        result = raw[1]
+        examples = read_examples(result.num_examples, "num_examples")
+        if stage == TRAIN:
+            check_serialisation(result.parameters.tensor_type)
+            return Reply(raw, examples, result.metrics, view_arrays(data_of(result.parameters)))
+        if (loss := as_finite(result.loss)) is None:
+            raise BadReply("its loss is not a finite number")
+        return Reply(raw, examples, result.metrics, loss=loss)
+
+    def veto(self, replies: Replies) -> str:
+        if replies[1] and not self._settings.accept_failures:
+            return f"{len(replies[1])} clients failed, and accept_failures is False"
+        return ""
+
+    def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
+        name = "fit" if stage == TRAIN else "evaluate"
+        function = getattr(self._settings, f"{name}_metrics_aggregation_fn")
+        if function is None:
+            return None
+        return lambda raws: function([(r.num_examples, r.metrics) for _, r in raws]) or {}
+
+    def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
+        return averages
+
+    def rewritten(self, replies: Sequence[Reply]) -> list[Any]:
+        pairs = []
+        for reply in replies:
+            client, result = reply.raw
+            loss = {} if reply.loss is None else {"loss": reply.loss}
+            pairs.append((client, replace(result, metrics=dict(reply.metrics), **loss)))
+        return pairs
+
+
+def _cid(client: Any) -> str:
+    return str(client.cid)
