@@ -2,14 +2,16 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import networkx as nx
+import numpy as np
 import pytest
-from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
 from fl_geomedian import geometric_median
 from fl_geomedian.experiments import AttackGrid
 from fl_geomedian.experiments.grids import allow_messages
 from fl_geomedian.flower import PeerGeoMedian, peer_mod
+from tests.support.apps import record
 from tests.support.peers import network
 from tests.support.replies import FAULTS, grid_with, honest, initial, step, vector
 
@@ -49,12 +51,9 @@ def test_the_mode_on_nodes_fails_at_once_in_simulation():
         PeerGeoMedian(mode="nodes").start(grid, initial(), 1)
 
 
-@pytest.mark.parametrize(
-    "options", [{"topology": nx.star_graph(4)}, {"method": "relay"}, {"edge_cap": "auto"}]
-)
-def test_with_the_mod_the_server_gets_the_median_from_every_node(tmp_path, options):
+def through_the_mod(tmp_path, reply, start, **options):
     configs, app = network(tmp_path, nx.complete_graph(5)), ClientApp(mods=[peer_mod])
-    app.train()(lambda message, context: Message(honest(message), reply_to=message))
+    app.train()(lambda message, context: Message(reply(message), reply_to=message))
 
     def call(message):
         node = message.metadata.dst_node_id
@@ -65,9 +64,29 @@ def test_with_the_mod_the_server_gets_the_median_from_every_node(tmp_path, optio
     strategy = PeerGeoMedian(mode="nodes", **options)
     grid = SimpleNamespace(get_node_ids=lambda: range(1, 6))
     with ThreadPoolExecutor(5) as pool:
-        answers = list(pool.map(call, strategy.configure_train(1, initial(), ConfigRecord(), grid)))
-    arrays, metrics = strategy.aggregate_train(1, answers)
+        answers = list(pool.map(call, strategy.configure_train(1, start, ConfigRecord(), grid)))
+    return *strategy.aggregate_train(1, answers), answers
+
+
+@pytest.mark.parametrize(
+    "options", [{"topology": nx.star_graph(4)}, {"method": "relay"}, {"edge_cap": "auto"}]
+)
+def test_with_the_mod_the_server_gets_the_median_from_every_node(tmp_path, options):
+    arrays, metrics, answers = through_the_mod(tmp_path, honest, initial(), **options)
     expected = geometric_median([step(node) for node in range(1, 6)]).median
     for record in [arrays, *(answer.content["arrays"] for answer in answers)]:
         assert vector(record) == pytest.approx(expected, abs=1e-6)
     assert (metrics["geomedian-missing"], arrays["count"].numpy()) == (0, 1)
+
+
+def test_the_mod_takes_a_subset_complex_numbers_and_a_mask(tmp_path):
+    mask = np.array([0, -np.inf])
+
+    def reply(message):
+        own = {"z": np.complex64([message.metadata.dst_node_id * 1j]), "mask": mask}
+        return RecordDict({"arrays": record(own), "metrics": MetricRecord({"num-examples": 1})})
+
+    start = record({"z": np.zeros(1, "c8"), "mask": mask, "private": np.zeros(2)})
+    arrays, _, answers = through_the_mod(tmp_path, reply, start, method="relay")
+    for own in [arrays, *(answer.content["arrays"] for answer in answers)]:
+        assert {key: a.numpy().tolist() for key, a in own.items()} == {"z": [3j], "mask": [*mask]}
