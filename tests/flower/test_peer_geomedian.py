@@ -74,8 +74,8 @@ def through_the_mod(tmp_path, reply, start, **options):
 def test_with_the_mod_the_server_gets_the_median_from_every_node(tmp_path, options):
     arrays, metrics, answers = through_the_mod(tmp_path, honest, initial(), **options)
     expected = geometric_median([step(node) for node in range(1, 6)]).median
-    for record in [arrays, *(answer.content["arrays"] for answer in answers)]:
-        assert vector(record) == pytest.approx(expected, abs=1e-6)
+    for own in [arrays, *(answer.content["arrays"] for answer in answers)]:
+        assert vector(own) == pytest.approx(expected, abs=1e-6)
     assert (metrics["geomedian-missing"], arrays["count"].numpy()) == (0, 1)
 
 
