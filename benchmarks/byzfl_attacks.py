@@ -10,7 +10,7 @@ from measure import header, row
 from rivals import load
 
 from fl_geomedian import geometric_median
-from fl_geomedian.experiments import attacks
+from fl_geomedian.experiments.attacks import vectors as attacks
 
 theirs, steps = load("byzfl.attacks"), load("byzfl.aggregators")
 rng = np.random.default_rng(0)

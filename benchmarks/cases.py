@@ -51,9 +51,9 @@ def wide(shape, classes):
 def trained():
     """The models of 20 clients in the fourth round of a run on digits, split by Dirichlet 0.5."""
     from fl_geomedian.experiments.config import RunConfig
-    from fl_geomedian.experiments.run import run
-    from fl_geomedian.experiments.training import trainer_for
-    from fl_geomedian.flower.records import to_record
+    from fl_geomedian.experiments.engines.run import run
+    from fl_geomedian.experiments.tasks.training import trainer_for
+    from fl_geomedian.flower.messages.records import to_record
 
     config = RunConfig(model="cases:wide", rounds=3, learning_rate=0.01)
     model, trainer = to_record(run(config).model), trainer_for(config)

@@ -17,7 +17,7 @@ from measure import header, measure, row
 from fl_geomedian import geometric_median
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.flower import GeoMedian
-from fl_geomedian.flower.records import to_record
+from fl_geomedian.flower.messages.records import to_record
 
 FIRST_CALL = """
 import time, numpy, fl_geomedian

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from fl_geomedian.experiments.data import digits
+from fl_geomedian.experiments.tasks.data import digits
 from fl_geomedian.network import Peer, init_peers
 from fl_geomedian.peers import make_graph
 

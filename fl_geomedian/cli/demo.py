@@ -16,8 +16,8 @@ def demo(
 ) -> None:
     """Train with FedAvg and with the geometric median, with and without an attack."""
     with plain_errors():
-        from fl_geomedian.experiments.demo import AGGREGATORS, ATTACKS, CONFIGS, plot
-        from fl_geomedian.experiments.run import run
+        from fl_geomedian.experiments.engines.run import run
+        from fl_geomedian.experiments.report.demo import AGGREGATORS, ATTACKS, CONFIGS, plot
 
         out.mkdir(parents=True, exist_ok=True)
         results = []

@@ -10,16 +10,17 @@ import typer
 from rich.table import Column, Table
 
 from fl_geomedian import MedianResult
+from fl_geomedian.checks.names import check_name, matching
+from fl_geomedian.checks.quoting import Note, listed
 from fl_geomedian.cli.console import console, notes, plain_errors, printable
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.majority import common_extras, open_alike
 from fl_geomedian.files.overwriting import check_apart
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
 from fl_geomedian.files.table import read_table, write_table
-from fl_geomedian.files.text import Note, listed
 from fl_geomedian.median.api import find_median
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.updates.names import check_name, matching, statistics
+from fl_geomedian.updates.batch_norm import statistics
 from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.weights import read_weights
 

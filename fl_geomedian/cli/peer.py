@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from fl_geomedian.checks.arrays import widen
 from fl_geomedian.cli.console import fail, notes, plain_errors
 from fl_geomedian.cli.median import masks_note
 from fl_geomedian.files import checkpoints
@@ -17,7 +18,6 @@ from fl_geomedian.files.majority import common_extras
 from fl_geomedian.files.overwriting import check_apart
 from fl_geomedian.files.stored import Checkpoint
 from fl_geomedian.peers.graphs import TOPOLOGIES, make_graph
-from fl_geomedian.updates.layer import widen
 
 app = typer.Typer(no_args_is_help=True, help="Aggregate among peers, with no server.")
 

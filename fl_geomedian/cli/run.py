@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from fl_geomedian.cli.console import fail, plain_errors, progress
+from fl_geomedian.files.text import read_toml
 from fl_geomedian.peers.graphs import TOPOLOGIES
-from fl_geomedian.updates.files import read_toml
 
 
 def _option(text: str) -> Any:
@@ -64,7 +64,7 @@ def run(
         flags = {k: v for k, v in context.params.items() if k not in ("config", "as_json")}
         table = read_toml(config, CONFIG_FORMAT) if config else {}
         chosen = make_config(overlaid(table, {k: v for k, v in flags.items() if v is not None}))
-        from fl_geomedian.experiments.run import run as train
+        from fl_geomedian.experiments.engines.run import run as train
 
         with progress() as bars:
             bar = bars.add_task(f"{chosen.aggregator}, {chosen.attack}", total=chosen.rounds)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from fl_geomedian.updates.arguments import read_count, read_number, read_positive
-from fl_geomedian.updates.names import check_name
+from fl_geomedian.checks.arguments import read_count, read_number, read_positive
+from fl_geomedian.checks.names import check_name
 
 CONFIG_FORMAT = 1
 

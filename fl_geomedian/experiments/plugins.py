@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fl_geomedian.updates.names import check_name
+from fl_geomedian.checks.names import check_name
 
 
 def find(name: str, known: Mapping[str, Any], what: str) -> Any:

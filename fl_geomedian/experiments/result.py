@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, fields
 from importlib.metadata import version
 from typing import Any, Literal
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
-from fl_geomedian.updates.types import Array
 
 RESULT_FORMAT = 1
 

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates import npy
-from fl_geomedian.updates.files import atomically, check_format
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.files import npy
+from fl_geomedian.files.atomic import atomically
+from fl_geomedian.files.text import check_format
 
 _INDEX = "index.json"
 
@@ -46,11 +48,11 @@ def read_archive(path: Path, kind: str, version: int) -> Any:
                 raise ValueError("it is compressed")
             index = json.loads(archive.read(_INDEX))
             if index["kind"] != kind:
-                raise ValueError(f"it holds {npy.quoted(index['kind'])}")
+                raise ValueError(f"it holds {quoted(index['kind'])}")
             found = index["format"]
             content = _unpack(index["content"], archive) if found in range(1, version + 1) else None
         except Exception as error:  # a damaged zip archive can fail in many ways
-            raise ValueError(f"{path} is not a whole {kind}: {npy.quoted(error, 200)}") from error
+            raise ValueError(f"{path} is not a whole {kind}: {quoted(error, 200)}") from error
     check_format(found, version, path)
     return content
 

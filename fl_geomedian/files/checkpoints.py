@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from fl_geomedian.checks.quoting import Note, quoted
 from fl_geomedian.files import folders, numpy_format, torch_format
+from fl_geomedian.files.atomic import atomically
 from fl_geomedian.files.safetensors_format import open_safetensors, write_safetensors
 from fl_geomedian.files.stored import Checkpoint, Stored
-from fl_geomedian.files.text import Note, shown
-from fl_geomedian.updates.files import atomically
 
 _TORCH = (".pt", ".pth", ".bin", ".ckpt", ".pt.tar", ".pth.tar")
 SUFFIXES = (".npy", ".npz", ".safetensors", *_TORCH)
@@ -65,7 +65,7 @@ def blaming(path: Path) -> Iterator[None]:
     except ModuleNotFoundError:
         raise
     except Exception as error:  # each format's parser fails in ways of its own
-        reason = shown(error, 300)[1:-1].replace("\\'", "'")
+        reason = quoted(error, 300)[1:-1].replace("\\'", "'")
         raise ValueError(f"{path} cannot be read: {reason}") from error
 
 

@@ -10,11 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fl_geomedian.checks.quoting import listed, quoted
+from fl_geomedian.files.atomic import atomically, write_text
 from fl_geomedian.files.safetensors_format import write_safetensors
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras
-from fl_geomedian.files.text import listed, shown
+from fl_geomedian.files.text import read_text
 from fl_geomedian.files.training_state import plain
-from fl_geomedian.updates.files import atomically, read_text, write_text
 
 INDEX = ".index.json"
 _SHARD = re.compile(r"\w[\w .+=@()-]{0,200}\.(safetensors|bin)")
@@ -60,9 +61,9 @@ def _belongs(file: Path) -> bool:
 
 def _inside(folder: Path, name: str) -> Path:
     if not (folder / name).exists():
-        raise ValueError(f"its file {shown(name)} is missing")
+        raise ValueError(f"its file {quoted(name)} is missing")
     if not _belongs(folder / name):
-        raise ValueError(f"{shown(name)} is no plain file, or a link that leaves the folder")
+        raise ValueError(f"{quoted(name)} is no plain file, or a link that leaves the folder")
     return folder / name
 
 
@@ -76,7 +77,7 @@ def read_index(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
         raise ValueError("its index has no weight_map")
     for name in homes.values():
         if not isinstance(name, str) or not _SHARD.fullmatch(name):
-            raise ValueError(f"its index names {shown(name)}, which is no shard in the folder")
+            raise ValueError(f"its index names {quoted(name)}, which is no shard in the folder")
     facts = plain(index.get("metadata"))
     return homes, facts if isinstance(facts, dict) else {}
 
@@ -86,10 +87,10 @@ def _open_shards(path: Path, open_file: Callable[[Path], Checkpoint]) -> Checkpo
     shards = {name: open_file(_inside(path.parent, name)) for name in sorted({*homes.values()})}
     for key, name in homes.items():
         if key not in shards[name].arrays:
-            raise ValueError(f"{shown(name)} lacks {shown(key)}, which the index puts there")
+            raise ValueError(f"{quoted(name)} lacks {quoted(key)}, which the index puts there")
     for name, shard in shards.items():
         if stray := [key for key in shard.arrays if key not in homes]:
-            raise ValueError(f"{shown(name)} holds {listed(stray)}, which the index lacks")
+            raise ValueError(f"{quoted(name)} holds {listed(stray)}, which the index lacks")
     extras = Extras(
         metadata={
             k: text for shard in shards.values() for k, text in shard.extras.metadata.items()

@@ -7,9 +7,9 @@ from typing import Any
 
 import networkx as nx
 
+from fl_geomedian.checks.quoting import Note, quoted
 from fl_geomedian.files.numerals import is_numeral
-from fl_geomedian.files.text import Note, shown
-from fl_geomedian.updates.files import read_text
+from fl_geomedian.files.text import read_text
 
 _HEADER = re.compile(
     r"(source|src|from|node_?[1a]|peer_?[1a]) (target|dst|to|node_?[2b]|peer_?[2b])"
@@ -39,7 +39,7 @@ def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
         try:
             graph.add_edge(*(_node(name, spellings) for name in _ends(bare)))
         except ValueError as error:
-            raise ValueError(f"{path}, line {number}: {error}: {shown(line)}") from None
+            raise ValueError(f"{path}, line {number}: {error}: {quoted(line)}") from None
     if not len(graph):
         raise ValueError(f"{path} holds no edges")
     if padded := [(name, node) for node, name in spellings.items() if name != node]:

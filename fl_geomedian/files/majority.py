@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.files.checkpoints import blaming, kept_extras, open_checkpoint
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
-from fl_geomedian.files.text import Note, listed, shown
 from fl_geomedian.files.training_state import Foreign
 
 Item = TypeVar("Item")
@@ -52,7 +52,7 @@ def open_alike(
                 if own == most and name is not None and not usual[name].is_float:
                     own, most = _mismatch(one.arrays[name], usual[name])
                 if own != most:
-                    what = "its array" if name is None else f"its entry {shown(name)}"
+                    what = "its array" if name is None else f"its entry {quoted(name)}"
                     raise ValueError(f"{path}: {what} is {own}, but in most files {most}")
             with blaming(path):
                 one.unpack()

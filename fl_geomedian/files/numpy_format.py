@@ -9,9 +9,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.types import Array
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
-from fl_geomedian.files.text import shown
-from fl_geomedian.updates.types import Array
 
 
 def open_npy(path: Path) -> Checkpoint:
@@ -42,12 +42,12 @@ def open_npz(path: Path) -> Checkpoint:
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
             if (key := name.removesuffix(".npy")) in members:
-                raise ValueError(f"it holds {shown(key)} twice")
+                raise ValueError(f"it holds {quoted(key)} twice")
             with archive.open(name) as stream:
                 if npy_format.read_magic(stream) != (1, 0):
-                    raise ValueError(f"{shown(name)} has the header of a structured array")
+                    raise ValueError(f"{quoted(name)} has the header of a structured array")
                 shape, _, dtype = npy_format.read_array_header_1_0(stream)
-            empty = Stored.of(np.empty(0, dtype), f"entry {shown(key)}")
+            empty = Stored.of(np.empty(0, dtype), f"entry {quoted(key)}")
             arrays[key], members[key] = replace(empty, shape=shape, read=partial(read, key)), name
     return Checkpoint(arrays, files=(path,), unpack=unpack)
 
@@ -62,6 +62,6 @@ def write_npz(stream: IO[bytes], arrays: Arrays) -> None:
     with zipfile.ZipFile(stream, "w") as archive:
         for key, stored in arrays.items():
             if zipfile.ZipInfo(name := f"{key}.npy").filename != name:
-                raise ValueError(f"a .npz file cannot hold the key {shown(key)}")
+                raise ValueError(f"a .npz file cannot hold the key {quoted(key)}")
             with archive.open(name, "w", force_zip64=True) as member:
                 write_npy(member, stored)

@@ -13,10 +13,10 @@ from typing import IO, Any
 import numpy as np
 from safetensors import safe_open
 
+from fl_geomedian.checks.arrays import BFLOAT16
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.types import Array
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
-from fl_geomedian.files.text import shown
-from fl_geomedian.updates.layer import BFLOAT16
-from fl_geomedian.updates.types import Array
 
 _METADATA = "__metadata__"
 _TYPES: dict[str, tuple[np.dtype[Any], bool]] = {  # the dtype, and whether values are pairs of it
@@ -51,7 +51,7 @@ def open_safetensors(path: Path) -> Checkpoint:
     for key, entry in sorted(header.items()):
         if entry["dtype"] not in _TYPES:
             raise ValueError(
-                f"entry {shown(key)} has dtype {entry['dtype']}, which is not supported"
+                f"entry {quoted(key)} has dtype {entry['dtype']}, which is not supported"
             )
         dtype, is_complex = _TYPES[entry["dtype"]]
         reader = partial(read, entry["data_offsets"][0], dtype)
@@ -73,7 +73,7 @@ def write_safetensors(stream: IO[bytes], arrays: Arrays, metadata: dict[str, str
         code = _CODES.get((stored.dtype, stored.is_complex))
         if code is None or str(key) in header or key == _METADATA:
             reason = "name" if code else "dtype"
-            raise ValueError(f"safetensors cannot hold the {reason} of {shown(key)}: write a .pt")
+            raise ValueError(f"safetensors cannot hold the {reason} of {quoted(key)}: write a .pt")
         span = [offset, offset := offset + stored.nbytes]
         header[str(key)] = {"dtype": code, "shape": stored.shape, "data_offsets": span}
     text = json.dumps(header, separators=(",", ":")).encode()

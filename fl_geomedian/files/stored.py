@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.arrays import as_array, is_tensor
-from fl_geomedian.updates.layer import BFLOAT16, flat_range, widen
-from fl_geomedian.updates.types import Array
+from fl_geomedian.checks.arrays import BFLOAT16, as_array, flat_range, is_tensor, widen
+from fl_geomedian.checks.types import Array
 
 _CHUNK = 1 << 20
 _LARGEST_BFLOAT16 = float.fromhex("0x1.fep127")

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.quoting import Note, listed, quoted
+from fl_geomedian.checks.types import Floats
+from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.numerals import is_numeral, read_numeral
-from fl_geomedian.files.text import Note, listed, shown
-from fl_geomedian.updates.files import NotUnicode, read_text, write_text
-from fl_geomedian.updates.types import Floats
+from fl_geomedian.files.text import NotUnicode, read_text
 
 _LABEL = re.compile(r"|#|((client|node|peer|site)[ _-]?)?(id|name|index)?|unnamed: 0", re.I)
 _DAMAGED = re.compile(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}|#?n/?a|null|none", re.I)  # a unit, or a gap
@@ -62,7 +63,7 @@ def read_table(
         labels = [k for k in range(len(body[0].cells)) if k not in numeric]
         names = [" ".join(filter(None, (row.cells[k] for k in labels))) for row in body]
         if _TOTAL.fullmatch(names[-1]):
-            raise _Unclear(body[-1], f"{shown(names[-1])} looks like a summary; remove the line")
+            raise _Unclear(body[-1], f"{quoted(names[-1])} looks like a summary; remove the line")
     except (_Unclear, csv.Error) as error:
         raise ValueError(f"{path}, {error}") from None
     names = [name or f"row {number}" for number, name in enumerate(names, 1)]
@@ -152,7 +153,7 @@ def _decimal_mark(body: list[_Row], numeric: list[int], delimiter: str) -> str:
                 doubtful = doubtful or (row, cell)
     if doubtful and not votes:
         problem = (
-            f"is {shown(doubtful[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
+            f"is {quoted(doubtful[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
         )
         raise _Unclear(doubtful[0], problem)
     return "," if votes[","] > votes["."] else "."
@@ -164,7 +165,7 @@ def _number(row: _Row, column: int, decimal: str) -> float:
     if not cell:
         raise _Unclear(row, f"column {column + 1} is empty, though other rows have a number there")
     mark = f" with the decimal mark {decimal!r}" * is_numeral(cell)
-    raise _Unclear(row, f"{shown(cell)} in column {column + 1} is not a number{mark}")
+    raise _Unclear(row, f"{quoted(cell)} in column {column + 1} is not a number{mark}")
 
 
 def write_table(path: Path, rows: Iterable[Sequence[Any]], note: Note | None = None) -> None:
@@ -173,7 +174,7 @@ def write_table(path: Path, rows: Iterable[Sequence[Any]], note: Note | None = N
     def inert(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         if risky and note:
-            note(f"{shown(cell)} got an apostrophe in {path}, or a spreadsheet would run it")
+            note(f"{quoted(cell)} got an apostrophe in {path}, or a spreadsheet would run it")
         return f"'{cell}" if risky else cell
 
     text = io.StringIO()

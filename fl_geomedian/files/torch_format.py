@@ -11,10 +11,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from fl_geomedian.checks.arrays import BFLOAT16
+from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
-from fl_geomedian.files.text import shown
 from fl_geomedian.files.training_state import Foreign, find_model, plain
-from fl_geomedian.updates.layer import BFLOAT16
 
 # The first release with the fix, newest first.
 _ADVISORIES = [((2, 10), "CVE-2026-24747"), ((2, 6), "CVE-2025-32434")]
@@ -38,10 +38,10 @@ def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Che
     arrays = {}
     for name, value in model.items() if isinstance(model, Mapping) else [(None, model)]:
         if isinstance(value, Foreign | Mapping):
-            raise ValueError(_MORE if name is None else f"at entry {shown(name)}, {_MORE}")
+            raise ValueError(_MORE if name is None else f"at entry {quoted(name)}, {_MORE}")
         if isinstance(value, list | tuple) and plain(value) is None:
-            raise ValueError(f"entry {shown(name)} is a list, and no short one of numbers")
-        arrays[name] = Stored.of(value, "its array" if name is None else f"entry {shown(name)}")
+            raise ValueError(f"entry {quoted(name)} is a list, and no short one of numbers")
+        arrays[name] = Stored.of(value, "its array" if name is None else f"entry {quoted(name)}")
     versions = plain(getattr(model, "_metadata", None))
     extras = Extras(
         metadata={"format": "pt"},

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
-from fl_geomedian.files.text import listed, shown
-from fl_geomedian.updates.arrays import is_tensor
+from fl_geomedian.checks.arrays import is_tensor
+from fl_geomedian.checks.quoting import listed, quoted
 
 Place = tuple[Any, ...]
 
@@ -40,7 +40,7 @@ def find_model(content: Any, key: str | None, *, may_be_bare: bool) -> tuple[Pla
         if key in names:
             return places[names.index(key)], None
         if not may_be_bare:
-            raise ValueError(f"it has no key {shown(key)}, but {listed(names or list(content))}")
+            raise ValueError(f"it has no key {quoted(key)}, but {listed(names or list(content))}")
     if bare:
         return (), None
     likely = [place for place in places if all(_MODEL.fullmatch(str(step)) for step in place)]
@@ -55,7 +55,7 @@ def find_model(content: Any, key: str | None, *, may_be_bare: bool) -> tuple[Pla
         )
     rest = [name for name in names if name != _dotted(likely[0])]
     others = f" --key picks another: {listed(rest)}." if rest else ""
-    return likely[0], f"took the model from the entry {shown(_dotted(likely[0]))}.{others}"
+    return likely[0], f"took the model from the entry {quoted(_dotted(likely[0]))}.{others}"
 
 
 def _dotted(place: Place) -> str:

@@ -1,10 +1,10 @@
 """Strategies for Flower's Message API."""
 
-from fl_geomedian.flower.geomedian import GeoMedian
-from fl_geomedian.flower.journal import RoundReport
-from fl_geomedian.flower.mod import peer_mod
-from fl_geomedian.flower.peer_geomedian import PeerGeoMedian
-from fl_geomedian.flower.robust import Robust
-from fl_geomedian.flower.run import SavedRun
+from fl_geomedian.flower.messages.geomedian import GeoMedian
+from fl_geomedian.flower.messages.mod import peer_mod
+from fl_geomedian.flower.messages.peer_geomedian import PeerGeoMedian
+from fl_geomedian.flower.messages.robust import Robust
+from fl_geomedian.flower.round.journal import RoundReport
+from fl_geomedian.flower.run.progress import SavedRun
 
 __all__ = ["GeoMedian", "PeerGeoMedian", "Robust", "RoundReport", "SavedRun", "peer_mod"]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.homotopy.problem import Problem
-from fl_geomedian.updates.types import Floats
 
 
 class Iterate(NamedTuple):

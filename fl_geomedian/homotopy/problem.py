@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.types import Floats
+from fl_geomedian.checks.types import Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fl_geomedian.checks.arguments import read_count, read_positive
 from fl_geomedian.homotopy.problem import Problem
-from fl_geomedian.updates.arguments import read_count, read_positive
 
 
 @dataclass(frozen=True)

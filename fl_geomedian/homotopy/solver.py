@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.arguments import read_count, read_positive
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.homotopy.iterations import Iterate, homotopy_iterations, smoothing_iterations
 from fl_geomedian.homotopy.problem import Problem
 from fl_geomedian.homotopy.schedule import Schedule
-from fl_geomedian.updates.arguments import read_count, read_positive
-from fl_geomedian.updates.types import Floats
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats, Indices, Mask
 from fl_geomedian.updates.frame import Frame
-from fl_geomedian.updates.types import Floats, Indices, Mask
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import coordinate_median, majority_radius
 

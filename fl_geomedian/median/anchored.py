@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, survey_frame
 from fl_geomedian.median.span import OFF_CENTRE, GramSpan, factor, squared_distances
 from fl_geomedian.updates.frame import Frame
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius
 

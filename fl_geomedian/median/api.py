@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.names import matching
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.columns import unmeasured_medians
 from fl_geomedian.median.layers import solve_entries
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.updates.names import matching
 from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.threads import numerics
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import left_out
 from fl_geomedian.updates.weights import read_weights
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.points import Points
-from fl_geomedian.updates.types import Array, Floats, Indices
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import coordinate_median, shares
 

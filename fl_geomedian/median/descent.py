@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import (
     SAME,
     SINGLE_TOL,
@@ -20,7 +21,6 @@ from fl_geomedian.median.steps import (
     majorised_minimum,
 )
 from fl_geomedian.updates.frame import COINCIDENT, Frame
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import suits_kernels, survey_frame
 from fl_geomedian.median.anchored import anchored_span
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.span import GramSpan, Span
 from fl_geomedian.median.tree import tree_span
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_rows, survey_frame
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 
 _ROWS = 12

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.median.anchor import on_finite_rows
 from fl_geomedian.median.mixed import solve_mixed
 from fl_geomedian.median.settings import Settings
 from fl_geomedian.median.solution import Solution
 from fl_geomedian.median.solve import solve
 from fl_geomedian.updates.points import Entry, Points
-from fl_geomedian.updates.types import Floats, Indices
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import shares
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.embedding import embed
 from fl_geomedian.median.pre import STEPS, Threat
 from fl_geomedian.median.solution import Solution
 from fl_geomedian.median.solve import single_precision_suffices
 from fl_geomedian.median.span import Span
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import shares
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fl_geomedian.updates.types import Floats
+from fl_geomedian.checks.types import Floats
 
 _FAR = 3.0  # usual distances. Lower would name more attackers, and more honest clients with them
 _SLIGHT = 0.05  # of the step: clients that agree more closely than this are not told apart

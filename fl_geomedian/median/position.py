@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.updates.frame import COINCIDENT, Frame
-from fl_geomedian.updates.types import Floats
 
 
 @dataclass(frozen=True)

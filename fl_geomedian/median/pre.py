@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.span import squared_distances
-from fl_geomedian.updates.types import Floats
 
 
 @dataclass(frozen=True)

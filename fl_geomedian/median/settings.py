@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fl_geomedian.checks.arguments import read_count, read_number
+from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.median.pre import RECOMMENDED, STEPS, Threat
-from fl_geomedian.updates.arguments import read_count, read_number
-from fl_geomedian.updates.names import check_name, read_patterns
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fl_geomedian.updates.types import Array, Floats
+from fl_geomedian.checks.types import Array, Floats
 
 
 @dataclass(frozen=True)

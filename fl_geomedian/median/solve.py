@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import LARGE, SINGLE_TOL, suits_kernels
 from fl_geomedian.median.descent import ROUNDING, descend
 from fl_geomedian.median.embedding import find_span
@@ -12,7 +13,6 @@ from fl_geomedian.median.position import Position, nearest
 from fl_geomedian.median.solution import Solution
 from fl_geomedian.median.span import OFF_CENTRE, GramSpan
 from fl_geomedian.median.subspace import by_subspaces
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 
 _CORRECTIONS = 3

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats, Mask
 from fl_geomedian.updates.frame import COINCIDENT, Frame
-from fl_geomedian.updates.types import Array, Floats, Mask
 from fl_geomedian.updates.weights import middle_indices
 
 OFF_CENTRE = 8  # an anchor may lie this many times farther out than the best one

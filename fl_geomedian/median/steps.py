@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import LARGE, central_row, draw_rows
 from fl_geomedian.median.position import Position, nearest
 from fl_geomedian.updates.frame import COINCIDENT
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import majority_radius, middle_indices
 
 _NEWTON_DIMENSIONS = 512

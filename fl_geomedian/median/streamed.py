@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
+from fl_geomedian.checks.arrays import widen
+from fl_geomedian.checks.names import matching
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 from fl_geomedian.files.stored import Arrays, Stored, rounded
-from fl_geomedian.files.text import shown
 from fl_geomedian.median.api import MedianResult, find_median
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.updates.layer import widen
-from fl_geomedian.updates.names import matching
 from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.threads import numerics
-from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 from fl_geomedian.updates.vectors import left_out
 from fl_geomedian.updates.weights import coordinate_median, shares
 
@@ -99,7 +99,7 @@ def streamed_median(
 
 
 def _of_origin(key: Any) -> str:
-    return "origin" if key is None else f"entry {shown(key)} of origin"
+    return "origin" if key is None else f"entry {quoted(key)} of origin"
 
 
 def _origin_of(origin: Arrays | None, key: Any, like: Stored) -> Stored:

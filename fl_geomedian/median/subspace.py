@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.median.anchor import SAME, central_row, require_finite
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.solution import Solution
-from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius, shares_by_distance
 

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats, Indices, Mask
 from fl_geomedian.median.anchor import SAME, central_row, require_finite, scaled_frame
 from fl_geomedian.median.span import GramSpan, factor, squared_distances
 from fl_geomedian.updates.frame import COINCIDENT
-from fl_geomedian.updates.types import Floats, Indices, Mask
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius, middle_indices
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fl_geomedian.updates.types import Array, Floats
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.weights import coordinate_median, shares
 
 _BLOCK = 1 << 17  # numbers sorted at a time

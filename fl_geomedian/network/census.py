@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.network.update import Update
 from fl_geomedian.network.wire import LONGEST_BODY
 from fl_geomedian.peers.control import REPORT
-from fl_geomedian.updates.types import Array, Floats
 
 MOST_COUNTER_BYTES = LONGEST_BODY // 2 - 192
 _UNKNOWN = [1e100] * REPORT

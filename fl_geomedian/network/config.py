@@ -10,10 +10,10 @@ from typing import Any
 
 import networkx as nx
 
+from fl_geomedian.checks.names import check_name
+from fl_geomedian.files.text import read_toml
 from fl_geomedian.network.identity import Certificate, PrivateKey
 from fl_geomedian.peers.graphs import Graph, numbered
-from fl_geomedian.updates.files import read_toml
-from fl_geomedian.updates.names import check_name
 
 PEER_FORMAT = 1
 

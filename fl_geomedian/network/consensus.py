@@ -8,18 +8,18 @@ no trace in the result.
 import networkx as nx
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.median.columns import unmeasured_medians
 from fl_geomedian.network import census
 from fl_geomedian.network.census import Entrant
 from fl_geomedian.network.flood import Flood
-from fl_geomedian.network.outcome import Agreed, RoundFailed
+from fl_geomedian.network.result import Agreed, RoundFailed
 from fl_geomedian.network.update import Update
 from fl_geomedian.network.wire import Note
-from fl_geomedian.peers.control import Control, patience
+from fl_geomedian.peers.control import Control, exchange_limit
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.pds import FARTHEST, Pds, make_pds
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.weights import majority_radius
 
 CENSUS, REPORT, CUT = "census", "report", "cut:"
@@ -68,7 +68,9 @@ class Consensus:
         topology = Topology(nx.relabel_nodes(graph, {k: place for place, k in enumerate(nodes)}))
         peer = self._start(topology, nodes.index(self._me), entrants, vector)
         control, neighbours = peer.control, sorted(graph[self._me])
-        limit = self._max_exchanges or patience(topology, wary=self._edge_cap is not None)
+        limit = self._max_exchanges or exchange_limit(
+            topology, distrustful=self._edge_cap is not None
+        )
         for exchange in range(1, limit + 1):
             if control.finished:
                 break
@@ -97,7 +99,7 @@ class Consensus:
         if not votes.any():
             raise RoundFailed("no peer's update is finite")
         cap, peak = topology.edge_cap(self._edge_cap), majority_radius(peaks, votes)
-        control = Control(topology, votes, reaches, peak, self._tol, wary=cap is not None)
+        control = Control(topology, votes, reaches, peak, self._tol, distrustful=cap is not None)
         target = vector / max(control.unit, peaks[place] / FARTHEST)
         return make_pds(control, np.array([place]), target[None], np.zeros(1), cap)
 

@@ -8,11 +8,11 @@ import json
 from collections import defaultdict
 from collections.abc import Callable
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.links import Links
-from fl_geomedian.network.outcome import NoMajority
+from fl_geomedian.network.result import NoMajority
 from fl_geomedian.network.wire import PROTOCOL, Frame, Note
-from fl_geomedian.updates.types import Array
 
 # Whether to take a new, rightly signed note from a neighbour.
 Vetting = Callable[[int, Note], bool]

@@ -10,7 +10,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from fl_geomedian.updates.files import atomically
+from fl_geomedian.files.atomic import atomically
 
 # Every certificate carries this host name. A peer is known by its certificate, not by its host.
 TLS_NAME = "peer.invalid"

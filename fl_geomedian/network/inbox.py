@@ -10,10 +10,10 @@ from typing import Any
 import grpc
 import numpy as np
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.network import wire
 from fl_geomedian.network.tls import Channel
 from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Limits, Mismatch
-from fl_geomedian.updates.types import Array
 
 _PULSES_A_SECOND = 100  # far above any honest rate
 

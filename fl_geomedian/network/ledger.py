@@ -9,12 +9,13 @@ and no minority can fake them.
 import json
 from pathlib import Path
 
+from fl_geomedian.files.atomic import write_text
+from fl_geomedian.files.text import check_format
 from fl_geomedian.network import wire
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.flood import is_authentic
 from fl_geomedian.network.tls import limits_of
 from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Note
-from fl_geomedian.updates.files import check_format, write_text
 
 LEDGER_FORMAT = 1
 HELLO = "hello"

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import grpc
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.network import wire
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.inbox import Inbox, read_payload
 from fl_geomedian.network.outbox import Outbox
 from fl_geomedian.network.tls import Channel, limits_of
 from fl_geomedian.network.wire import PASSED, BadMessage, Frame, Mismatch, Note
-from fl_geomedian.updates.types import Array
 
 log = logging.getLogger("fl_geomedian")
 

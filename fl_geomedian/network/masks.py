@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.network.census import MOST_COUNTER_BYTES
-from fl_geomedian.network.outcome import RoundFailed, RoundResult
 from fl_geomedian.network.peer import Node
-from fl_geomedian.updates.types import Array
+from fl_geomedian.network.result import RoundFailed, RoundResult
 
 
 def aggregate_with_masks(

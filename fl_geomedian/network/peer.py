@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
 
+from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.network.census import MOST_COUNTER_BYTES
 from fl_geomedian.network.config import PeerConfig, read_config
 from fl_geomedian.network.consensus import Consensus
@@ -12,13 +13,12 @@ from fl_geomedian.network.flood import Flood
 from fl_geomedian.network.ledger import HELLO, Ledger
 from fl_geomedian.network.links import Links
 from fl_geomedian.network.outbox import Outbox
-from fl_geomedian.network.outcome import Agreed, RoundFailed, RoundResult
 from fl_geomedian.network.relay import run_relay
+from fl_geomedian.network.result import Agreed, RoundFailed, RoundResult
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.tls import Channel, start_server
 from fl_geomedian.network.update import Update
 from fl_geomedian.network.wire import Frame
-from fl_geomedian.updates.arguments import read_positive
 from fl_geomedian.updates.threads import numerics
 
 _CATCH_UPS = 3

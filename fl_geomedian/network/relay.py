@@ -5,13 +5,13 @@ import json
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.median.api import find_median
 from fl_geomedian.median.settings import Settings
 from fl_geomedian.network.flood import Flood
-from fl_geomedian.network.outcome import Agreed, NoAgreement, RoundFailed
+from fl_geomedian.network.result import Agreed, NoAgreement, RoundFailed
 from fl_geomedian.network.update import Update
 from fl_geomedian.network.wire import Note
-from fl_geomedian.updates.types import Array
 from fl_geomedian.updates.weights import NoPointLeft
 
 UPDATE, CONFIRM = "update", "confirm"

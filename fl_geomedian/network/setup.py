@@ -6,11 +6,12 @@ from pathlib import Path
 import networkx as nx
 import tomli_w
 
+from fl_geomedian.checks.names import check_name
+from fl_geomedian.files.atomic import write_text
+from fl_geomedian.files.text import read_text
 from fl_geomedian.network.config import PEER_FORMAT, check_address, check_peer_name, in_name_order
 from fl_geomedian.network.identity import Certificate, create_identity
 from fl_geomedian.peers.graphs import Graph, numbered
-from fl_geomedian.updates.files import read_text, write_text
-from fl_geomedian.updates.names import check_name
 
 KEY_FILE = "key.pem"
 

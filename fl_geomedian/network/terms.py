@@ -5,8 +5,8 @@ import json
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from fl_geomedian.updates.arguments import read_count, read_number, read_positive
-from fl_geomedian.updates.names import check_name
+from fl_geomedian.checks.arguments import read_count, read_number, read_positive
+from fl_geomedian.checks.names import check_name
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.layer import Layer, widen
-from fl_geomedian.updates.names import statistics
+from fl_geomedian.checks.arrays import widen
+from fl_geomedian.checks.types import Array
+from fl_geomedian.updates.batch_norm import statistics
+from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.points import Entry, Points, read_points
-from fl_geomedian.updates.types import Array
 
 
 class Update:

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.arguments import read_count, read_number
+from fl_geomedian.checks.names import check_name
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import on_finite_rows
 from fl_geomedian.median.api import warn_of_excluded
 from fl_geomedian.median.columns import unmeasured_medians
-from fl_geomedian.peers.control import patience
+from fl_geomedian.peers.control import exchange_limit
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.reference.admm import admm
@@ -19,15 +22,12 @@ from fl_geomedian.peers.reference.dsm import dsm
 from fl_geomedian.peers.reference.p_extra import p_extra
 from fl_geomedian.peers.reference.pds_paper import pds_paper
 from fl_geomedian.peers.reference.smoothing import smoothing
-from fl_geomedian.peers.result import Former, PeerResult
+from fl_geomedian.peers.result import PeerResult, PointBuilder
 from fl_geomedian.peers.simulation import pds
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.arguments import read_count, read_number
-from fl_geomedian.updates.names import check_name
 from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.threads import numerics
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import left_out
 from fl_geomedian.updates.weights import read_weights
 
@@ -88,7 +88,7 @@ def peer_median(
     if max_exchanges is None and method != "pds":
         max_exchanges = _REFERENCE_EXCHANGES
     elif max_exchanges is None:
-        max_exchanges = patience(topology, wary=options.get("edge_cap") is not None)
+        max_exchanges = exchange_limit(topology, distrustful=options.get("edge_cap") is not None)
     tol, read = read_number(tol, "tol"), read_points(points)
     result = simulate(
         read,
@@ -128,7 +128,7 @@ def simulate(
     if topology.n != points.n:
         raise ValueError(f"there are {points.n} points, but the graph has {topology.n} nodes")
     if max_exchanges is None:
-        max_exchanges = patience(topology)
+        max_exchanges = exchange_limit(topology)
     read_count(max_exchanges, "max_exchanges")
     own_start = isinstance(start, str) and start == "own"
     vectors = points.vectors_and(points.measured, None if own_start else start, "start")
@@ -137,12 +137,12 @@ def simulate(
         space, rows = on_finite_rows(partial(Space, weights=weights, in_full=in_full), vectors)
         rows, excluded = rows[:-1], left_out(points.n + 1, rows)
         counters = unmeasured_medians(points, rows, weights)
-        former = Former(points, space, counters)
+        builder = PointBuilder(points, space, counters)
         flooded = sum(values.size for values in counters.values()) * points.n * (points.n - 1)
         for exchanges, state in enumerate(method(Setup(topology, space, tol, own_start))):
             numbers = exchanges * len(topology.speakers) * vectors.d + state.scalars + flooded
             result = PeerResult(
-                state.converged, exchanges, 8 * numbers, excluded, former, state.estimates
+                state.converged, exchanges, 8 * numbers, excluded, builder, state.estimates
             )
             if callback and exchanges:
                 callback(result)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.weights import majority_radius, shares
 
 REPORT = 3  # scalars: distance to the own vector, gap to the neighbours, length of the last move
@@ -20,7 +20,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _REBALANCES = 40
 
 
-class Gear(NamedTuple):
+class StepSizes(NamedTuple):
     """How hard the multipliers are driven."""
 
     step: float
@@ -29,7 +29,7 @@ class Gear(NamedTuple):
 
 
 # Chambolle and Pock's primal-dual method, which converges on every convex problem.
-SAFE = Gear(step=0.99, momentum=0.0, lookahead=1.0)
+SAFE = StepSizes(step=0.99, momentum=0.0, lookahead=1.0)
 
 
 def on_grid(length: float) -> float:
@@ -37,12 +37,12 @@ def on_grid(length: float) -> float:
     return float(2 ** (min(round(4 * math.log2(length)), 4095) / 4))
 
 
-def patience(topology: Topology, *, wary: bool = False) -> int:
+def exchange_limit(topology: Topology, *, distrustful: bool = False) -> int:
     """The default limit on exchanges: far more than any but degenerate data needs.
 
-    Liars can keep a run going to its limit, so a wary run gets a tenth of that.
+    Liars can keep a run going to its limit, so a distrustful run gets a tenth of that.
     """
-    return math.ceil((1000 + 3000 / topology.speed) / (10 if wary else 1))
+    return math.ceil((1000 + 3000 / topology.speed) / (10 if distrustful else 1))
 
 
 class Control:
@@ -50,7 +50,7 @@ class Control:
 
     `reaches` are the peers' distances from the start. Reports and positions are in `unit`s, the
     majority's reach. If that is zero, the start is the median. `peak` is the largest entry of a
-    typical vector, which tells what float64 can resolve. A `wary` control lets no single report
+    typical vector, which tells what float64 can resolve. A `distrustful` control lets no one report
     steer the smoothing, since peers may lie.
     """
 
@@ -62,12 +62,12 @@ class Control:
         peak: float,
         tol: float,
         *,
-        wary: bool = False,
+        distrustful: bool = False,
     ) -> None:
         self.topology = topology
         self.weights = shares(weights) * topology.n
         self.tol = tol
-        self._wary = wary
+        self._distrustful = distrustful
         reach = majority_radius(reaches, self.weights)
         self.unit = on_grid(min(reach, 1e308)) if reach else 1.0
         self.converged = not reach
@@ -76,12 +76,14 @@ class Control:
         self.scale = 1.0 if reach else 1e-100
         # Fitted over a dozen graphs, subject to linear stability at every curvature.
         speed = topology.speed
-        self.gear = Gear(step=2.0 - 0.75 * speed, momentum=(1 - speed) / 3, lookahead=0.8)
+        self.step_sizes = StepSizes(
+            step=2.0 - 0.75 * speed, momentum=(1 - speed) / 3, lookahead=0.8
+        )
         self._resolution = 16 * _EPS * min(peak / self.unit or 1, 1)
         self._sizes: deque[float] = deque(maxlen=1 + math.ceil(2 / speed / self.stage_length))
         self._balance, self._stalls = 1.0, 0
         self._record, self._idle = math.inf, 0
-        self._best, self._waited, self._lean = math.inf, 0, 0.0
+        self._best, self._waited, self._imbalance = math.inf, 0, 0.0
 
     @property
     def smoothing(self) -> float:
@@ -97,16 +99,16 @@ class Control:
         # Where most of the weight lies on one point, there is no spread to be relative to.
         exact = size <= self._resolution and spread <= self._resolution
         self.converged = exact or self._error(gaps, moves, spread) <= self.tol * spread
-        lean = self._stall(size, gaps, moves)
+        imbalance = self._stall(size, gaps, moves)
         self._idle = 0 if size < 0.5 * self._record else self._idle + self.stage_length
         self._record = self._record if self._idle else size
         at_rounding = size < 100 * self._resolution and self._idle > 300 / self.topology.speed
         self.finished = self.tol > 0 and (self.converged or at_rounding)
-        if lean is not None:
-            self._rebalance(lean)
+        if imbalance is not None:
+            self._rebalance(imbalance)
         # The scale follows the spread, but shrinks no faster than peers can close their gaps.
         slowest = self.scale * math.exp(-0.7 * self.topology.speed * self.stage_length)
-        if not self._wary:  # below the gaps that are left, it would wind the multipliers up
+        if not self._distrustful:  # below the gaps that are left, it would wind the multipliers up
             slowest = max(slowest, min(self.scale, float(gaps.max())))
         wanted = max(min(spread, 2.0) * self._balance, slowest, 1e-130)
         if abs(math.log2(wanted / self.scale)) > 0.2:
@@ -126,21 +128,21 @@ class Control:
 
     def _stall(self, size: float, gaps: Floats, moves: Floats) -> float | None:
         """If progress has stalled, the mean log ratio of gaps to moves during the stall."""
-        speed, lean = self.topology.speed, None
+        speed, imbalance = self.topology.speed, None
         self._waited += self.stage_length
         gap, move = (float(np.linalg.norm(x.clip(max=1e100))) + 1e-200 for x in (gaps, moves))
-        self._lean += self.stage_length * math.log(gap / (move * speed))
+        self._imbalance += self.stage_length * math.log(gap / (move * speed))
         if not size < 0.5 * self._best:
             if self._waited <= 6 / speed:
                 return None
-            lean = self._lean / self._waited
-        self._best, self._waited, self._lean = size, 0, 0.0
-        return lean
+            imbalance = self._imbalance / self._waited
+        self._best, self._waited, self._imbalance = size, 0, 0.0
+        return imbalance
 
-    def _rebalance(self, lean: float) -> None:
+    def _rebalance(self, imbalance: float) -> None:
         """Lasting gaps call for more smoothing, and lasting drift for less."""
         self._stalls += 1
         if self._stalls > _REBALANCES:
-            self.gear = SAFE
-        elif abs(lean) > 1 and not self._wary:
-            self._balance = min(self._balance * (0.5 if lean > 0 else 2), 64)
+            self.step_sizes = SAFE
+        elif abs(imbalance) > 1 and not self._distrustful:
+            self._balance = min(self._balance * (0.5 if imbalance > 0 else 2), 64)

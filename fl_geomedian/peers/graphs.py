@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import networkx as nx
 import numpy as np
 
-from fl_geomedian.updates.arguments import read_count, read_number
-from fl_geomedian.updates.names import check_name
+from fl_geomedian.checks.arguments import read_count, read_number
+from fl_geomedian.checks.names import check_name
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.descent import descend
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import majority_radius, shares
 

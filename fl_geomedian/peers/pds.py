@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.peers.control import Control
 from fl_geomedian.peers.prox import row_norms, step_toward
-from fl_geomedian.updates.types import Floats, Indices
 
 FARTHEST = 1e60  # in units: beyond this only the direction of a vector or a message counts
 
@@ -40,13 +40,13 @@ class Pds:
 
     def receive(self, disagreement: Floats) -> None:
         """Take a step, given each peer's row of (I - W) x, which this call may overwrite."""
-        gear = self.control.gear
+        sizes = self.control.step_sizes
         self._gaps = row_norms(disagreement) / self._own_weight
-        disagreement *= gear.step * self.control.smoothing / self.control.topology.top
-        self._velocity *= gear.momentum
+        disagreement *= sizes.step * self.control.smoothing / self.control.topology.top
+        self._velocity *= sizes.momentum
         self._velocity += disagreement
         self._multipliers += self._velocity
-        force = np.multiply(self._velocity, gear.lookahead, out=disagreement)
+        force = np.multiply(self._velocity, sizes.lookahead, out=disagreement)
         force += self._multipliers
         self._move(force)
 
@@ -116,14 +116,14 @@ class CappedPds(Pds):
         return len(self._arcs)
 
     def _take(self, gaps: Floats) -> None:
-        gear = self.control.gear
+        sizes = self.control.step_sizes
         # The longest gap, not their sum: where caps bind, gaps can cancel without closing.
         self._gaps = np.zeros(len(self._local))
         np.maximum.at(self._gaps, self._listeners, row_norms(gaps) / self._arc_weights.clip(1e-300))
-        gaps *= gear.step * self.control.smoothing / self.control.topology.top
-        renewed = self._within_cap(gaps + gear.momentum * self._velocity + self._multipliers)
+        gaps *= sizes.step * self.control.smoothing / self.control.topology.top
+        renewed = self._within_cap(gaps + sizes.momentum * self._velocity + self._multipliers)
         self._velocity, self._multipliers = renewed - self._multipliers, renewed
-        self._move(self._sum_arcs @ self._within_cap(renewed + gear.lookahead * self._velocity))
+        self._move(self._sum_arcs @ self._within_cap(renewed + sizes.lookahead * self._velocity))
 
     def _within_cap(self, pulls: Floats) -> Floats:
         peaks = abs(pulls).max(axis=1, initial=0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.types import Floats
+from fl_geomedian.checks.types import Floats
 
 
 def row_norms(rows: Floats) -> Floats:

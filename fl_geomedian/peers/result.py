@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.peers.method import median_of
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.space import Space
 from fl_geomedian.updates.points import Points
 from fl_geomedian.updates.threads import numerics
-from fl_geomedian.updates.types import Array, Floats
 
 
 @dataclass(frozen=True)
-class Former:
+class PointBuilder:
     """Turns a position of the run into a point of the caller's kind."""
 
     points: Points
@@ -64,7 +64,7 @@ class PeerResult:
     exchanges: int
     bytes_sent: int
     excluded: tuple[int, ...]
-    _former: Former = field(repr=False)
+    _former: PointBuilder = field(repr=False)
     _positions: Floats = field(repr=False)
 
     @cached_property

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.peers.control import CENSUS, REPORT, Control
 from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.pds import make_pds
 from fl_geomedian.peers.prox import row_norms
-from fl_geomedian.updates.types import Floats
 
 # Given all peers' estimates, flattened, and the node that listens: what a liar sends to it.
 Lie = Callable[[Floats, Any], Any]
@@ -28,7 +28,7 @@ def pds(
         raise ValueError(f"the liar {strangers[0]!r} is not in the graph")
     reaches = row_norms(space.points - space.start)
     control = Control(
-        topology, space.weights, reaches, space.magnitude(), setup.tol, wary=cap is not None
+        topology, space.weights, reaches, space.magnitude(), setup.tol, distrustful=cap is not None
     )
     unit, n = control.unit, topology.n
     deliveries = n * (n - 1)  # each peer's scalars reach each other peer once, by shortest paths

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.embedding import embed
-from fl_geomedian.updates.types import Floats
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import shares
 

@@ -6,9 +6,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from fl_geomedian.checks.arguments import read_positive
+from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.peers.graphs import Graph, mixing_matrix, numbered
-from fl_geomedian.updates.arguments import read_positive
-from fl_geomedian.updates.types import Floats, Indices
 
 _DENSE = 2000  # up to this many peers, spectra and distances are computed in full
 

@@ -1,9 +1,10 @@
 """Find BatchNorm's statistics in a model whose keys may be mere positions."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 
-from fl_geomedian.updates.names import statistics
-from fl_geomedian.updates.types import Array
+from fl_geomedian.checks.names import Key
+from fl_geomedian.checks.types import Array
 
 
 def find_statistics(
@@ -37,3 +38,12 @@ def find_statistics(
             if counter is not None and values_of(counter).real % 1 == 0:
                 found.add(counter)
     return found
+
+
+def statistics(keys: Iterable[Key]) -> set[Key]:
+    """The keys that name BatchNorm's statistics.
+
+    They belong outside the distance: in it, a small hostile share can turn a variance negative.
+    """
+    pattern = r"(running|moving)_(mean|var|variance)(:\d+)?$|batch_stats"
+    return {key for key in keys if re.search(pattern, str(key))}

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates import kernels, plain_kernels, row_kernels
 from fl_geomedian.updates.frame import FARTHEST, HUGE_UNIT, Frame, Pull
 from fl_geomedian.updates.threads import summed
-from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import WIDE_TILE, Tile
 
 _ROW_GROUPS = 8

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fl_geomedian.updates.types import Array
+from fl_geomedian.checks.types import Array
 
 
 def as_pairs(values: Array) -> Array:

@@ -7,9 +7,9 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 from fl_geomedian.updates.frame import Frame
 from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 from fl_geomedian.updates.vectors import Tile, Vectors
 from fl_geomedian.updates.weights import TIE
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.updates.types import Array, Floats, Indices
+from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.updates.vectors import TILE, Tile, Vectors
 
 SMALL = 1 << 18  # up to this many numbers, the rows are simply kept as a matrix

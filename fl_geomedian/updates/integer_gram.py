@@ -7,10 +7,10 @@ so no magnitude can overflow, and none changes the time taken. Rounding moves a 
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.updates.jit import aligned_zeros, compiled
 from fl_geomedian.updates.kernels import row_at
 from fl_geomedian.updates.lanes import lane_squares, sixteen_dots
-from fl_geomedian.updates.types import Array, Floats, Indices
 from fl_geomedian.updates.vectors import WIDE_TILE, Tile, Vectors
 
 _WIDTH = 1024  # columns in a strip

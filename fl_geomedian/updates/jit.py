@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 
-from fl_geomedian.updates.types import Array
+from fl_geomedian.checks.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

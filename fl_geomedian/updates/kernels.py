@@ -9,8 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.jit import aligned_zeros, compiled, pointer, prefetch
-from fl_geomedian.updates.types import Array, Floats
 
 _CACHED = 100_000  # numbers in a strip: well within a core's second-level cache
 

@@ -1,50 +1,13 @@
 """One entry of a model, across all points, read in flat ranges of columns."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.types import Array, Floats, Indices, Mask
-
-# NumPy has no bfloat16. Its bits are viewed under this marker and widened range by range.
-BFLOAT16 = np.dtype([("bfloat16", np.uint16)])
-
-
-def widen(values: Array) -> Array:
-    """Return `values` as numbers that NumPy can compute with."""
-    if values.dtype == BFLOAT16:
-        return (values.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
-    return values
-
-
-def flat_range(array: Array, start: int, stop: int) -> Array:
-    """Return `array.ravel()[start:stop]`, copying no more than that range."""
-    if array.ndim <= 1 or array.flags.c_contiguous or stop - start == array.size:
-        return array.reshape(-1)[start:stop]
-    inner = array.size // len(array)
-    first, last = start // inner, (stop - 1) // inner
-    if first == last:
-        return flat_range(array[first], start - first * inner, stop - first * inner)
-    head = flat_range(array[first], start - first * inner, inner)
-    tail = flat_range(array[last], 0, stop - last * inner)
-    return np.concatenate([head, array[first + 1 : last].reshape(-1), tail])
-
-
-def all_finite(array: Array) -> bool:
-    """Say whether every value is finite, at the speed of one read and in bounded memory."""
-    if array.dtype.kind in "biu":
-        return True
-    for start in range(0, array.size, 1 << 18):
-        values = widen(flat_range(array, start, min(start + (1 << 18), array.size)))
-        # A finite sum of squares settles it. An infinite one may be a mere overflow.
-        if values.dtype.itemsize >= 4 and math.isfinite(np.vdot(values, values).real):
-            continue
-        if not np.isfinite(values).all():
-            return False
-    return True
+from fl_geomedian.checks.arrays import BFLOAT16, all_finite, flat_range, widen
+from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 
 
 class Layer:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.jit import compiled, prefetch
 from fl_geomedian.updates.kernels import four_values, quartet, row_at
-from fl_geomedian.updates.types import Array, Floats
 
 _WIDTH, _STRETCH = 1024, 256  # columns in a strip, and between requests for the next strip
 

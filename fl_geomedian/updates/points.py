@@ -8,9 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.arrays import as_array, is_tensor, on_accelerator, outline
-from fl_geomedian.updates.layer import BFLOAT16, Layer, all_finite
-from fl_geomedian.updates.types import Array, Indices
+from fl_geomedian.checks.arrays import (
+    BFLOAT16,
+    all_finite,
+    as_array,
+    is_tensor,
+    on_accelerator,
+    outline,
+)
+from fl_geomedian.checks.types import Array, Indices
+from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.vectors import Vectors
 
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.jit import compiled
 from fl_geomedian.updates.kernels import four_values, quartet, row_at
 from fl_geomedian.updates.plain_kernels import fetch_four, gap, plus_four
-from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import WIDE_TILE, Tile, Vectors
 
 _WIDTH = 384  # columns in a strip

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.types import Array
+from fl_geomedian.checks.types import Array
 
 _SAMPLE = 1024  # values of each array: more would find sparser steps, at more cost for each reply
 _NOTICEABLE = 0.1  # of a step's length

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.jit import compiled
 from fl_geomedian.updates.kernels import (
     add_four,
@@ -11,7 +12,6 @@ from fl_geomedian.updates.kernels import (
     row_at,
     scaled,
 )
-from fl_geomedian.updates.types import Array, Floats
 
 _BATCH = 256  # short rows
 

@@ -7,9 +7,9 @@ import hashlib
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.jit import compiled
 from fl_geomedian.updates.kernels import four_by_four, quartet
-from fl_geomedian.updates.types import Array, Floats
 from fl_geomedian.updates.vectors import WIDE_TILE, Tile, Vectors
 
 _DIRECTIONS = 4

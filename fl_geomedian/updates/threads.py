@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from fl_geomedian.updates.types import Floats
+from fl_geomedian.checks.types import Floats
 
 _HELD = 1 << 19  # numbers in the parts that wait to be added
 

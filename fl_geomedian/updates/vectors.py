@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.threads import summed
-from fl_geomedian.updates.types import Array, Floats, Indices, Mask
 
 TILE = 1 << 17  # numbers in a tile: it stays in a core's cache while it is worked on
 WIDE_TILE = 1 << 21  # for kernels that cut a tile into strips themselves

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.updates.arrays import as_array
-from fl_geomedian.updates.layer import widen
-from fl_geomedian.updates.types import Array, Floats
+from fl_geomedian.checks.arrays import as_array, widen
+from fl_geomedian.checks.types import Array, Floats
 
 TIE = 1e-14  # shares of the weight this close are equal but for rounding
 

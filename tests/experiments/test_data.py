@@ -3,8 +3,8 @@ import gzip
 import numpy as np
 import pytest
 
-from fl_geomedian.experiments.data import load_task
-from fl_geomedian.experiments.splits import SPLITS
+from fl_geomedian.experiments.tasks.data import load_task
+from fl_geomedian.experiments.tasks.splits import SPLITS
 
 LABELS = np.arange(2000) % 10
 

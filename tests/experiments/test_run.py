@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from flwr.app import RecordDict
 
+from fl_geomedian.experiments.baselines.registry import DEFENCES, make_strategy
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.defences import DEFENCES, make_strategy
-from fl_geomedian.experiments.run import run
-from fl_geomedian.experiments.training import Trainer
+from fl_geomedian.experiments.engines.run import run
+from fl_geomedian.experiments.tasks.training import Trainer
 
 
 def test_the_median_survives_the_attack_that_ruins_fedavg():

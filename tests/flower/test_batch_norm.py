@@ -9,7 +9,7 @@ from flwr.serverapp.strategy import FedAdam
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.training import Trainer
+from fl_geomedian.experiments.tasks.training import Trainer
 from fl_geomedian.flower import GeoMedian, Robust, legacy
 from tests.support.legacy import parameters, serve
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fl_geomedian.flower.metrics import average_metrics
+from fl_geomedian.flower.round.metrics import average_metrics
 from tests.support.apps import Api, lines
 
 START = {"0": np.zeros(3)}

@@ -4,7 +4,7 @@ from flwr.app import Array
 
 from fl_geomedian import geometric_median
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian
-from fl_geomedian.flower.records import to_record
+from fl_geomedian.flower.messages.records import to_record
 from tests.support.replies import FAULTS, grid_with, initial, step, vector
 
 EVERYONE = range(1, 8)

@@ -5,7 +5,7 @@ from flwr.serverapp import strategy as new
 
 from fl_geomedian import geometric_median
 from fl_geomedian.flower import GeoMedian, Robust
-from fl_geomedian.flower.records import to_record
+from fl_geomedian.flower.messages.records import to_record
 from tests.support.replies import FAULTS, grid_with, initial, step, vector
 
 INNER = {

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from fl_geomedian import geometric_median
+from fl_geomedian.checks.arrays import BFLOAT16
 from fl_geomedian.files.stored import Checkpoint, Stored, rounded
 from fl_geomedian.median import streamed
 from fl_geomedian.median.settings import Settings
-from fl_geomedian.updates.layer import BFLOAT16
 
 
 def stream(states, origin=None, **options):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median, peer_median
-from fl_geomedian.experiments.liars import dissensus, steady_pull
+from fl_geomedian.experiments.attacks.liars import dissensus, steady_pull
 from fl_geomedian.peers import make_graph
 from tests.support.problems import spread
 

@@ -15,7 +15,7 @@ from flwr.serverapp import strategy as new
 from fl_geomedian import flower
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import legacy
-from fl_geomedian.flower.options import Keywords
+from fl_geomedian.flower.round.options import Keywords
 from tests.support.legacy import OK
 
 

@@ -13,7 +13,8 @@ from collections import Counter
 
 import numpy as np
 
-from fl_geomedian.updates import npy
+from fl_geomedian.files import npy
+from fl_geomedian.updates.conversion import conform
 
 CODES = ["b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16"]
 DTYPES = list(dict.fromkeys(np.dtype(order + code) for order in "<>" for code in CODES))
@@ -171,7 +172,7 @@ def check_one(rng):
     assert ours.tobytes() == plain.tobytes(), data
     like = np.empty(ours.shape, _pick(DTYPES, rng))
     try:
-        cast = npy.conform(ours, like)
+        cast = conform(ours, like)
     except npy.BadArray:
         assert like.dtype.kind in ("biuf" if ours.dtype.kind == "c" else "biu"), data
     else:

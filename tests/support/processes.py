@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from fl_geomedian.experiments.offline import offline_settings
+from fl_geomedian.experiments.engines.offline import offline_settings
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent

@@ -7,7 +7,7 @@ from flwr.app import Array, ArrayRecord, Error, Message, MetricRecord, RecordDic
 from flwr.clientapp import ClientApp
 
 from fl_geomedian.experiments import LocalGrid
-from fl_geomedian.flower.records import to_record
+from fl_geomedian.flower.messages.records import to_record
 
 
 def initial():

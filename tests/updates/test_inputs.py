@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_geomedian import geometric_median
-from fl_geomedian.updates.layer import flat_range
+from fl_geomedian.checks.arrays import flat_range
 
 pytestmark = pytest.mark.usefixtures("passes")
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from fl_geomedian.experiments.report import figures
 from fl_geomedian.experiments.report.summary import Setting
 from fl_geomedian.experiments.report.tables import write_tables
-from fl_geomedian.updates.files import atomically, write_text
+from fl_geomedian.files.atomic import atomically, write_text
 
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean, median, stdev
 
+from fl_geomedian.experiments.attacks.malformed import MALFORMED
+from fl_geomedian.experiments.attacks.poison import BACKDOOR
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.malformed import MALFORMED
-from fl_geomedian.experiments.poison import BACKDOOR
 from fl_geomedian.experiments.result import RunResult
 
 

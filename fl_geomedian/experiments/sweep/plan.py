@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from fl_geomedian.experiments.config import CONFIG_FORMAT, RunConfig, make_config, overlaid
-from fl_geomedian.experiments.run import applies, check_contest
-from fl_geomedian.experiments.training import Trainer
-from fl_geomedian.updates.files import read_toml
+from fl_geomedian.experiments.engines.run import applies, check_contest
+from fl_geomedian.experiments.tasks.training import Trainer
+from fl_geomedian.files.text import read_toml
 
 
 def read_cells(path: Path, flags: Mapping[str, Any]) -> list[RunConfig]:

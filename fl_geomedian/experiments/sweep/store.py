@@ -6,7 +6,8 @@ from pathlib import Path
 
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.result import RESULT_FORMAT, RunResult
-from fl_geomedian.updates.files import check_format, write_text
+from fl_geomedian.files.atomic import write_text
+from fl_geomedian.files.text import check_format
 
 
 class Store:

@@ -14,8 +14,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.engines.run import run
 from fl_geomedian.experiments.result import RunResult
-from fl_geomedian.experiments.run import run
 
 _DIED = "its process died, twice"
 

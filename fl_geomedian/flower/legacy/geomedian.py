@@ -5,14 +5,14 @@ from typing import Any
 from flwr.common import Parameters
 from flwr.server.strategy import FedAvg
 
-from fl_geomedian.flower.aggregator import Aggregator
 from fl_geomedian.flower.legacy.results import Results
 from fl_geomedian.flower.legacy.watcher import METHODS, LegacyWatcher
-from fl_geomedian.flower.options import Keywords, Options
-from fl_geomedian.flower.peer_aggregator import PeerAggregator
-from fl_geomedian.flower.rounds import Metrics, Rounds
-from fl_geomedian.flower.strategy import MedianStrategy
-from fl_geomedian.peers.seating import Seating, TopologyLike
+from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.options import Keywords, Options
+from fl_geomedian.flower.round.peer_aggregator import PeerAggregator
+from fl_geomedian.flower.round.rounds import Metrics, Rounds
+from fl_geomedian.flower.run.strategy import MedianStrategy
+from fl_geomedian.peers.placement import Placement, TopologyLike
 
 
 class GeoMedian(MedianStrategy, FedAvg):
@@ -53,8 +53,8 @@ class PeerGeoMedian(GeoMedian):
     def __init__(
         self, *, topology: TopologyLike = "ring", max_exchanges: int | None = None, **arguments: Any
     ) -> None:
-        self._seating, self._max_exchanges = Seating(topology), max_exchanges
+        self._placement, self._max_exchanges = Placement(topology), max_exchanges
         super().__init__(**arguments)
 
     def _aggregator(self, options: Options) -> Aggregator:
-        return PeerAggregator(options, self._seating, self._max_exchanges)
+        return PeerAggregator(options, self._placement, self._max_exchanges)

@@ -7,7 +7,9 @@ from typing import Any
 from flwr.common import Parameters
 from flwr.server.strategy import FedAvg
 
-from fl_geomedian.flower.screening import (
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.files import npy
+from fl_geomedian.flower.round.screening import (
     UNKNOWN,
     BadReply,
     Model,
@@ -17,9 +19,7 @@ from fl_geomedian.flower.screening import (
     read_examples,
     view_arrays,
 )
-from fl_geomedian.flower.translation import TRAIN
-from fl_geomedian.updates import npy
-from fl_geomedian.updates.npy import quoted
+from fl_geomedian.flower.round.translation import TRAIN
 
 Replies = tuple[Sequence[Any], Sequence[Any]]  # results and failures
 

@@ -9,15 +9,15 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, FedAvgM, Strategy
 
-from fl_geomedian.flower.aggregator import Aggregator
 from fl_geomedian.flower.legacy.results import Results, data_of, to_parameters
 from fl_geomedian.flower.legacy.watcher import METHODS, LegacyWatcher
-from fl_geomedian.flower.optimiser import ServerOptimiser
-from fl_geomedian.flower.options import Keywords, read_options
-from fl_geomedian.flower.patching import patched
-from fl_geomedian.flower.rounds import Metrics, Rounds
-from fl_geomedian.flower.screening import Model, read_model
-from fl_geomedian.flower.wrapping import Wrapper, check_inner
+from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.optimiser import ServerOptimiser
+from fl_geomedian.flower.round.options import Keywords, read_options
+from fl_geomedian.flower.round.rounds import Metrics, Rounds
+from fl_geomedian.flower.round.screening import Model, read_model
+from fl_geomedian.flower.run.patching import patched
+from fl_geomedian.flower.run.wrapping import Wrapper, check_inner
 
 
 class Robust(Wrapper, Strategy):

@@ -10,9 +10,9 @@ from flwr.serverapp.exception import AggregationError
 
 from fl_geomedian.flower.legacy.loop import last_round, under_secure_aggregation
 from fl_geomedian.flower.legacy.results import Replies, to_parameters
-from fl_geomedian.flower.rounds import InnerStep, Metrics, Rounds
-from fl_geomedian.flower.translation import EVALUATE, TRAIN
-from fl_geomedian.flower.watcher import Call, Watcher
+from fl_geomedian.flower.round.rounds import InnerStep, Metrics, Rounds
+from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
+from fl_geomedian.flower.run.watcher import Call, Watcher
 
 METHODS = (
     "initialize_parameters",

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.prox import step_toward
 from fl_geomedian.peers.reference.observer import observe, step_length
 from fl_geomedian.peers.reference.program import consensus_program
-from fl_geomedian.updates.types import Floats
 
 
 def admm(setup: Setup, *, step: float | None = None, average: bool = False) -> Iterator[State]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.reference.observer import observe, step_length
-from fl_geomedian.updates.types import Floats
 
 
 def dsm(setup: Setup, *, step: float | None = None, average: bool = False) -> Iterator[State]:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 
+from fl_geomedian.checks.arguments import read_positive
+from fl_geomedian.checks.types import Floats
 from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.prox import row_norms
-from fl_geomedian.updates.arguments import read_positive
-from fl_geomedian.updates.types import Floats
 
 
 def observe(

@@ -4,12 +4,12 @@ import itertools
 import math
 from collections.abc import Iterator
 
+from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.homotopy.iterations import homotopy_iterations
 from fl_geomedian.homotopy.schedule import stage_count
 from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.reference.observer import observe
 from fl_geomedian.peers.reference.program import ball, consensus_program
-from fl_geomedian.updates.arguments import read_positive
 
 
 def pds_paper(

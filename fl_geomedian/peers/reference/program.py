@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.homotopy import Problem
 from fl_geomedian.peers.method import Setup
 from fl_geomedian.peers.prox import row_norms, step_within_ball
-from fl_geomedian.updates.arguments import read_positive
 
 
 def consensus_program(setup: Setup, radius: float = math.inf) -> Problem:

@@ -1,0 +1,1 @@
+"""Check arguments, names and array types, and quote what others wrote. Internal."""

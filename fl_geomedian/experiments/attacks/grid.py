@@ -1,0 +1,102 @@
+"""Attack any strategy, on any Grid, by rewriting some nodes' replies."""
+
+import copy
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+from flwr.app import Message, RecordDict
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
+
+from fl_geomedian.checks.arguments import read_count
+from fl_geomedian.checks.types import Floats
+from fl_geomedian.experiments.attacks.flat import Flattener, arrays_of, round_of, with_arrays
+from fl_geomedian.experiments.attacks.malformed import MALFORMED, malform
+from fl_geomedian.experiments.attacks.vectors import Attack, Scene, find_attack
+from fl_geomedian.experiments.grids import GridWrapper, copy_record
+from fl_geomedian.experiments.quiet import quiet_flower
+
+
+class AttackGrid(GridWrapper):
+    """A Grid whose Byzantine nodes see the honest updates of a round before they reply.
+
+    Parameters
+    ----------
+    grid
+        The Grid to wrap. Only training replies to `send_and_receive` are changed.
+    attack
+        A name, or a function from a `Scene` to the hostile update.
+    byzantine
+        The hostile node ids, or how many of the lowest ids are hostile.
+    strength
+        In place of the attack's own.
+    defence
+        The strategy in use, for the searched attacks, which try their updates on copies of it.
+    seed
+        For attacks that draw at random.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        attack: str | Attack,
+        *,
+        byzantine: int | Collection[int],
+        strength: float | None = None,
+        defence: Strategy | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(grid)
+        self._attack = None if attack == MALFORMED else find_attack(attack, strength)
+        if not isinstance(byzantine, Collection):
+            read_count(byzantine, "byzantine")
+        self._byzantine, self._defence = byzantine, defence
+        self._rng = np.random.default_rng(seed)
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        sent = list(messages)
+        replies = list(super().send_and_receive(sent, timeout=timeout))
+        if not sent or not sent[0].metadata.message_type.startswith("train"):
+            return replies
+        if not isinstance(self._byzantine, Collection):  # by now the nodes have connected
+            self._byzantine = sorted(self.get_node_ids())[: self._byzantine]
+        trained = {r.metadata.src_node_id: r for r in replies if r.has_content()}
+        contents = {node: trained[node].content for node in sorted(trained)}
+        if hostile := [node for node in contents if node in self._byzantine]:
+            with np.errstate(all="ignore"):
+                asked = {message.metadata.dst_node_id: message for message in sent}
+                for node, content in self._forge(asked, contents, hostile).items():
+                    trained[node].content = content
+        return replies
+
+    def _forge(
+        self, asked: Mapping[int, Message], contents: dict[int, RecordDict], hostile: list[int]
+    ) -> dict[int, RecordDict]:
+        if self._attack is None:
+            return {node: malform(contents[node], self._rng) for node in hostile}
+        sent, honest = asked[hostile[0]], [node for node in contents if node not in hostile]
+        flat = Flattener(arrays_of(sent.content), arrays_of(contents[hostile[0]]))
+        updates = np.stack([flat.update(arrays_of(contents[node])) for node in honest or hostile])
+        if not np.isfinite(updates).all():  # the model is ruined already
+            return {}
+
+        def sending(forged: Floats) -> dict[int, RecordDict]:
+            rows = zip(
+                hostile, np.broadcast_to(forged, (len(hostile), updates.shape[1])), strict=True
+            )
+            return {node: with_arrays(contents[node], flat.record(row)) for node, row in rows}
+
+        def rehearse(forged: Floats) -> Floats:
+            assert self._defence is not None
+            replies = [  # of copied records, since some strategies empty them
+                Message(with_arrays(content, copy_record(arrays_of(content))), reply_to=asked[node])
+                for node, content in (contents | sending(forged)).items()
+            ]
+            with quiet_flower():
+                arrays, _ = copy.deepcopy(self._defence).aggregate_train(round_of(sent), replies)
+            return flat.update(arrays or arrays_of(sent.content))
+
+        scene = Scene(updates, len(hostile), self._rng, rehearse if self._defence else None)
+        return sending(self._attack(scene))

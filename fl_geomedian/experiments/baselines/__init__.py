@@ -1,0 +1,1 @@
+"""The aggregators that an experiment can name."""

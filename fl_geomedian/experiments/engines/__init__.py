@@ -1,0 +1,1 @@
+"""Run one config: in this process, or on Flower's simulation runtime."""

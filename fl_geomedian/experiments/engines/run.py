@@ -1,0 +1,45 @@
+"""One training run: real ClientApps, a real strategy, and an attack between them."""
+
+from collections.abc import Callable
+
+from fl_geomedian.checks.names import check_name
+from fl_geomedian.experiments.attacks.liars import DISSENSUS
+from fl_geomedian.experiments.attacks.malformed import MALFORMED
+from fl_geomedian.experiments.attacks.vectors import ATTACKS, find_attack
+from fl_geomedian.experiments.baselines.registry import make_strategy
+from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.engines.serving import NOT_ON_THE_GRID, serve
+from fl_geomedian.experiments.grids import LocalGrid
+from fl_geomedian.experiments.quiet import quiet_flower
+from fl_geomedian.experiments.result import RunResult
+from fl_geomedian.experiments.tasks.training import client_app, trainer_for
+from fl_geomedian.peers.graphs import TOPOLOGIES
+
+
+def applies(config: RunConfig) -> bool:
+    """Whether the attack can be made on the aggregator: only peers can be told false iterates."""
+    return config.attack != DISSENSUS or config.aggregator.endswith("peer-geomedian")
+
+
+def check_contest(config: RunConfig) -> None:
+    """Raise now if the attack or the defence is misnamed."""
+    if ":" in config.attack:
+        find_attack(config.attack)
+    else:
+        check_name(config.attack, [*NOT_ON_THE_GRID, *ATTACKS, MALFORMED], "attack")
+    check_name(config.topology, TOPOLOGIES, "topology")
+    with quiet_flower():
+        make_strategy(config)
+
+
+def run(config: RunConfig, on_round: Callable[[int], object] = lambda _: None) -> RunResult:
+    """Train as `config` says."""
+    check_contest(config)
+    if not applies(config):
+        raise ValueError(f"{DISSENSUS} is an attack on peer-geomedian, not on {config.aggregator}")
+    trainer_for(config)
+    if config.engine == "flower":
+        from fl_geomedian.experiments.engines.flower import run_on_flower
+
+        return run_on_flower(config)
+    return serve(config, LocalGrid(client_app(config), config.clients), on_round)

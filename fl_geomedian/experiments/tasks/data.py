@@ -1,0 +1,120 @@
+"""Data sets for classification."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.checks.types import Array
+from fl_geomedian.experiments.plugins import find
+from fl_geomedian.experiments.tasks.idx import read_idx
+
+_FLOWER_DATASETS = "flwr-datasets/"
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Arrays or tensors: inputs with one example a row, and labels from 0 up."""
+
+    train_inputs: Array
+    train_labels: Array
+    test_inputs: Array
+    test_labels: Array
+
+    def __post_init__(self) -> None:
+        for part in ("train", "test"):
+            inputs, labels = (
+                np.asarray(getattr(self, f"{part}_{x}")) for x in ("inputs", "labels")
+            )
+            if not len(labels) or labels.shape != inputs.shape[:1]:
+                raise ValueError(f"{part}_labels must hold one label for each of {part}_inputs")
+            if labels.dtype.kind not in "iu" or labels.min() < 0:
+                raise ValueError(f"{part}_labels must be whole numbers from 0 up")
+            dtype = np.float32 if inputs.dtype.kind == "f" else inputs.dtype
+            object.__setattr__(self, f"{part}_inputs", inputs.astype(dtype, copy=False))
+            object.__setattr__(self, f"{part}_labels", labels.astype(np.int64))
+
+    @property
+    def classes(self) -> int:
+        """How many labels there are."""
+        return int(max(self.train_labels.max(), self.test_labels.max())) + 1
+
+
+def digits() -> Task:
+    """scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak), a fifth held out."""
+    from sklearn.datasets import load_digits
+
+    bundle = load_digits()
+    images, labels = bundle.images[:, None] / 8 - 1, bundle.target
+    order = np.random.default_rng(0).permutation(len(labels))
+    test, train = np.split(order, [len(order) // 5])
+    return Task(images[train], labels[train], images[test], labels[test])
+
+
+def _standardised(train: Array, train_labels: Array, test: Array, test_labels: Array) -> Task:
+    """Centre and scale by the training set, and give images their channels first."""
+    inputs = [part.astype(np.float32) for part in (train, test)]
+    mean, deviation = inputs[0].mean(), inputs[0].std() or 1
+    for part in inputs:
+        part -= mean
+        part /= deviation
+    if train.ndim > 2:
+        inputs = [part[:, None] if part.ndim == 3 else np.moveaxis(part, 3, 1) for part in inputs]
+    return Task(inputs[0], train_labels, inputs[1], test_labels)
+
+
+def _from_idx(folder: str, advice: str) -> Task:
+    arrays = []
+    for part in ("train", "t10k"):
+        for name in (f"{part}-images-idx3-ubyte", f"{part}-labels-idx1-ubyte"):
+            paths = [Path(folder, name + ending).expanduser() for ending in (".gz", "")]
+            if not (found := [path for path in paths if path.exists()]):
+                raise ValueError(
+                    f"{paths[0]} is missing. {advice} and give their folder as data-dir"
+                )
+            arrays.append(read_idx(found[0]))
+    return _standardised(*arrays)
+
+
+def _from_flower_datasets(name: str) -> Task:
+    from flwr_datasets import FederatedDataset
+
+    source = FederatedDataset(dataset=name, partitioners={"train": 1}, shuffle=False)
+    arrays: list[Any] = []
+    for split in ("train", "test"):
+        columns = source.load_split(split).with_format("numpy")[:]
+        label = next((key for key in ("label", "labels", "fine_label") if key in columns), None)
+        if label is None:
+            raise ValueError(f"{name} has no column named label, only {', '.join(columns)}")
+        labels = columns.pop(label)
+        image = next((columns[key] for key in ("image", "img") if key in columns), None)
+        arrays += [np.column_stack(list(columns.values())) if image is None else image, labels]
+    return _standardised(*arrays)
+
+
+DATASETS: dict[str, Callable[[str], Task]] = {
+    "digits": lambda _folder: digits(),
+    "fashion-mnist": lambda folder: _from_idx(
+        folder or "/usr/share/datasets/fashion-mnist",
+        "Install Debian's dataset-fashion-mnist, or fetch the four IDX files from "
+        "github.com/zalandoresearch/fashion-mnist",
+    ),
+    "mnist": lambda folder: _from_idx(
+        folder, "Fetch MNIST's four IDX files, for instance with torchvision.datasets.MNIST,"
+    ),
+}
+
+
+@lru_cache(maxsize=2)
+def load_task(name: str, folder: str = "") -> Task:
+    """Load a data set, once for each process."""
+    if name.startswith(_FLOWER_DATASETS):
+        return _from_flower_datasets(name.removeprefix(_FLOWER_DATASETS))
+    load = find(name, DATASETS, "dataset")
+    task = load(folder) if name in DATASETS else load()
+    if not isinstance(task, Task):
+        raise TypeError(f"{name} must return a fl_geomedian.experiments.Task")
+    return task

@@ -1,0 +1,163 @@
+"""Local training and testing for one config, and the ClientApp that does the training."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import lru_cache
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+
+from fl_geomedian.checks.names import check_name
+from fl_geomedian.checks.types import Array
+from fl_geomedian.experiments.attacks.flat import arrays_of, round_of
+from fl_geomedian.experiments.attacks.poison import BACKDOOR, TARGET, poisoned, with_trigger
+from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.plugins import find
+from fl_geomedian.experiments.tasks.data import load_task
+from fl_geomedian.experiments.tasks.models import MODELS
+from fl_geomedian.experiments.tasks.splits import SPLITS
+from fl_geomedian.flower.messages.records import data_of, to_record
+from fl_geomedian.flower.round.screening import read_model
+
+
+@contextmanager
+def _repeatable(seed: int) -> Iterator[None]:
+    """Seed torch and keep it to one thread, then put both back."""
+    threads, state = torch.get_num_threads(), torch.get_rng_state()
+    torch.set_num_threads(1)
+    torch.default_generator.manual_seed(seed)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_rng_state(state)
+
+
+class Trainer:
+    """The data, its split and a working copy of the model. The lowest partitions are hostile."""
+
+    def __init__(self, config: RunConfig) -> None:
+        self.config = config
+        split = SPLITS[check_name(config.split, SPLITS, "split")]
+        build = find(config.model, MODELS, "model")
+        self.task = task = load_task(config.dataset, config.data_dir)
+        self._classes, self._brightest = task.classes, float(task.test_inputs.max())
+        if config.clients > len(task.train_labels) // 2:
+            raise ValueError(f"{config.dataset} has too few examples for {config.clients} clients")
+        rng = np.random.default_rng(config.seed)
+        self.parts = split(task.train_labels, config.clients, config.alpha, rng)
+        with _repeatable(config.seed):
+            self.model: torch.nn.Module = build(task.train_inputs.shape[1:], self._classes)
+        try:
+            self.model.to(config.device)
+        except (RuntimeError, AssertionError) as error:  # torch asserts that it was built for it
+            raise ValueError(f"the device {config.device!r} cannot be used: {error}") from error
+        self._state = self.model.state_dict()
+        self._parameters = [p for p in self.model.parameters() if p.requires_grad]
+        self.initial = _record(self._state)
+
+    def train(
+        self,
+        arrays: ArrayRecord,
+        partition: int,
+        server_round: int,
+        memory: RecordDict | None = None,
+    ) -> RecordDict:
+        """Take a client's SGD steps from the global model. Its momentum lives in `memory`."""
+        config, memory = self.config, RecordDict() if memory is None else memory
+        rng = np.random.default_rng([config.seed, partition, server_round])
+        start = self._load(arrays)
+        self.model.train()
+        momenta = list(self._tensors(memory.array_records.get("momentum", ArrayRecord())).values())
+        total = 0.0
+        with _repeatable(int(rng.integers(2**62))):
+            for _ in range(config.local_steps):
+                inputs, labels = self._batch(partition, rng)
+                loss = torch.nn.functional.cross_entropy(self.model(inputs), labels)
+                steps = list(torch.autograd.grad(loss, self._parameters))
+                if config.momentum:
+                    pairs = zip(steps, momenta or steps, strict=True)
+                    steps = momenta = [new.lerp(old, config.momentum) for new, old in pairs]
+                for parameter, step in zip(self._parameters, steps, strict=True):
+                    parameter.data.sub_(step, alpha=config.learning_rate)
+                total += loss.item()
+        if momenta:
+            memory["momentum"] = _record({str(k): value for k, value in enumerate(momenta)})
+        if partition < config.byzantine and config.attack == BACKDOOR:
+            # By default, just enough to outweigh the honest clients in a mean.
+            scale = config.strength or config.clients / config.byzantine
+            for key, _ in self.model.named_parameters():
+                self._state[key].sub_(start[key]).mul_(scale).add_(start[key])
+        # Every client takes the same number of steps, so all claim the same weight.
+        seen = config.local_steps * config.batch_size
+        metrics = MetricRecord({"num-examples": seen, "loss": total / config.local_steps})
+        return RecordDict({"arrays": _record(self._state), "metrics": metrics})
+
+    def accuracy(self, arrays: ArrayRecord) -> float:
+        """The share of the test set that a model gets right."""
+        return float(np.mean(self._predict(arrays, self.task.test_inputs) == self.task.test_labels))
+
+    def trigger_success(self, arrays: ArrayRecord) -> float:
+        """The share of test examples of other labels that the trigger turns to its target."""
+        others = self.task.test_inputs[self.task.test_labels != TARGET]
+        return float(
+            np.mean(self._predict(arrays, with_trigger(others, self._brightest)) == TARGET)
+        )
+
+    def _batch(self, partition: int, rng: np.random.Generator) -> list[torch.Tensor]:
+        config, examples = self.config, self.parts[partition]
+        rows = rng.choice(examples, min(config.batch_size, len(examples)), replace=False)
+        batch = self.task.train_inputs[rows], self.task.train_labels[rows]
+        if partition < config.byzantine:
+            batch = poisoned(config.attack, *batch, self._classes, self._brightest)
+        return [torch.as_tensor(values, device=config.device) for values in batch]
+
+    def _predict(self, arrays: ArrayRecord, inputs: Array) -> Array:
+        self._load(arrays)
+        self.model.eval()
+        with _repeatable(0), torch.no_grad():
+            batches = torch.split(torch.as_tensor(inputs), 2000)
+            outputs = [self.model(batch.to(self.config.device)) for batch in batches]
+        return torch.cat(outputs).argmax(dim=1).cpu().numpy()
+
+    def _tensors(self, arrays: ArrayRecord) -> dict[str, torch.Tensor]:
+        model = read_model(data_of(arrays)) if arrays else {}
+        return {
+            key: torch.tensor(values, device=self.config.device) for key, values in model.items()
+        }
+
+    def _load(self, arrays: ArrayRecord) -> dict[str, torch.Tensor]:
+        tensors = self._tensors(arrays)
+        for key, values in tensors.items():
+            self._state[key].copy_(values)
+        return tensors
+
+
+def _record(tensors: Mapping[str, torch.Tensor]) -> ArrayRecord:
+    return to_record({key: value.cpu().numpy() for key, value in tensors.items()})
+
+
+@lru_cache(maxsize=1)
+def trainer_for(config: RunConfig) -> Trainer:
+    """One for each process, which its clients use in turn."""
+    return Trainer(config)
+
+
+def client_app(config: RunConfig) -> ClientApp:
+    """A ClientApp that trains the partition named in its node's config, and says which it is."""
+    app = ClientApp()
+
+    @app.train()
+    def train(message: Message, context: Context) -> Message:
+        arrays, partition = arrays_of(message.content), int(context.node_config["partition-id"])
+        content = trainer_for(config).train(arrays, partition, round_of(message), context.state)
+        return Message(content, reply_to=message)
+
+    @app.query()
+    def identify(message: Message, context: Context) -> Message:
+        answer = MetricRecord({"partition-id": int(context.node_config["partition-id"])})
+        return Message(RecordDict({"node": answer}), reply_to=message)
+
+    return app

@@ -1,0 +1,28 @@
+"""Write files whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+
+@contextmanager
+def atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once everything is on disk."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    """Write UTF-8 text atomically."""
+    with atomically(path, mode) as stream:
+        stream.write(text.encode())

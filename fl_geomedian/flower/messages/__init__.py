@@ -1,0 +1,1 @@
+"""The Message API: its translation, its strategies and the mod."""

@@ -1,0 +1,101 @@
+"""A ClientApp mod with which SuperNodes aggregate among themselves, and the server's order."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from flwr.app import ConfigRecord, Context, Error, Message
+
+from fl_geomedian.flower.messages.records import data_of, to_record
+from fl_geomedian.flower.round.screening import read_model
+from fl_geomedian.network.config import read_config
+from fl_geomedian.network.peer import Node
+from fl_geomedian.network.result import RoundFailed
+from fl_geomedian.network.terms import Terms
+from fl_geomedian.peers.graphs import Graph, make_graph, numbered
+from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
+
+ORDER_RECORD = "geomedian-peers"
+CONFIG_KEY = "peer-config"
+IN_PROCESS = 'In simulation, use the in-process mode: PeerGeoMedian(mode="in-process").'
+_MOD_FAILED = 6  # Flower's error code for a mod's unmet precondition
+
+
+@dataclass(frozen=True)
+class Order:
+    """What the server tells every node. Peer k is the k-th of `peer.toml` in the order of names."""
+
+    session: str  # fresh for each round, so that no signature from another counts
+    topology: str | list[list[int]]  # a name, or edges
+    keys: list[str]  # of the arrays to aggregate
+    deltas: bool
+    timeout: float
+    terms: dict[str, Any]
+
+    def to_record(self) -> ConfigRecord:
+        """For a train message."""
+        return ConfigRecord({"order": json.dumps(asdict(self))})
+
+    def graph(self, peers: int) -> Graph:
+        """Over all peers of the node's config."""
+        if isinstance(self.topology, str):
+            return make_graph(self.topology, peers)
+        graph: Graph = nx.empty_graph(peers)
+        graph.add_edges_from((a, b) for a, b in self.topology)
+        if len(graph) != peers:
+            raise ValueError(
+                f"the server's graph has {len(graph)} nodes, but there are {peers} peers"
+            )
+        return numbered(graph)[0]
+
+
+def peer_mod(
+    message: Message, context: Context, call_next: Callable[[Message, Context], Message]
+) -> Message:
+    """Train, then reply with the peers' median in place of this node's own update.
+
+    It acts only on messages from `PeerGeoMedian(mode="nodes")`. The node's config must give the
+    path of its `peer.toml` as `peer-config`.
+    """
+    if ORDER_RECORD not in message.content.config_records:
+        return call_next(message, context)
+    order = Order(**json.loads(str(message.content.pop(ORDER_RECORD)["order"])))
+    if CONFIG_KEY not in context.node_config:
+        reason = f"the node's config has no {CONFIG_KEY!r}, the path of its peer.toml. {IN_PROCESS}"
+        return Message(Error(_MOD_FAILED, reason), reply_to=message)
+    config = read_config(Path(str(context.node_config[CONFIG_KEY])))
+    config = replace(config, graph=order.graph(len(config.members)))
+    sent = read_model(data_of(next(iter(message.content.array_records.values()))))
+    reply = call_next(message, context)
+    if reply.has_error():
+        return reply
+    arrays = next(iter(reply.content.array_records.values()))
+    trained, update, starts = read_model(data_of(arrays)), {}, {}
+    # Arrays that the server's model lacks go to the server as they are, until it follows suit.
+    keys = [key for key in order.keys if key in trained and trained[key].shape == sent[key].shape]
+    if not keys:
+        return reply
+    for key in keys:  # peers start from zero, which an update is near and a model is not
+        starts[key] = np.zeros((), sent[key].dtype) if order.deltas else sent[key]
+        wide = np.promote_types(sent[key].dtype, np.float32)
+        update[key] = as_pairs(np.asarray(np.subtract(trained[key], starts[key], dtype=wide)))
+    try:
+        with Node(config, Terms(**order.terms), order.timeout, order.session, None) as node:
+            result = node.aggregate(update)
+    except RoundFailed as error:
+        return Message(Error(_MOD_FAILED, str(error)), reply_to=message)
+    for key in keys:
+        change = result.median[key]
+        values = starts[key] + (from_pairs(change) if sent[key].dtype.kind == "c" else change)
+        dtype = np.promote_types(sent[key].dtype, trained[key].dtype)  # the server rounds, or not
+        arrays.update(to_record({key: np.asarray(values, dtype)}))
+    for metrics in reply.content.metric_records.values():
+        metrics["geomedian-converged"] = int(result.converged)
+        metrics["geomedian-exchanges"] = result.exchanges
+        metrics["geomedian-node-bytes"] = result.bytes_sent
+        metrics["geomedian-missing"] = len(result.missing)
+    return reply

@@ -1,0 +1,141 @@
+"""Translate between the Message API's records and plain arrays and metrics."""
+
+import copy
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
+
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.files import npy
+from fl_geomedian.flower.round.screening import (
+    UNKNOWN,
+    BadReply,
+    Model,
+    Reply,
+    check_serialisation,
+    read_examples,
+    view_arrays,
+)
+from fl_geomedian.flower.round.translation import TRAIN
+
+MetricsFunction = Callable[[list[RecordDict], str], MetricRecord]
+
+
+def to_record(model: Model) -> ArrayRecord:
+    """Serialise a model."""
+    record = ArrayRecord()
+    for key, values in model.items():
+        record[key] = Array(str(values.dtype), values.shape, "numpy.ndarray", npy.to_bytes(values))
+    return record
+
+
+def data_of(record: ArrayRecord) -> dict[str, bytes]:
+    """A record's bytes, by key."""
+    return {key: array.data for key, array in record.items()}
+
+
+def as_metrics(metrics: dict[str, Any]) -> MetricRecord | None:
+    """Flower takes None for no metrics."""
+    return MetricRecord(metrics) if metrics else None
+
+
+class Records:
+    """The Message API's `Translation`, under the settings of a FedAvg."""
+
+    configure_name = "configure_train"
+    by_position = False
+
+    def __init__(self, settings: FedAvg) -> None:
+        self._settings = settings
+
+    def data_of(self, model: ArrayRecord) -> dict[str, bytes]:
+        return data_of(model)
+
+    def to_api(self, model: Model) -> ArrayRecord:
+        return to_record(model)
+
+    def asked(self, sent: Sequence[Message]) -> set[Any]:
+        return set(_addressees(sent).values()) or {m.metadata.dst_node_id for m in sent}
+
+    def carried(self, sent: Sequence[Message]) -> list[ArrayRecord]:
+        return [record for message in sent for record in message.content.array_records.values()]
+
+    def answers(
+        self, replies: Iterable[Message], sent: Sequence[Message] | None
+    ) -> list[tuple[Any, Any]]:
+        # A sender's name is its own claim, and errors that Flower makes name the SuperLink.
+        addressees, answers = _addressees(sent or []), []
+        for reply in replies:
+            node: Any = addressees.get(reply.metadata.reply_to_message_id)
+            answer: Any = reply
+            if node is None:
+                node = reply.metadata.src_node_id
+                if addressees and node in addressees.values():
+                    reason = (
+                        f"it claims to be from node {node}, but answers no message of this round"
+                    )
+                    node, answer = UNKNOWN, BadReply(reason)
+            if answer is reply and reply.has_error():
+                answer = BadReply(f"it reports the error {quoted(reply.error.reason, 500)}")
+            answers.append((node, answer))
+        return answers
+
+    def read(self, stage: str, raw: Message, frozen: Collection[str]) -> Reply:
+        if raw.has_error():
+            raise BadReply("it reports an error")
+        name = self._settings.weighted_by_key
+        metrics = _only(raw.content.metric_records, "MetricRecord")
+        if name not in metrics:
+            remedy = f"Clients must report {name!r}, or weighted_by_key must name what they report."
+            raise BadReply(f"it lacks the metric {name!r}", remedy)
+        examples = read_examples(metrics[name], name)
+        if stage != TRAIN:
+            return Reply(raw, examples, metrics)
+        data = {}
+        for key, array in _only(raw.content.array_records, "ArrayRecord").items():
+            check_serialisation(array.stype)
+            if key not in frozen:
+                data[key] = array.data
+        return Reply(raw, examples, metrics, view_arrays(data))
+
+    def veto(self, replies: Iterable[Message]) -> str:
+        return ""
+
+    def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
+        function = getattr(self._settings, f"{stage}_metrics_aggr_fn")
+        if function is aggregate_metricrecords:
+            return None
+        name = self._settings.weighted_by_key
+        return lambda raws: MetricRecord(dict(function([m.content for m in raws], name) or {}))
+
+    def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
+        return {key: v for key, v in averages.items() if key != self._settings.weighted_by_key}
+
+    def rewritten(self, replies: Sequence[Reply]) -> list[Message]:
+        # Under the name that most replies use, since a user's code may look the record up by it.
+        names = Counter(name for reply in replies for name in reply.raw.content.metric_records)
+        messages = []
+        for reply in replies:
+            others = {k: v for k, v in reply.raw.content.items() if not isinstance(v, MetricRecord)}
+            metrics = {self._settings.weighted_by_key: reply.examples, **reply.metrics}
+            messages.append(copy.copy(reply.raw))
+            messages[-1].content = RecordDict(
+                others | {max(names, key=names.__getitem__): MetricRecord(metrics)}
+            )
+        return messages
+
+
+def _addressees(sent: Sequence[Message]) -> dict[str, int]:
+    """By id, where each message went. A Grid gives a message its id as it sends it."""
+    return {m.metadata.message_id: m.metadata.dst_node_id for m in sent if m.metadata.message_id}
+
+
+def _only(records: Mapping[str, Any], kind: str) -> Any:
+    if len(records) != 1:
+        remedy = f"A reply must hold exactly one {kind}, as under FedAvg."
+        raise BadReply(f"it holds {len(records)} {kind}s, not one", remedy)
+    return next(iter(records.values()))

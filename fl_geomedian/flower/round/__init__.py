@@ -1,0 +1,1 @@
+"""One round, the same in both of Flower's APIs: from replies to the next model."""

@@ -1,0 +1,164 @@
+"""From a round's good replies to their median."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from logging import WARNING
+from typing import Any
+
+import numpy as np
+from flwr.common import log
+
+from fl_geomedian.checks.types import Floats
+from fl_geomedian.flower.round.options import Options
+from fl_geomedian.flower.round.plan import Plan
+from fl_geomedian.flower.round.screening import Model, Screened
+from fl_geomedian.median.api import find_median
+from fl_geomedian.median.outliers import far_points
+from fl_geomedian.median.unbounded import unbounded_median
+from fl_geomedian.median.warm_up import warm_up
+from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
+from fl_geomedian.updates.conversion import in_common_order, transposed
+from fl_geomedian.updates.points import read_points
+from fl_geomedian.updates.weights import NoPointLeft
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A round's updates as the solver takes them: real arrays, of which some are unmeasured."""
+
+    server_round: int
+    nodes: list[Any]
+    models: list[Model]
+    weights: Floats
+    unmeasured: set[str]
+    origin: Model | None  # what a client sends if it changes nothing, if that is known
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """The median of one round's updates, and by node what each had to do with it."""
+
+    median: Model
+    distances: dict[Any, float]
+    shares: dict[Any, float]
+    suspects: dict[Any, str]
+    metrics: dict[str, Any]
+
+
+class Aggregator:
+    """Finds the median on the server."""
+
+    _solver_drops_non_finite = True
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+
+    def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
+        """Hear of the nodes that are connected."""
+
+    def state(self) -> dict[str, Any]:
+        """What is carried from round to round."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up a `state`. An empty one starts afresh."""
+
+    def prepare(self, plan: Plan, n: int) -> None:
+        """Get the solver's kernels ready while `n` clients train."""
+        for dtype in {np.finfo(slot.dtype).dtype for slot in plan.measured.values()}:
+            warm_up(n, _length(plan), dtype, self.options)
+
+    def aggregate(self, server_round: int, plan: Plan, screened: Screened) -> Aggregate | None:
+        """The median of the finite replies, or None if they are too few. Drops the others."""
+        # The solver meets any NaN on its own passes, which spares clean rounds a separate one.
+        # Caps and a quorum depend on who is left, so they need to know beforehand.
+        quorum = self.options.quorum(len(screened.asked))
+        short = len(screened.good) < quorum
+        if short or self.options.weighting == "capped" or not self._solver_drops_non_finite:
+            plan.adopt_masks(screened)
+            screened.sift(plan.check_finite, screened.good)
+            if len(screened.good) < quorum:
+                return None
+        problem = self._problem(server_round, plan, screened)
+        try:
+            found = self._solve(problem)
+        except NoPointLeft:
+            found = None
+        unused = [node for node in screened.good if not found or node not in found.distances]
+        if 2 * len(unused) > len(screened.asked) and plan.adopt_masks(screened):
+            return self.aggregate(server_round, plan, screened)
+        screened.sift(plan.check_finite, unused)
+        if found is None or len(screened.good) < quorum:
+            return None
+        return replace(
+            found,
+            median=self._whole(found.median, plan, screened),
+            suspects=_far_off(found, problem, plan) | found.suspects,
+        )
+
+    def _problem(self, server_round: int, plan: Plan, screened: Screened) -> Problem:
+        def real(model: Model) -> Model:
+            return {k: as_pairs(v) for k, v in model.items() if k not in plan.roles.unbounded}
+
+        origin, layout = plan.start, plan.roles.layout
+        if self.options.deltas:
+            origin = {key: np.zeros(*slot) for key, slot in layout.items()}
+        models = [real(model) for model in screened.models()]
+        weights, nodes = self._weights(screened), list(screened.good)
+        return Problem(
+            server_round, nodes, models, weights, plan.unmeasured, origin and real(origin)
+        )
+
+    def _weights(self, screened: Screened) -> Floats:
+        return self.options.weights(np.array([r.examples for r in screened.good.values()]))
+
+    def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
+        """The solver's median in the replies' layout, with the arrays that it did not see."""
+        median = {}
+        for key, slot in plan.roles.layout.items():
+            if key in real:
+                values = real[key]
+            else:
+                arrays = [as_pairs(model[key]) for model in screened.models()]
+                values = unbounded_median(arrays, self._weights(screened))
+            median[key] = from_pairs(values) if slot.dtype.kind == "c" else values
+        return median
+
+    def _solve(self, problem: Problem) -> Aggregate:
+        settings = replace(self.options, seed=self.options.seed + problem.server_round)
+        if problem.origin is None:  # clipping has nothing to measure from
+            settings = replace(settings, pre_aggregators=[s for s in settings.steps if s != "arc"])
+        models, flipped = in_common_order(problem.models)
+        origin = problem.origin and transposed(problem.origin, flipped)
+        points = read_points(models).leaving_out(problem.unmeasured)
+        result = find_median(points, problem.weights, settings, origin)
+        if not result.converged:
+            log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
+        excluded = set(result.excluded)
+        kept = {node: k for k, node in enumerate(problem.nodes) if k not in excluded}
+        return Aggregate(
+            transposed(result.median, flipped),
+            distances={node: float(result.distances[k]) for node, k in kept.items()},
+            shares={node: float(result.coefficients[k]) for node, k in kept.items()},
+            suspects={},
+            metrics={"geomedian-residual": result.residual},
+        )
+
+
+def _length(plan: Plan) -> int:
+    return sum(math.prod(s.shape) * (1 + (s.dtype.kind == "c")) for s in plan.measured.values())
+
+
+def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
+    @np.errstate(all="ignore")
+    def step_length() -> float:
+        origin = problem.origin or dict.fromkeys(found.median, np.zeros(()))
+        lengths = [np.linalg.norm(found.median[key] - origin[key]) for key in plan.measured]
+        return float(np.nan_to_num(np.hypot.reduce(lengths), posinf=0))
+
+    nodes, distances = list(found.distances), np.array(list(found.distances.values()))
+    far = far_points(distances, _length(plan), step_length)
+    return {
+        nodes[k]: f"{ratio:.3g} times as far from the median as most" for k, ratio in far.items()
+    }

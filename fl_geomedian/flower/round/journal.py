@@ -1,0 +1,198 @@
+"""Tell the operator what happened: reports by round, warnings, and a table by node at the end."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, field
+from logging import ERROR, INFO, WARNING
+from typing import Any
+
+from flwr.common import log
+from flwr.serverapp.exception import AggregationError
+
+from fl_geomedian.flower.round.aggregator import Aggregate
+from fl_geomedian.flower.round.options import Options
+from fl_geomedian.flower.round.screening import Screened, node_name
+
+_FIRST_ROUNDS = 3  # in which one structural fault of most nodes ends the run
+_NAMED = 10  # suspects in a log line
+_ROWS = 50  # of the table
+
+
+@dataclass(frozen=True)
+class RoundReport:
+    """What each node did in one round of training.
+
+    Attributes
+    ----------
+    distances
+        By node, how far its accepted update lies from the median.
+    shares
+        By node, its coefficient in the median. They sum to one.
+    dropped
+        By node, why a reply of its was dropped, or that none came.
+    suspects
+        By node, why its accepted update stands out.
+    """
+
+    distances: Mapping[Any, float] = field(default_factory=dict)
+    shares: Mapping[Any, float] = field(default_factory=dict)
+    dropped: Mapping[Any, str] = field(default_factory=dict)
+    suspects: Mapping[Any, str] = field(default_factory=dict)
+
+
+@dataclass
+class _Tally:
+    accepted: int = 0
+    dropped: int = 0
+    far_off: int = 0
+    shares: float = 0.0
+
+
+class Journal:
+    """The record of one run."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self.reports: dict[int, RoundReport] = {}
+        self.will_close = False  # the run's end is known, so that `close` will be called
+        self._nodes: dict[Any, _Tally] = {}
+        self._said: set[str] = set()
+        self._attempts = self._models = self._failed_in_a_row = 0
+        self._faults: list[str] = []  # in each of the first rounds, most nodes' structural fault
+        self._last_failure = ""
+
+    def once(self, level: int, topic: str, text: str) -> None:
+        """Log a line, unless this run has had one on that topic."""
+        if topic not in self._said:
+            self._said.add(topic)
+            log(level, "%s", text)
+
+    def shortfall(self, screened: Screened) -> str:
+        """Why these replies are not aggregated, or nothing if they may be."""
+        asked, good = len(screened.asked), len(screened.good)
+        if screened.veto or good >= (needed := self._options.quorum(asked)):
+            return screened.veto
+        text = f"only {good} of {asked} nodes gave a good reply, and min_good_replies is {needed}"
+        for reason, count in Counter(screened.reasons().values()).most_common(1):
+            text += f". For {count} of the others, {reason}"
+        return text
+
+    def record(
+        self, server_round: int, screened: Screened, found: Aggregate | None, failure: str
+    ) -> None:
+        """Enter a round of training, which gave a model unless there is a `failure`.
+
+        Raises `AggregationError` if the run should not go on.
+        """
+        again = self._enter(server_round, screened, found)
+        if not screened.asked:
+            return
+        if found:
+            self._warn_of_suspects(server_round, found.suspects)
+            self._warn_if_few(len(screened.good))
+        self._attempts += not again
+        self._models += not failure
+        self._failed_in_a_row = self._failed_in_a_row + (not again) if failure else 0
+        if failure:
+            self._last_failure = failure
+            level = WARNING if self._models or self.will_close else ERROR
+            log(level, "Round %d gives no model, so the last stays: %s", server_round, failure)
+        if not again and self._attempts <= _FIRST_ROUNDS:
+            self._stop_on_structural_fault(screened, failure)
+        if self._failed_in_a_row == self._options.max_failed_rounds:
+            raise AggregationError(
+                f"{self._failed_in_a_row} rounds in a row gave no model, which is "
+                f"max_failed_rounds. In the last, {failure}"
+            )
+
+    def close(self) -> None:
+        """Log the table by node, and an error if no round gave a model."""
+        if not self._attempts:
+            return
+        worst = sorted(self._nodes, key=lambda k: -self._nodes[k].dropped - self._nodes[k].far_off)
+        rows = [("node", "accepted", "dropped", "far off", "mean share")]
+        for node in worst[:_ROWS]:
+            *counts, shares = astuple(self._nodes[node])
+            rows.append((node_name(node), *map(str, counts), f"{shares / max(counts[0], 1):.3f}"))  # type: ignore[arg-type]
+        log(INFO, "Rounds of training by node, of which %d gave a model:", self._models)
+        width = max(len(row[0]) for row in rows)
+        for name, *cells in rows:
+            log(INFO, "\t%s%s", name.rjust(width), "".join(cell.rjust(12) for cell in cells))
+        if len(worst) > _ROWS:
+            log(
+                INFO,
+                "\tand %d more, none of them dropped or far off more often",
+                len(worst) - _ROWS,
+            )
+        if not self._models:
+            log(
+                ERROR,
+                "Nothing was aggregated in %d rounds: the model is untrained. In the last, %s",
+                self._attempts,
+                self._last_failure,
+            )
+
+    def state(self) -> dict[str, Any]:
+        """For a saved run: the counts, but not the reports."""
+        return {
+            "nodes": {node: astuple(tally) for node, tally in self._nodes.items()},
+            "counts": [self._attempts, self._models],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Undo `state`."""
+        self._nodes = {node: _Tally(*row) for node, row in state["nodes"].items()}
+        self._attempts, self._models = state["counts"]
+
+    def _enter(self, server_round: int, screened: Screened, found: Aggregate | None) -> bool:
+        """Add to the reports and the table. Say whether the round had an entry, for a subgroup."""
+        report = RoundReport(dropped=screened.reasons())
+        if found:
+            report = RoundReport(found.distances, found.shares, report.dropped, found.suspects)
+        for node in sorted(screened.asked):
+            tally = self._nodes.setdefault(node, _Tally())
+            tally.accepted += node in screened.good
+            tally.dropped += node not in screened.good
+            tally.far_off += node in report.suspects
+            tally.shares += report.shares.get(node, 0.0)
+        if before := self.reports.get(server_round):
+            report = RoundReport(**{k: {**vars(before)[k], **v} for k, v in vars(report).items()})
+        self.reports[server_round] = report
+        if len(self.reports) > self._options.max_reports:
+            del self.reports[next(iter(self.reports))]
+        return before is not None
+
+    @staticmethod
+    def _warn_of_suspects(server_round: int, suspects: Mapping[Any, str]) -> None:
+        if suspects:
+            named = [f"node {node_name(node)} ({why})" for node, why in suspects.items()]
+            more = f", and {len(named) - _NAMED} more in reports" * (len(named) > _NAMED)
+            log(
+                WARNING, "Suspects in round %d: %s%s", server_round, ", ".join(named[:_NAMED]), more
+            )
+
+    def _warn_if_few(self, good: int) -> None:
+        assumed = max(self._options.num_malicious_nodes, 1)
+        if good > 2 * assumed:
+            return
+        lead = {1: "With one reply, the model is that reply. "}
+        if self._options.weighting == "equal":
+            lead[2] = "With two replies, the median is their mean. "
+        self.once(
+            WARNING,
+            f"{good} replies",
+            f"{lead.get(good, '')}{good} cannot outvote {assumed} hostile: ask more nodes, or set "
+            "min_good_replies",
+        )
+
+    def _stop_on_structural_fault(self, screened: Screened, failure: str) -> None:
+        fault = screened.structural_fault()
+        allowed = self._options.min_good_replies is not None and not failure
+        self._faults.append(fault.remedy if fault and not allowed else "")
+        if fault and self._faults == [fault.remedy] * _FIRST_ROUNDS:
+            raise AggregationError(
+                f"in each of the first {_FIRST_ROUNDS} rounds, most replies were dropped for "
+                f"the same cause. For node {node_name(fault.node)}, {fault.reason}. {fault.remedy}"
+                + " To train on the other nodes alone, set min_good_replies."
+                * (not failure)
+            )

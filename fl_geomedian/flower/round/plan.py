@@ -1,0 +1,219 @@
+"""What becomes of each array in a round."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.checks.arrays import all_finite
+from fl_geomedian.checks.names import matching
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.types import Array
+from fl_geomedian.flower.round.layout import (
+    Layout,
+    Shapes,
+    Slot,
+    common_layout,
+    conformed,
+    largest_group,
+    layout_of,
+    shapes_of,
+    values_in,
+)
+from fl_geomedian.flower.round.options import Options
+from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened
+from fl_geomedian.updates.batch_norm import find_statistics
+from fl_geomedian.updates.rounding import rounding_spoils
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What is known of a run's arrays. Once a round is aggregated, later rounds inherit it."""
+
+    layout: Layout  # of replies
+    replaced: Shapes | None  # the server's own, if most nodes have set another layout
+    statistics: frozenset[str]  # BatchNorm's
+    unbounded: frozenset[str]  # may hold infinity
+
+    def state(self) -> dict[str, Any]:
+        """For a saved run."""
+        layout = {key: [slot.shape, slot.dtype.str] for key, slot in self.layout.items()}
+        return vars(self) | {"layout": layout}
+
+    @staticmethod
+    def restored(state: dict[str, Any]) -> "Roles":
+        """Undo `state`."""
+        layout = {key: Slot(tuple(s), np.dtype(d)) for key, (s, d) in state["layout"].items()}
+        replaced = state["replaced"] and {key: tuple(s) for key, s in state["replaced"].items()}
+        return Roles(
+            layout, replaced, frozenset(state["statistics"]), frozenset(state["unbounded"])
+        )
+
+
+class Plan:
+    """Sorts the arrays into trained and frozen, and the trained into measured and unmeasured."""
+
+    def __init__(self, model: Model, options: Options, earlier: Roles | None) -> None:
+        self.model, self._options, self._settled = model, options, earlier is not None
+        self.frozen: set[str] = set()
+        if options.trained_keys:
+            self.frozen = model.keys() - matching(model, options.trained_keys, "trained_keys")
+        trained = {key: values for key, values in model.items() if key not in self.frozen}
+        layout, replaced = layout_of(trained), None
+        followed = earlier is not None and earlier.replaced is not None
+        if (
+            earlier
+            and followed
+            and shapes_of(model) in (earlier.replaced, shapes_of(earlier.layout))
+        ):
+            layout, replaced = earlier.layout, earlier.replaced
+        if earlier and shapes_of(layout) == shapes_of(earlier.layout):
+            statistics, unbounded = earlier.statistics, earlier.unbounded
+        else:
+            statistics = frozenset(find_statistics(shapes_of(model), model.__getitem__))
+            unbounded = frozenset()
+        self.roles = Roles(layout, replaced, statistics, unbounded | _unbounded(trained))
+        self._start = trained if replaced is None else values_in(model, shapes_of(layout))
+        self._excluded = self.matching(options.exclude, "exclude")
+
+    def matching(self, patterns: Any, name: str) -> set[str]:
+        """The keys that an option names, among the server's and the clients'."""
+        keys = [*self.roles.layout, *self.model, *(self.roles.replaced or ())]
+        return matching(dict.fromkeys(keys), patterns, name) if keys else set()
+
+    @property
+    def unmeasured(self) -> set[str]:
+        """The keys that get the median of each value, besides those of integers."""
+        return self._excluded | self.roles.statistics | self.roles.unbounded
+
+    @property
+    def measured(self) -> Layout:
+        """The arrays that count in the distance."""
+        slots, unmeasured = self.roles.layout.items(), self.unmeasured
+        return {key: s for key, s in slots if s.dtype.kind in "fc" and key not in unmeasured}
+
+    @property
+    def start(self) -> Model | None:
+        """The server's model in the replies' layout, if it has such values."""
+        if self._start is None:
+            return None
+        layout = self.roles.layout
+        return {key: v.astype(layout[key].dtype, copy=False) for key, v in self._start.items()}
+
+    def follow_majority(self, screened: Screened) -> None:
+        """Take the layout that more than half of the nodes asked agree on, if there is one."""
+        if self._settled or self._options.trained_keys:
+            return
+        asked, own, deltas = len(screened.asked), shapes_of(self.model), self._options.deltas
+        group, conforming = largest_group(screened.models(), own)
+        if group and (not group[0] or (deltas and not values_in(self.model, shapes_of(group[0])))):
+            group = []  # no model at all, or changes to arrays that the server does not have
+        if 2 * conforming > asked:
+            group = [reply for reply in screened.models() if shapes_of(reply) == own]
+        elif 2 * len(group) <= asked:
+            if group and len(group) >= conforming:  # or the few who conform would set the model
+                screened.veto = (
+                    f"{len(group)} of the {asked} nodes asked agree on a layout that is not the "
+                    "server's, and more than half must. Start from a model in the clients' layout, "
+                    "or set trained_keys"
+                )
+            return
+        layout = common_layout(group, self.model, asked, deltas)
+        start = values_in(self.model, shapes_of(layout))
+        if layout != self.roles.layout:
+
+            def values_of(key: str) -> Array:
+                return (
+                    start[key] if start else _typical([reply[key] for reply in group], layout[key])
+                )
+
+            statistics = frozenset(find_statistics(shapes_of(layout), values_of))
+            unbounded = self.roles.unbounded if start else frozenset()
+            self.roles, self._start = Roles(layout, own, statistics, unbounded), start
+            self._excluded = self.matching(self._options.exclude, "exclude")
+
+    def adopt_masks(self, screened: Screened) -> bool:
+        """Allow infinity in the arrays where most nodes start out with it. Say if there are any."""
+        models, asked, partly = screened.models(), len(screened.asked), self._start is not None
+        keys = () if self._settled else self.roles.layout.keys() - self.roles.unbounded
+        masks = {key for key in keys if _mostly_masked(models, key, asked, partly)}
+        self.roles = replace(self.roles, unbounded=self.roles.unbounded | masks)
+        screened.sift(self._check_masks, screened.good if masks else ())
+        return bool(masks)
+
+    def conform(self, reply: Reply) -> Reply:
+        """A reply in the round's layout. Raises `BadReply`."""
+        return self._check_masks(replace(reply, arrays=conformed(reply.arrays, self.roles.layout)))
+
+    def _check_masks(self, reply: Reply) -> Reply:
+        for key in sorted(self.roles.unbounded & reply.arrays.keys()):
+            if np.isnan(reply.arrays[key]).any():
+                raise BadReply(f"the array {quoted(key)} holds NaN")
+        return reply
+
+    def check_finite(self, reply: Reply) -> Reply:
+        """Raise `BadReply` for NaN, or for infinity where it has no honest use."""
+        for key, values in reply.arrays.items():
+            if key not in self.roles.unbounded and not all_finite(values):
+                raise BadReply(f"the array {quoted(key)} is not finite as {values.dtype}")
+        return reply
+
+    def next_model(self, median: Model) -> Model:
+        """The model that follows from the median of the replies."""
+        if self._options.deltas:
+            return self.model | {k: _added(self.model[k], change) for k, change in median.items()}
+        return self.model | median if self.frozen else median
+
+    def loses_change(self, median: Model) -> bool:
+        """Whether adding the median of changes to the model rounds much of it away."""
+        narrow = {k: v.dtype for k, v in median.items() if v.dtype == np.float16}
+        return self._options.deltas and rounding_spoils(
+            (self.model[key], self.model[key].astype(np.float32) + median[key], dtype)
+            for key, dtype in narrow.items()
+        )
+
+
+def _unbounded(model: Model) -> set[str]:
+    keys = {key for key, values in model.items() if not all_finite(values)}
+    for key in sorted(keys):
+        if np.isnan(model[key]).any():
+            raise ValueError(
+                f"the array {quoted(key)} of the server's model holds NaN: start from a model "
+                "without it or, if it is a constant, leave it out of trained_keys"
+            )
+    return keys
+
+
+def _mostly_masked(group: Sequence[Model], key: str, asked: int, partly: bool) -> bool:
+    """Whether most nodes hold infinity at the same places, which an overflow seldom does.
+
+    With `partly`, for arrays that the server holds finite, some other places must be finite.
+    """
+    marks: dict[bytes, int] = {}
+    for seen, reply in enumerate(group):
+        if 2 * (max(marks.values(), default=0) + len(group) - seen) <= asked:
+            break
+        if not all_finite(reply[key]):
+            infinite = np.isinf(reply[key])
+            if infinite.any() and not (partly and infinite.all()):
+                places = np.packbits(infinite.ravel()).tobytes()
+                marks[places] = marks.get(places, 0) + 1
+    return 2 * max(marks.values(), default=0) > asked
+
+
+def _typical(arrays: Sequence[Array], slot: Slot) -> Array:
+    middle = np.sort(np.stack([array.real for array in arrays]), axis=0)[len(arrays) // 2]
+    with np.errstate(all="ignore"):
+        return np.asarray(middle).astype(slot.dtype)
+
+
+@np.errstate(all="ignore")
+def _added(values: Array, change: Array) -> Array:
+    if change.dtype.kind == "b":  # booleans have no differences, so clients send their values
+        return change
+    total = np.asarray(values + change, change.dtype)
+    if all_finite(total):
+        return total
+    # Infinity has no differences either, and stays. An overflow stops at the largest number.
+    return np.where(np.isinf(values), values, np.nan_to_num(total)).astype(change.dtype)

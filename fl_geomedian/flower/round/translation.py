@@ -1,0 +1,45 @@
+"""What a round needs to know of one of Flower's APIs."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Protocol
+
+from fl_geomedian.flower.round.screening import Model, Reply
+
+TRAIN, EVALUATE = "train", "evaluate"
+
+
+class Translation(Protocol):
+    """Turns an API's models, instructions and replies into plain arrays and numbers, and back."""
+
+    configure_name: str  # of the method that sends a model out for training
+    by_position: bool  # replies have no keys
+
+    def data_of(self, model: Any) -> dict[str, bytes]:
+        """The `.npy` bytes of one of the API's models, by key."""
+
+    def to_api(self, model: Model) -> Any:
+        """The API's form of a model."""
+
+    def asked(self, sent: Sequence[Any]) -> set[Any]:
+        """The nodes that these instructions went to."""
+
+    def carried(self, sent: Sequence[Any]) -> list[Any]:
+        """The models in these instructions."""
+
+    def answers(self, replies: Any, sent: Sequence[Any] | None) -> list[tuple[Any, Any]]:
+        """Each reply with the node that it counts for. A `BadReply` stands in for a failure."""
+
+    def read(self, stage: str, raw: Any, frozen: Collection[str]) -> Reply:
+        """Check one reply, and view its arrays but the `frozen`. Raises `BadReply`."""
+
+    def veto(self, replies: Any) -> str:
+        """Why the strategy's own settings forbid aggregating these replies, if they do."""
+
+    def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
+        """The user's function, if there is one, as a function of the API's replies."""
+
+    def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
+        """Those of the clients' averaged metrics that a round reports."""
+
+    def rewritten(self, replies: Sequence[Reply]) -> list[Any]:
+        """Copies of the API's replies, with the metrics and losses that these now hold."""

@@ -1,0 +1,1 @@
+"""A whole run, the same in both of Flower's APIs: subclasses, wrapping and saving."""

@@ -1,0 +1,56 @@
+"""Lay a topology over the nodes that are present in a round."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import networkx as nx
+
+from fl_geomedian.checks.names import check_name
+from fl_geomedian.peers.graphs import TOPOLOGIES, Graph, make_graph, numbered
+
+TopologyLike: TypeAlias = "str | Graph | Callable[[list[Any]], Graph]"
+
+
+class Placement:
+    """A name or a function is laid anew over the nodes present. A graph keeps its places."""
+
+    def __init__(self, topology: TopologyLike) -> None:
+        if isinstance(topology, str):
+            check_name(topology, TOPOLOGIES, "topology")
+        elif not callable(topology):
+            numbered(topology)
+        self._topology = topology
+        self.places: dict[Any, int] = {}
+
+    def admit(self, nodes: Iterable[Any]) -> None:
+        """Give new nodes the next places of a graph on 0 to n - 1, in the order of their ids."""
+        for node in sorted(nodes):
+            self.places.setdefault(node, len(self.places))
+
+    def whole(self, nodes: list[Any]) -> str | list[list[int]]:
+        """For peers to lay out themselves: the name, or the edges between places."""
+        if isinstance(self._topology, str):
+            return self._topology
+        graph = self._topology(nodes) if callable(self._topology) else self._topology
+        return [list(edge) for edge in numbered(graph)[0].edges()]
+
+    def graph(self, nodes: Sequence[Any]) -> tuple[Graph, int]:
+        """A connected graph with `nodes[k]` at k, and how many parts were joined to make it.
+
+        Keeping only the largest part would let a few nodes hand a round to a hostile group.
+        """
+        if isinstance(self._topology, str):
+            return make_graph(self._topology, len(nodes)), 1
+        if callable(self._topology):
+            whole, places = self._topology(list(nodes)), {node: k for k, node in enumerate(nodes)}
+        else:
+            self.admit(nodes)
+            whole, places = self._topology, self.places
+        by_place = numbered(whole, connected=False)[1] == list(range(len(whole)))
+        place = {places[node] if by_place else node: k for k, node in enumerate(nodes)}
+        graph: Graph = nx.empty_graph(len(nodes))
+        graph.add_edges_from((place[a], place[b]) for a, b in whole.subgraph(place).edges())
+        parts = sorted(nx.connected_components(graph), key=min)
+        graph.add_edges_from((max(one), min(other)) for one, other in itertools.pairwise(parts))
+        return graph, len(parts)
