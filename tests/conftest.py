@@ -27,11 +27,11 @@ def pytest_collection_modifyitems(items):
 
 def _take_path(name, monkeypatch):
     if name != "numpy":
-        monkeypatch.setattr("fl_geomedian.median.solve.LARGE", 1)
-    compiled = name in ("compiled", "subspaces")
-    monkeypatch.setattr("fl_geomedian.median.anchor.LARGE", 1 if compiled else 2**62)
+        monkeypatch.setattr("fl_geomedian.passes.choice.LARGE", 1)
+    if name in ("numpy", "device"):
+        monkeypatch.setattr("fl_geomedian.passes.choice._unusable", {"numba"})
     if name == "subspaces":
-        monkeypatch.setattr("fl_geomedian.median.solve.prefers_subspaces", lambda _: True)
+        monkeypatch.setattr("fl_geomedian.passes.choice._suits_subspaces", lambda n, d: True)
     if name == "device":
         monkeypatch.setattr("tests.support.solver.AS_TENSORS", True)
         monkeypatch.setattr("fl_geomedian.updates.points.on_accelerator", is_tensor)
@@ -47,3 +47,22 @@ def passes(request, monkeypatch):
 def every_path(request, monkeypatch):
     """The same, and on the paths for many points and accelerators, via `tests.support.solver`."""
     _take_path(request.param, monkeypatch)
+
+
+@pytest.fixture
+def passes_made(monkeypatch):
+    """The shape of the data that each pass read."""
+    from fl_geomedian.passes import numpy_backend
+    from fl_geomedian.passes.numba_backend import integer_gram, probe, sketch
+
+    shapes = []
+    tiled = [(module, "sum_tiles") for module in (numpy_backend, integer_gram, probe, sketch)]
+    for owner, name in [*tiled, (numpy_backend.Vectors, "finite")]:
+        real = getattr(owner, name)
+
+        def spy(vectors, *arguments, real=real, **options):
+            shapes.append((vectors.n, vectors.d))
+            return real(vectors, *arguments, **options)
+
+        monkeypatch.setattr(owner, name, spy)
+    return shapes

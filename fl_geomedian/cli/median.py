@@ -10,6 +10,8 @@ import typer
 from rich.table import Column, Table
 
 from fl_geomedian import MedianResult
+from fl_geomedian.central.api import find_median
+from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.names import check_name, matching
 from fl_geomedian.checks.quoting import Note, listed
 from fl_geomedian.cli.console import console, notes, plain_errors, printable
@@ -18,8 +20,6 @@ from fl_geomedian.files.majority import common_extras, open_alike
 from fl_geomedian.files.overwriting import check_apart
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
 from fl_geomedian.files.table import read_table, write_table
-from fl_geomedian.median.api import find_median
-from fl_geomedian.median.settings import Settings
 from fl_geomedian.updates.batch_norm import statistics
 from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.weights import read_weights
@@ -129,7 +129,7 @@ def _of_files(
     note: Note,
 ) -> tuple[MedianResult, Checkpoint]:
     """The median's arrays are computed as they are read."""
-    from fl_geomedian.median.streamed import streamed_median  # SciPy is slow to load
+    from fl_geomedian.central.streamed import streamed_median  # SciPy is slow to load
 
     for client in clients:
         for text in client.notes:

@@ -7,7 +7,7 @@ import typer
 from rich.table import Table
 
 from fl_geomedian.cli.console import console, plain_errors, printable, progress
-from fl_geomedian.updates.threads import cpu_allowance
+from fl_geomedian.passes.threads import cpu_allowance
 
 
 def sweep(

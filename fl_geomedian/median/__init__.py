@@ -1,1 +1,1 @@
-"""The central solver. Internal: use `fl_geomedian.geometric_median`."""
+"""The solver and its certificate. It reaches the data through `passes.interface` alone."""

@@ -1,15 +1,15 @@
-"""A span from the Gram matrix of every point less one anchor: for any dtype, on any device."""
+"""A span from the Gram matrix of every point less one anchor: the path that every back end has."""
 
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, survey_frame
 from fl_geomedian.median.span import OFF_CENTRE, GramSpan, factor, squared_distances
-from fl_geomedian.updates.frame import Frame
-from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.passes.frame import Frame
+from fl_geomedian.passes.interface import Passes
 from fl_geomedian.updates.weights import majority_radius
 
-_SINGLE_NOISE = 2e-7
+_COARSE_NOISE = 2e-7  # the relative error of a coarse Gram matrix
 _EPS = float(np.finfo(np.float64).eps)
 
 
@@ -17,30 +17,30 @@ class AnchoredSpan(GramSpan):
     """Its precision falls with the distance from the anchor."""
 
     def seen_from(self, anchor: int, weights: Floats) -> GramSpan:
-        frame, single = survey_frame(self.frame.vectors, weights, anchor)[0], self.noise > 4 * _EPS
-        return _span(frame, frame.gram(np.float32 if single else np.float64), single)
+        frame, coarse = survey_frame(self.frame.data, weights, anchor)[0], self.noise > 4 * _EPS
+        return _span(frame, frame.gram(coarse), coarse)
 
 
-def anchored_span(vectors: Vectors, weights: Floats, *, single: bool) -> GramSpan:
+def anchored_span(data: Passes, weights: Floats, *, coarse: bool) -> GramSpan:
     """Build the span, again from another anchor if the Gram matrix shows the first to be far.
 
-    With `single`, inner products are formed in float32 unless the points lie too near a line.
+    With `coarse`, inner products have seven digits unless the points lie too near a line.
     """
-    anchor, surveyed = first_anchor(vectors, weights), vectors.suspect
-    frame = (_central_frame if surveyed else guess_frame)(vectors, weights, anchor)
+    anchor, surveyed = first_anchor(data, weights), data.all_checked
+    frame = (_central_frame if surveyed else guess_frame)(data, weights, anchor)
     tried = set()
     while True:
-        gram = frame.gram(np.float32 if single else np.float64)
+        gram = frame.gram(coarse)
         if not surveyed and not _well_scaled(frame, gram, weights):
-            frame, surveyed = _central_frame(vectors, weights, frame.anchor), True
+            frame, surveyed = _central_frame(data, weights, frame.anchor), True
             continue
         tried.add(frame.anchor)
-        span = _span(frame, gram, single)
+        span = _span(frame, gram, coarse)
         better = _better_anchor(span, weights)
         if better is not None and better not in tried:
-            frame, surveyed = _central_frame(vectors, weights, better, tried), True
-        elif single and span.nearly_flat(weights):
-            single = False
+            frame, surveyed = _central_frame(data, weights, better, tried), True
+        elif coarse and span.nearly_flat(weights):
+            coarse = False
         else:
             return span
 
@@ -54,31 +54,31 @@ def _well_scaled(frame: Frame, gram: Floats, weights: Floats) -> bool:
 
 
 def _central_frame(
-    vectors: Vectors, weights: Floats, anchor: int, tried: set[int] | None = None
+    data: Passes, weights: Floats, anchor: int, tried: set[int] | None = None
 ) -> Frame:
     """Survey from `anchor` and then from drawn points, while these are far more central.
 
     A survey costs a fraction of a Gram matrix, so this is the cheap way past decoys.
     """
-    frame, norms = survey_frame(vectors, weights, anchor)
+    frame, norms = survey_frame(data, weights, anchor)
     while True:
         drawn = draw_anchor(weights > 0, weights, norms)
         if drawn in (tried or ()):
             return frame
-        other, norms = survey_frame(vectors, weights, drawn)
+        other, norms = survey_frame(data, weights, drawn)
         if other.unit > frame.unit - 3:
             return frame
         frame = other
 
 
-def _span(frame: Frame, gram: Floats, single: bool) -> GramSpan:
+def _span(frame: Frame, gram: Floats, coarse: bool) -> GramSpan:
     norms = np.sqrt(np.diag(gram))
     coordinates = factor(gram) / frame.closeness[:, None]
     same = (gram >= (1 - 4 * _EPS) * norms[:, None] * norms) & (norms[:, None] == norms)
     same &= frame.exponents[:, None] == frame.exponents
     np.fill_diagonal(same, True)
     copies = same.argmax(axis=1)  # they stay exact copies
-    return AnchoredSpan(frame, coordinates[copies], _SINGLE_NOISE if single else 4 * _EPS)
+    return AnchoredSpan(frame, coordinates[copies], _COARSE_NOISE if coarse else 4 * _EPS)
 
 
 def _better_anchor(span: GramSpan, weights: Floats) -> int | None:

@@ -1,31 +1,34 @@
-"""Coordinates for points in the fewer of n and d dimensions, for work that needs them all."""
+"""Embed: coordinates for the points in the fewer of n and d dimensions."""
 
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.median.anchor import suits_kernels, survey_frame
+from fl_geomedian.median.anchor import survey_frame
 from fl_geomedian.median.anchored import anchored_span
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.span import GramSpan, Span
 from fl_geomedian.median.tree import tree_span
-from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.passes.interface import Passes, Path, Route
 
 
-def find_span(vectors: Vectors, weights: Floats, *, single: bool) -> GramSpan:
-    """Coordinates from a Gram matrix. With `single`, float32 holds the data and the goal."""
-    if single and suits_kernels(vectors):
-        span = tree_span(vectors, weights)
+def find_span(data: Passes, weights: Floats, route: Route) -> GramSpan:
+    """Coordinates from a Gram matrix."""
+    if Path.TREE in route.paths:
+        span = tree_span(data, weights, route.resolution)
         if span is not None and not span.nearly_flat(weights):
             return span
-        single = False
-    return anchored_span(vectors, weights, single=single)
+    return anchored_span(data, weights, coarse=route.coarse)
 
 
-def embed(vectors: Vectors, weights: Floats, *, single: bool = False, full: bool = False) -> Span:
-    """With `full`, keep the data's own axes however many they are. Raises `NonFiniteRows`."""
-    if vectors.d > (1 if vectors.on_device else 2) * vectors.n and not full:
-        return find_span(vectors, weights, single=single)
-    anchor = descend(vectors, weights, 1e-2, 30)[0].frame.anchor  # one among the majority
-    frame = survey_frame(vectors, weights, anchor)[0]
+def embed(data: Passes, weights: Floats, tol: float = 0, *, full: bool = False) -> Span:
+    """Coordinates for data of any shape, fine enough for a residual of `tol`.
+
+    With `full`, keep the data's own axes however many they are. Raises `NonFiniteRows`.
+    """
+    route = data.route(tol, embedding=True)
+    if Path.ANCHORED in route.paths and not full:
+        return find_span(data, weights, route)
+    anchor = descend(data, weights, 1e-2, 30)[0].frame.anchor  # one among the majority
+    frame = survey_frame(data, weights, anchor)[0]
     rows = frame.rows() / frame.closeness[:, None]
     return Span(frame, rows, float(np.finfo(np.float64).eps) ** 2, own_axes=True)

@@ -4,19 +4,19 @@ import numpy as np
 
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_rows, survey_frame
-from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.passes.interface import Passes
 
-_ROWS = 12
+_ROWS = 12  # more would steady the estimate, at the cost of reading them
 
 
-def curvature(vectors: Vectors, weights: Floats, distances: Floats) -> float:
+def curvature(data: Passes, weights: Floats, distances: Floats) -> float:
     """About how much the residual grows over one spread, on the way to a typical point.
 
     It is near one unless the points nearly lie on a line. The estimate reads a few rows.
     """
     rows = draw_rows(weights * (distances > 0), distances, _ROWS)
     typical = int(np.argsort(distances[rows])[_ROWS // 2])
-    frame, norms = survey_frame(vectors.take(rows), np.full(_ROWS, 1 / _ROWS), typical)
+    frame, norms = survey_frame(data.take(rows), np.full(_ROWS, 1 / _ROWS), typical)
     # Each row's triangle with the solution and the typical point, in the latter's distance.
     sides, opposite = np.array([distances[rows], frame.lengths(norms)]) / distances[rows[typical]]
     cosines = (1 + (sides - opposite) * (sides + opposite)) / (2 * sides)

@@ -1,120 +1,79 @@
-"""Choose a way of solving by the data's shape, and certify what a span gives."""
-
-from dataclasses import replace
+"""The method: embed the points, solve the small problem, combine, and certify."""
 
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.median.anchor import LARGE, SINGLE_TOL, suits_kernels
-from fl_geomedian.median.descent import ROUNDING, descend
+from fl_geomedian.median.certificate import combine_and_certify
+from fl_geomedian.median.descent import ROUNDING, direct_median
 from fl_geomedian.median.embedding import find_span
+from fl_geomedian.median.estimate import Estimate
 from fl_geomedian.median.flatness import curvature
-from fl_geomedian.median.position import Position, nearest
-from fl_geomedian.median.solution import Solution
-from fl_geomedian.median.span import OFF_CENTRE, GramSpan
+from fl_geomedian.median.span import OFF_CENTRE
 from fl_geomedian.median.subspace import by_subspaces
-from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.passes.interface import Passes, Path, Route
 
-_CORRECTIONS = 3
-_FEW = 200  # points
-_LONG = 8192  # from this length on, a pass costs more than a search in a subspace
-
-
-def prefers_span(vectors: Vectors) -> bool:
-    """Whether a Gram matrix beats direct passes, in time or, for long vectors, in memory."""
-    n, d = vectors.n, vectors.d
-    if vectors.on_device:  # direct passes would bring the data to the host
-        return d > n
-    return d > max(2 * n, 64) and n <= (512 if d > 500_000 else _FEW)
+_CORRECTIONS = 3  # each costs a pass and gains several digits; after them, direct passes are surer
+_FEW = 200  # up to this many points are solved to rounding anyway, so flatness does no harm
 
 
-def prefers_subspaces(vectors: Vectors) -> bool:
-    """Whether float32 points are too many for a Gram matrix, and long enough to search so."""
-    return vectors.n > _FEW and vectors.d >= _LONG
-
-
-def single_precision_suffices(vectors: Vectors, tol: float) -> bool:
-    """Whether the paths for large float32 data apply. They reach an ordinary `tol` only."""
-    return vectors.single_precision and tol >= SINGLE_TOL and vectors.n * vectors.d >= LARGE
-
-
-def solve(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
+def solve(data: Passes, weights: Floats, tol: float, max_iterations: int) -> Estimate:
     """The median under weights that sum to one. Raises `NonFiniteRows`."""
-    found = _to_residual(vectors, weights, tol, max_iterations)
-    if vectors.n <= _FEW or not ROUNDING < found.residual <= tol:
+    found = _to_residual(data, weights, tol, max_iterations)
+    if data.n <= _FEW or not ROUNDING < found.residual <= tol:
         return found
     # Paths for many points stop at `tol`. On a flat objective that is far from the minimum.
-    flat = curvature(vectors, weights, found.distances)
+    flat = curvature(data, weights, found.distances)
     if found.residual <= 5 * flat * tol:
         return found
-    finer = _to_residual(vectors, weights, max(0.1 * flat * tol, ROUNDING), max_iterations)
-    return min(found, finer, key=lambda candidate: candidate.residual)
+    finer = _to_residual(data, weights, max(0.1 * flat * tol, ROUNDING), max_iterations)
+    return min(found, finer, key=lambda estimate: estimate.residual)
 
 
-def _to_residual(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
-    quick = single_precision_suffices(vectors, tol) and suits_kernels(vectors)
-    if quick and prefers_subspaces(vectors):
-        found = by_subspaces(vectors, weights, tol, max_iterations)
+def _to_residual(data: Passes, weights: Floats, tol: float, max_iterations: int) -> Estimate:
+    """Follow the route until a path reaches `tol`."""
+    route = data.route(tol)
+    if Path.SUBSPACES in route.paths:
+        found = by_subspaces(data, weights, tol, max_iterations)
         if found is not None:
             return found
-    if not prefers_span(vectors):
-        return _by_direct_passes(vectors, weights, tol, max_iterations)
-    solution = _by_span(vectors, weights, tol, max_iterations)
-    if solution.residual <= tol or solution.iterations >= max_iterations or vectors.on_device:
-        return solution
-    anchor = int(np.argmin(np.where(weights > 0, solution.distances, np.inf)))
-    direct = _by_direct_passes(vectors, weights, tol, max_iterations, anchor)
-    return min(solution, direct, key=lambda candidate: candidate.residual)
+    if Path.ANCHORED not in route.paths:
+        return direct_median(data, weights, tol, max_iterations)
+    found = _by_span(data, weights, route, tol, max_iterations)
+    if (
+        found.residual <= tol
+        or found.iterations >= max_iterations
+        or Path.DIRECT not in route.paths
+    ):
+        return found
+    direct = direct_median(data, weights, tol, max_iterations, _closest(found, weights))
+    return min(found, direct, key=lambda estimate: estimate.residual)
 
 
-def _by_direct_passes(
-    vectors: Vectors, weights: Floats, tol: float, max_iterations: int, anchor: int | None = None
-) -> Solution:
-    at, iterations = descend(vectors, weights, tol, max_iterations, anchor)
-    point, distances = at.frame.point_at(at.offset), at.frame.lengths(at.norms)
-    return Solution(point, at.coefficients(weights), distances, at.residual, iterations)
+def _by_span(
+    data: Passes, weights: Floats, route: Route, tol: float, max_iterations: int
+) -> Estimate:
+    def solve_small(votes: Floats) -> Estimate:
+        return direct_median(data.over(span.coordinates), votes, tol, max_iterations)
 
-
-def _by_span(vectors: Vectors, weights: Floats, tol: float, max_iterations: int) -> Solution:
-    span = find_span(vectors, weights, single=single_precision_suffices(vectors, tol))
-    at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
-    closest = nearest(at, weights)
-    if at.distances[span.frame.anchor] > OFF_CENTRE * at.distances[closest]:
+    span = find_span(data, weights, route)
+    small = solve_small(weights)
+    closest = _closest(small, weights)
+    if small.distances[span.frame.anchor] > OFF_CENTRE * small.distances[closest]:
         # The median is on or beside a point. Only from that point is their gap resolved.
         span = span.seen_from(closest, weights)
-        at, iterations = descend(Vectors.of(span.coordinates), weights, tol, max_iterations)
+        small = solve_small(weights)
     # One correction gains many digits, so the first comes readily.
-    goal = tol / 8 if at.residual <= tol / 8 else tol
-    solution, correction = _certified(span, weights, at.coefficients(weights), at, goal, tol)
+    goal = tol / 8 if small.residual <= tol / 8 else tol
+    found, ratios = combine_and_certify(span, weights, small, goal, tol)
     for _ in range(_CORRECTIONS):
-        if solution.residual <= goal or at.residual > tol:
+        if found.residual <= goal or small.residual > tol:
             break
         # Rounding in the Gram matrix was too coarse. Reweight by the distances just measured.
-        del solution
-        corrected, goal = weights * correction / (weights @ correction), tol
-        at, iterations = descend(Vectors.of(span.coordinates), corrected, tol, max_iterations)
-        solution, correction = _certified(span, weights, at.coefficients(corrected), at, goal, tol)
-    return replace(solution, iterations=iterations)
+        del found  # so that two models are never held at once
+        small, goal = solve_small(weights * ratios / (weights @ ratios)), tol
+        found, ratios = combine_and_certify(span, weights, small, goal, tol)
+    return found
 
 
-def _certified(
-    span: GramSpan, weights: Floats, coefficients: Floats, at: Position, goal: float, tol: float
-) -> tuple[Solution, Floats]:
-    """Form the combination and take its residual from distances measured in the same pass.
-
-    Also return the ratio of each distance in the span to the measured one.
-    """
-    frame = span.frame
-    point, norms = frame.form(span.factors(coefficients))
-    here, distances = span.coincident(norms, weights), norms / frame.closeness
-    pulls = np.where(here, 0, weights / distances)
-    gradient = pulls.sum() * coefficients - pulls  # as a combination of the points
-    slope = guess = float(np.linalg.norm(gradient @ span.coordinates))
-    excess = guess - weights[here].sum()
-    if (excess <= goal or here.any()) and abs(excess - tol) < abs(gradient) @ span.blur():
-        # The Gram matrix's rounding could decide whether `tol` is met.
-        slope = float(frame.form(span.factors(gradient))[1][frame.anchor])
-    residual = max(float(slope - weights[here].sum()), 0.0)
-    solution = Solution(point, coefficients, frame.lengths(norms), residual, 0)
-    ratios = at.frame.lengths(at.norms) / distances
-    return solution, np.where(here, guess / slope if slope else 1, np.where(ratios, ratios, 1))
+def _closest(estimate: Estimate, weights: Floats) -> int:
+    return int(np.argmin(np.where(weights > 0, estimate.distances, np.inf)))

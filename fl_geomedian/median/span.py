@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats, Mask
-from fl_geomedian.updates.frame import COINCIDENT, Frame
+from fl_geomedian.passes.frame import COINCIDENT, Frame
 from fl_geomedian.updates.weights import middle_indices
 
-OFF_CENTRE = 8  # an anchor may lie this many times farther out than the best one
+# An anchor may lie this many times farther out than the best one. Lower would cost more Gram
+# matrices; higher would cost digits, by its square.
+OFF_CENTRE = 8
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,22 @@ class Span:
         """The frame's row factors for a combination of the points that sums to one."""
         return coefficients / self.frame.closeness
 
+    def positions(self, mixtures: Floats) -> Floats:
+        """Coordinates of combinations of the points, given as a row of coefficients each."""
+        positions = mixtures @ self.coordinates
+        doubt = mixtures @ self.error_bounds()
+        cancelled = (np.linalg.norm(positions, axis=1) < 10 * doubt) & (doubt > 1)
+        axes = np.zeros((len(mixtures), cancelled.sum()))
+        axes[cancelled, np.arange(cancelled.sum())] = doubt[cancelled]
+        return np.hstack([positions, axes])
+
+    def combine(self, coefficients: Floats) -> tuple[list[Array], Floats]:
+        """In one pass, a combination of the points that sums to one, and its distance from each."""
+        point, norms = self.frame.form(self.factors(coefficients))
+        return point, self.frame.lengths(norms)
+
     def point_at(self, position: Floats) -> list[Array]:
-        """The point at any position in the span, as flat layers in the result's dtypes."""
+        """The point at any position in the span, as flat layers like those of a result."""
         if self.own_axes:
             return self.frame.point_at(position)
         rows = self.coordinates * self.frame.closeness[:, None]
@@ -34,7 +50,7 @@ class Span:
         inverse = np.where(norms > 0, 1 / norms, 0)
         return self.frame.form(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)[0]
 
-    def blur(self) -> Floats:
+    def error_bounds(self) -> Floats:
         """How far rounding may have moved each point against the anchor."""
         return np.asarray(np.sqrt(self.noise) * np.linalg.norm(self.coordinates, axis=1))
 

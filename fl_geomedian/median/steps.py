@@ -6,13 +6,15 @@ from functools import cache
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.median.anchor import LARGE, central_row, draw_rows
+from fl_geomedian.median.anchor import central_row, draw_rows
 from fl_geomedian.median.position import Position, nearest
-from fl_geomedian.updates.frame import COINCIDENT
+from fl_geomedian.passes.frame import COINCIDENT
 from fl_geomedian.updates.weights import majority_radius, middle_indices
 
-_NEWTON_DIMENSIONS = 512
-_DRAWN = 63  # rows that stand for a group
+_NEWTON_DIMENSIONS = 512  # beyond these, a Hessian costs more than the steps that it saves
+_DRAWN = 63  # rows that stand for a group: more would find a more central one
+_DRAWN_NUMBERS = 1 << 19  # the most that is copied for that; longer rows go without
+_BLOCK = 1 << 14  # points at a time in a line search: more would leave the cache
 
 
 class Directions:
@@ -69,11 +71,12 @@ def line_minimum(at: Position, weights: Floats, step: Floats) -> Floats:
 
     @cache
     def slope(t: float) -> float:
-        if len(weights) >= LARGE // 4:
-            from fl_geomedian.updates.row_kernels import slope_on_line
-
-            return slope_on_line(along, across, weights, t)
-        return float(weights @ ((t - along) / np.sqrt((t - along) ** 2 + across)))
+        total = 0.0
+        for start in range(0, len(weights), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            gaps = t - along[part]
+            total += float(weights[part] @ (gaps / np.sqrt(gaps * gaps + across[part])))
+        return total
 
     low = high = min(length, 1e100)
     while slope(high) < 0 and high < 1e130:
@@ -104,13 +107,13 @@ def majorised_minimum(at: Position, weights: Floats) -> Floats:
     return np.asarray(point + keep * gap)
 
 
-def heart(at: Position, weights: Floats) -> int:
+def group_centre(at: Position, weights: Floats) -> int:
     """A central point of the group that pulls hardest here, or else just the nearest point."""
-    vectors = at.frame.vectors
-    if at.frame.matrix is not None or not at.stiffness or vectors.d * _DRAWN > 2 * LARGE:
+    data = at.frame.data
+    if at.frame.matrix is not None or not at.stiffness or data.d * _DRAWN > _DRAWN_NUMBERS:
         return nearest(at, weights)
     rows = draw_rows(at.pulls(weights), at.offset, _DRAWN)
-    return int(rows[central_row(vectors.take(rows).matrix(), np.ones(_DRAWN))])
+    return int(rows[central_row(data.take(rows).sample(data.d), np.ones(_DRAWN))])
 
 
 def line_median(at: Position, weights: Floats) -> Floats | None:

@@ -1,4 +1,4 @@
-"""A span for large float32 data, from the Gram matrix of each point less a near neighbour.
+"""A span from the Gram matrix of each point less a near neighbour.
 
 The differences are the edges of a tree. If the path between any two points is not much longer than
 their distance, rounding costs each distance only a small share of itself. One Gram matrix then
@@ -14,16 +14,18 @@ from functools import cached_property
 import numpy as np
 
 from fl_geomedian.checks.types import Floats, Indices, Mask
-from fl_geomedian.median.anchor import SAME, central_row, require_finite, scaled_frame
+from fl_geomedian.median.anchor import central_row, scaled_frame
+from fl_geomedian.median.finite import require_finite
 from fl_geomedian.median.span import GramSpan, factor, squared_distances
-from fl_geomedian.updates.frame import COINCIDENT
-from fl_geomedian.updates.vectors import Vectors
+from fl_geomedian.passes.frame import COINCIDENT
+from fl_geomedian.passes.interface import Passes
 from fl_geomedian.updates.weights import majority_radius, middle_indices
 
 _NOISE = 1e-6  # its root bounds the share by which the Gram matrix misplaces an edge
 # How much longer than the distance a path may be: in a sample's tree, and in those of sketches.
+# Lower would reject more trees, at two passes each; higher would leave more to the corrections.
 _SAMPLED_DETOUR, _SKETCHED_DETOUR = 16, 128
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # trees before the anchored path takes over: each costs two passes, and that more
 
 
 class Tree:
@@ -42,13 +44,13 @@ class Tree:
                 self.copies[row] = self.copies[parent]
         # Edge by edge, since products from the root would cancel the short distances away.
         along, squares = gram @ self.paths.T, np.zeros_like(gram)
-        self.ways = np.zeros_like(gram)  # the length of the path between each two points
+        self.path_lengths = np.zeros_like(gram)  # the length of the path between each two points
         for row, parent in steps:
             across = squares[parent] + gram[row, row] + 2 * (along[row, parent] - along[row])
-            way = self.ways[parent] + lengths[row]
+            way = self.path_lengths[parent] + lengths[row]
             across[row] = way[row] = 0
             squares[row] = squares[:, row] = across
-            self.ways[row] = self.ways[:, row] = way
+            self.path_lengths[row] = self.path_lengths[:, row] = way
         self.distances: Floats = np.sqrt(np.maximum(squares, 0))
 
     @cached_property
@@ -56,11 +58,11 @@ class Tree:
         """Each edge's coordinates."""
         return factor(self.gram)
 
-    def sound(self, weights: Floats, detour: float) -> bool:
+    def sound(self, weights: Floats, detour: float, resolution: float) -> bool:
         """Whether the root is central, and no path that matters is over `detour` times too long."""
         radii = _majority_radii(self.distances, weights)
-        negligible = 0.01 * SAME * radii[:, None]
-        short = self.ways <= np.maximum(detour * self.distances, negligible)
+        negligible = 0.01 * resolution * radii[:, None]
+        short = self.path_lengths <= np.maximum(detour * self.distances, negligible)
         return bool(short.all() and radii[self.root] <= detour * radii.min())
 
 
@@ -69,45 +71,43 @@ class TreeSpan(GramSpan):
     """A span that moves to another anchor without a pass."""
 
     tree: Tree
+    resolution: float  # see `Route`
 
     def seen_from(self, anchor: int, weights: Floats) -> GramSpan:
-        return _span(self.frame.vectors, weights, self.tree, anchor)
+        return _span(self.frame.data, weights, self.tree, anchor, self.resolution)
 
-    def blur(self) -> Floats:
-        ways = np.ldexp(self.tree.ways[self.frame.anchor], -self.frame.unit - 1)
+    def error_bounds(self) -> Floats:
+        ways = np.ldexp(self.tree.path_lengths[self.frame.anchor], -self.frame.unit - 1)
         return np.asarray(np.sqrt(self.noise) * ways)
 
     def coincident(self, norms: Floats, weights: Floats) -> Mask:
         distances = norms / self.frame.closeness
-        return distances <= max(SAME * majority_radius(distances, weights), COINCIDENT)
+        return distances <= max(self.resolution * majority_radius(distances, weights), COINCIDENT)
 
 
-def tree_span(vectors: Vectors, weights: Floats) -> GramSpan | None:
+def tree_span(data: Passes, weights: Floats, resolution: float) -> GramSpan | None:
     """The span, or None if no sound tree was found. Raises `NonFiniteRows`."""
-    from fl_geomedian.updates.integer_gram import difference_gram
-    from fl_geomedian.updates.sketch import sketch
-
-    sketched = vectors.sketch is not None
-    glimpse, entropy = vectors.sample(width=32) if vectors.sketch is None else vectors.sketch, b""
+    known, entropy = data.known_sketch, b""
+    projection, sketched = (data.sample(width=32), False) if known is None else (known, True)
     for attempt in range(_ATTEMPTS):
         if attempt:
-            glimpse, sketched = sketch(vectors, entropy), True
-        require_finite(vectors, glimpse, sketched=sketched)
-        order, parents = _grow(_guessed_distances(glimpse, weights), weights)
-        gram = difference_gram(vectors, parents)
+            projection, sketched = data.fast.sketch(entropy), True
+        require_finite(data, projection, sketched=sketched)
+        order, parents = _grow(_guessed_distances(projection, weights), weights)
+        gram = data.fast.difference_gram(parents)
         if np.isfinite(gram).all():
             tree = Tree(order, parents, gram)
-            if tree.sound(weights, _SKETCHED_DETOUR if sketched else _SAMPLED_DETOUR):
+            if tree.sound(weights, _SKETCHED_DETOUR if sketched else _SAMPLED_DETOUR, resolution):
                 centre = int(np.argmin(_reaches(tree.distances, weights)))
-                return _span(vectors, weights, tree, centre)
-        entropy = gram.tobytes() + glimpse.tobytes()
+                return _span(data, weights, tree, centre, resolution)
+        entropy = gram.tobytes() + projection.tobytes()
     return None
 
 
-def _guessed_distances(glimpse: Floats, weights: Floats) -> Floats:
-    if glimpse.shape[1] < 16:  # a sketch, whose smallest differences count
-        return np.asarray(np.sqrt(sum((column[:, None] - column) ** 2 for column in glimpse.T)))
-    return np.sqrt(squared_distances(glimpse - glimpse[central_row(glimpse, weights)]))
+def _guessed_distances(projection: Floats, weights: Floats) -> Floats:
+    if projection.shape[1] < 16:  # a sketch, whose smallest differences count
+        return np.asarray(np.sqrt(sum((column[:, None] - column) ** 2 for column in projection.T)))
+    return np.sqrt(squared_distances(projection - projection[central_row(projection, weights)]))
 
 
 def _grow(distances: Floats, weights: Floats) -> tuple[Indices, Indices]:
@@ -139,8 +139,8 @@ def _reaches(distances: Floats, weights: Floats) -> Floats:
     return np.where(weights > 0, _majority_radii(distances, weights), np.inf)
 
 
-def _span(vectors: Vectors, weights: Floats, tree: Tree, anchor: int) -> GramSpan:
+def _span(data: Passes, weights: Floats, tree: Tree, anchor: int, resolution: float) -> GramSpan:
     # The paths' common edges cancel exactly before any coordinate is touched.
     halves = 0.5 * ((tree.paths - tree.paths[anchor]) @ tree.edges)[tree.copies]
-    frame = scaled_frame(vectors, weights, anchor, np.log2(np.linalg.norm(halves, axis=1)))
-    return TreeSpan(frame, np.ldexp(halves, -frame.unit), _NOISE, tree=tree)
+    frame = scaled_frame(data, weights, anchor, np.log2(np.linalg.norm(halves, axis=1)))
+    return TreeSpan(frame, np.ldexp(halves, -frame.unit), _NOISE, tree=tree, resolution=resolution)

@@ -8,8 +8,8 @@ no trace in the result.
 import networkx as nx
 import numpy as np
 
+from fl_geomedian.central.columns import unmeasured_medians
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.median.columns import unmeasured_medians
 from fl_geomedian.network import census
 from fl_geomedian.network.census import Entrant
 from fl_geomedian.network.flood import Flood

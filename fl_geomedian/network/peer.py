@@ -19,7 +19,7 @@ from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.tls import Channel, start_server
 from fl_geomedian.network.update import Update
 from fl_geomedian.network.wire import Frame
-from fl_geomedian.updates.threads import numerics
+from fl_geomedian.passes.threads import numerics
 
 _CATCH_UPS = 3
 

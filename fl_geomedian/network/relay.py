@@ -5,9 +5,9 @@ import json
 
 import numpy as np
 
+from fl_geomedian.central.api import find_median
+from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.types import Array
-from fl_geomedian.median.api import find_median
-from fl_geomedian.median.settings import Settings
 from fl_geomedian.network.flood import Flood
 from fl_geomedian.network.result import Agreed, NoAgreement, RoundFailed
 from fl_geomedian.network.update import Update

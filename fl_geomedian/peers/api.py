@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.central.api import warn_of_excluded
+from fl_geomedian.central.columns import unmeasured_medians
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.median.anchor import on_finite_rows
-from fl_geomedian.median.api import warn_of_excluded
-from fl_geomedian.median.columns import unmeasured_medians
+from fl_geomedian.median.finite import on_finite_rows
+from fl_geomedian.passes.choice import open_passes
+from fl_geomedian.passes.threads import numerics
 from fl_geomedian.peers.control import exchange_limit
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.method import Setup, State
@@ -27,7 +29,6 @@ from fl_geomedian.peers.simulation import pds
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
 from fl_geomedian.updates.points import Points, read_points
-from fl_geomedian.updates.threads import numerics
 from fl_geomedian.updates.vectors import left_out
 from fl_geomedian.updates.weights import read_weights
 
@@ -134,7 +135,8 @@ def simulate(
     vectors = points.vectors_and(points.measured, None if own_start else start, "start")
     with numerics():
         vectors = vectors.take(np.append(points.candidates(), points.n))
-        space, rows = on_finite_rows(partial(Space, weights=weights, in_full=in_full), vectors)
+        in_space = partial(Space, vectors=vectors, weights=weights, in_full=in_full)
+        space, rows = on_finite_rows(in_space, open_passes(vectors))
         rows, excluded = rows[:-1], left_out(points.n + 1, rows)
         counters = unmeasured_medians(points, rows, weights)
         builder = PointBuilder(points, space, counters)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.median.descent import descend
+from fl_geomedian.median.descent import direct_median
+from fl_geomedian.passes.choice import open_passes
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
@@ -57,5 +58,5 @@ class Setup:
 
 def median_of(rows: Floats, weights: Floats) -> Floats:
     """The geometric median of some coordinates, to rounding."""
-    at = descend(Vectors.of(rows), shares(weights), 1e-12, 300)[0]
-    return np.concatenate(at.frame.point_at(at.offset))
+    found = direct_median(open_passes(Vectors.of(rows)), shares(weights), 1e-12, 300)
+    return np.concatenate(found.point)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.passes.threads import numerics
 from fl_geomedian.peers.method import median_of
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.space import Space
 from fl_geomedian.updates.points import Points
-from fl_geomedian.updates.threads import numerics
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.embedding import embed
+from fl_geomedian.passes.interface import Passes
 from fl_geomedian.updates.vectors import Vectors
 from fl_geomedian.updates.weights import shares
 
@@ -17,21 +18,24 @@ from fl_geomedian.updates.weights import shares
 class Space:
     """Holds the finite rows of n points followed by the start. Raises `NonFiniteRows`."""
 
-    def __init__(self, vectors: Vectors, weights: Floats, *, in_full: bool = False) -> None:
-        votes = shares(np.append(weights, 0)[vectors.index])
-        self.span = embed(vectors, votes, full=in_full)
+    def __init__(
+        self, data: Passes, vectors: Vectors, weights: Floats, *, in_full: bool = False
+    ) -> None:
+        votes = shares(np.append(weights, 0)[data.index])
+        self.span = embed(data, votes, full=in_full)
         self._frame, rows = self.span.frame, self.span.coordinates
+        self._anchor_row = Vectors(vectors.layers, data.index[[self._frame.anchor]])
         self.start: Floats = rows[-1]
         # A peer whose vector is not finite stands at the start, with no vote.
         self.points = np.tile(self.start, (len(weights), 1))
-        self.points[vectors.index[:-1]] = rows[:-1]
+        self.points[data.index[:-1]] = rows[:-1]
         self.weights = np.zeros(len(weights))
-        self.weights[vectors.index[:-1]] = votes[:-1] * len(weights)
+        self.weights[data.index[:-1]] = votes[:-1] * len(weights)
         self.exponent = self._frame.unit + 1  # a length of one here is 2**exponent in the data
 
     def magnitude(self) -> float:
         """The central point's largest entry, in these coordinates."""
-        anchor = self._frame.vectors.take(np.array([self._frame.anchor]))
+        anchor = self._anchor_row
         peak = max((abs(anchor.read(tile)).max() for tile in anchor.tiles()), default=0)
         return float(np.ldexp(peak, -self.exponent))
 
@@ -49,4 +53,4 @@ class Space:
 
     @cached_property
     def _anchor(self) -> Floats:
-        return self._frame.vectors.take(np.array([self._frame.anchor])).matrix().ravel()
+        return self._anchor_row.matrix().ravel()

@@ -1,1 +1,1 @@
-"""Arrays, tensors and state dicts seen as vectors, in blocks, without copies. Internal."""
+"""Arrays, tensors and state dicts seen as vectors, without a copy; and their weights."""

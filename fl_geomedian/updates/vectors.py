@@ -1,18 +1,14 @@
 """Layers laid end to end as n vectors of d numbers, and the tiles in which they are read."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.threads import summed
 
-TILE = 1 << 17  # numbers in a tile: it stays in a core's cache while it is worked on
-WIDE_TILE = 1 << 21  # for kernels that cut a tile into strips themselves
-_JOBS = 16
+TILE = 1 << 17  # numbers in a tile: more would leave a core's cache, fewer cost more calls
 
 
 class Tile(NamedTuple):
@@ -28,9 +24,6 @@ class Tile(NamedTuple):
 class Vectors:
     """Chosen rows of some layers."""
 
-    suspect = False  # some row has proved hostile, so samples of the columns are not worth trusting
-    sketch: Floats | None = None  # of these rows, if it was made before others were dropped
-
     def __init__(self, layers: Sequence[Layer], index: Indices) -> None:
         self.layers = list(layers)
         self.index = index
@@ -38,7 +31,7 @@ class Vectors:
         self.d = sum(layer.size for layer in layers)
 
     @staticmethod
-    def of(matrix: Floats) -> "Vectors":
+    def of(matrix: Array) -> "Vectors":
         """View the rows of a matrix."""
         return Vectors([Layer(matrix, matrix.dtype)], np.arange(len(matrix)))
 
@@ -68,27 +61,6 @@ class Vectors:
                 for top in range(0, self.n, height):
                     yield Tile(number, slice(top, top + height), start, stop, columns)
             offset += layer.size
-
-    def sum_tiles(
-        self,
-        add: Callable[[Tile, Floats], None],
-        shape: tuple[int, ...],
-        *,
-        all_rows: bool = True,
-        size: int = TILE,
-    ) -> Floats:
-        """Let `add` add each tile's part to a total, in threads but in a fixed order."""
-        tiles = list(self.tiles(all_rows=all_rows, size=size))
-        count = max(min(_JOBS, self.n * self.d // (8 * TILE), len(tiles)), 1)
-        cuts = [len(tiles) * job // count for job in range(count + 1)]
-
-        def work(job: int) -> Floats:
-            part = np.zeros(shape)
-            for tile in tiles[cuts[job] : cuts[job + 1]]:
-                add(tile, part)
-            return part
-
-        return summed(work, count, math.prod(shape))
 
     def read(self, tile: Tile) -> Floats:
         """Copy a tile."""

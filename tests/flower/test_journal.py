@@ -13,8 +13,8 @@ from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp.exception import AggregationError
 
+from fl_geomedian.central.outliers import far_points
 from fl_geomedian.experiments import LocalGrid
-from fl_geomedian.median.outliers import far_points
 from tests.support.apps import Api, lines, plus_one
 
 START = {"0": np.zeros(50)}

@@ -4,26 +4,14 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median
-from fl_geomedian.updates.vectors import Vectors
 from tests.support.hostile import attacked
 from tests.support.problems import norm, unit, within_bound
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite point")
 
 
-@pytest.fixture
-def sizes(monkeypatch):
-    """How many numbers each pass read."""
-    read = []
-    for name in ("sum_tiles", "finite"):
-        real = getattr(Vectors, name)
-
-        def spy(vectors, *arguments, real=real, **options):
-            read.append(vectors.n * vectors.d)
-            return real(vectors, *arguments, **options)
-
-        monkeypatch.setattr(Vectors, name, spy)
-    return read
+def numbers_read(shapes):
+    return sum(n * d for n, d in shapes)
 
 
 def true_residual(points, result):
@@ -39,28 +27,30 @@ def true_residual(points, result):
 @pytest.mark.parametrize(
     ("n", "d", "share"), [(20, 20_000, 0.2), (21, 20_000, 0.48), (60, 6000, 0.2)]
 )
-def test_two_passes_become_five_at_most(n, d, share, sizes):
+def test_two_passes_become_five_at_most(n, d, share, passes_made):
     for seed in range(60):
         points = attacked(seed, n, d, share)
-        sizes.clear()
+        passes_made.clear()
         result = geometric_median(points)
-        assert sum(sizes) <= 5 * n * d
+        assert numbers_read(passes_made) <= 5 * n * d
         assert result.converged
         assert result.residual == pytest.approx(true_residual(points, result), abs=2e-8)
         assert within_bound(result.median, points[int(share * n) :], share)
 
 
 @pytest.mark.parametrize("share", [0.2, 0.49])
-def test_many_long_vectors_take_under_three_times_their_four_passes(share, sizes, monkeypatch):
-    monkeypatch.setattr("fl_geomedian.median.solve._LONG", 1000)
+def test_many_long_vectors_take_under_three_times_their_four_passes(
+    share, passes_made, monkeypatch
+):
+    monkeypatch.setattr("fl_geomedian.passes.choice._LONG", 1000)
     n, d = 300, 1000
     assert geometric_median(np.random.default_rng(0).standard_normal((n, d), "f4")).converged
-    assert sum(sizes) <= 5 * n * d
+    assert numbers_read(passes_made) <= 5 * n * d
     for seed in range(40):
         points = attacked(seed, n, d, share)
-        sizes.clear()
+        passes_made.clear()
         result = geometric_median(points)
-        assert sum(sizes) <= 12 * n * d
+        assert numbers_read(passes_made) <= 12 * n * d
         assert result.converged
         assert within_bound(result.median, points[int(share * n) :], share)
         exact = geometric_median(points.astype(float), tol=1e-9)
@@ -88,14 +78,14 @@ def test_many_short_vectors_match_float64(n, d):
 
 
 @pytest.mark.parametrize("value", [None, 1e30, 1e-42, np.nan, "ALIE"])
-def test_plain_attacks_take_no_further_pass(value, sizes):
+def test_plain_attacks_take_no_further_pass(value, passes_made):
     points = np.random.default_rng(0).standard_normal((20, 500_000), "f4")
     if value == "ALIE":
         points[:4] = points[4:].mean(axis=0) - 1.5 * points[4:].std(axis=0)
     elif value is not None:
         points[:4] = value
     assert geometric_median(points).converged
-    assert np.count_nonzero(sizes) == 2
+    assert sum(n * d > 0 for n, d in passes_made) == 2
 
 
 @pytest.mark.parametrize("excess", [-1e-4, -1e-5, 1e-5, 1e-4])

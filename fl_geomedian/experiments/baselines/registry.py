@@ -8,12 +8,12 @@ from typing import Any, cast
 from flwr.serverapp import strategy as flower
 
 from fl_geomedian.checks.names import check_name
+from fl_geomedian.defences.steps import STEPS
 from fl_geomedian.experiments.attacks.liars import DISSENSUS, LyingPeers
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from fl_geomedian.flower.round.options import Keywords
-from fl_geomedian.median.pre import STEPS
 
 DEFENCES: dict[str, Callable[..., flower.Strategy]] = {
     "geomedian": GeoMedian,

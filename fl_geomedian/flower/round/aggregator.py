@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from flwr.common import log
 
+from fl_geomedian.central.api import find_median
+from fl_geomedian.central.outliers import far_points
+from fl_geomedian.central.unbounded import unbounded_median
+from fl_geomedian.central.warm_up import warm_up
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.screening import Model, Screened
-from fl_geomedian.median.api import find_median
-from fl_geomedian.median.outliers import far_points
-from fl_geomedian.median.unbounded import unbounded_median
-from fl_geomedian.median.warm_up import warm_up
 from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.updates.conversion import in_common_order, transposed
 from fl_geomedian.updates.points import read_points

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
+from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.median.settings import Settings
 from fl_geomedian.updates.weights import capped
 
 Weighting = Literal["equal", "capped", "reported"]

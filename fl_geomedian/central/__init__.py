@@ -1,0 +1,1 @@
+"""The median of whole models in one place: the solver and the defences, put together."""

@@ -1,0 +1,149 @@
+"""The public face of the central solver."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.central.columns import unmeasured_medians
+from fl_geomedian.central.layers import solve_entries
+from fl_geomedian.central.settings import Settings
+from fl_geomedian.checks.names import matching
+from fl_geomedian.checks.types import Floats
+from fl_geomedian.passes.threads import numerics
+from fl_geomedian.updates.points import Points, read_points
+from fl_geomedian.updates.vectors import left_out
+from fl_geomedian.updates.weights import read_weights
+
+
+@dataclass(frozen=True, eq=False)
+class MedianResult:
+    """A geometric median and its certificate.
+
+    Attributes
+    ----------
+    median
+        In the kind, shapes and dtypes of one point; float64 for plain integer input.
+    coefficients
+        Each point's share in the median: at least zero, with sum one.
+    distances
+        Each point's distance from the median; infinite for an excluded point.
+    residual
+        The norm of the smallest subgradient over the total weight, before the median is
+        rounded to its dtype. Zero at the exact median.
+    converged
+        Whether the residual is at most `tol`.
+    iterations
+        Steps that the solver took.
+    excluded
+        Indices of the points that were left out for holding NaN or infinity.
+    """
+
+    median: Any
+    coefficients: Floats
+    distances: Floats
+    residual: float
+    converged: bool
+    iterations: int
+    excluded: tuple[int, ...]
+
+
+def geometric_median(
+    points: Any,
+    weights: Any = None,
+    *,
+    tol: float = 1e-6,
+    max_iterations: int = 300,
+    num_malicious_nodes: int = 0,
+    pre_aggregators: str | Sequence[str] | None = None,
+    bucket_size: int = 2,
+    seed: int = 0,
+    origin: Any = None,
+    per_layer: bool = False,
+    exclude: str | Iterable[Any] = (),
+) -> MedianResult:
+    """Find the x that minimises the sum of w_i * ||x - b_i||.
+
+    If honest points lie within r of z and the others hold a share a of the weight, a result with
+    residual p lies within r (1 - a) / sqrt((1 - a)^2 - (a + p)^2) of z, while 2a + p < 1.
+
+    Parameters
+    ----------
+    points
+        The b_i: an (n, d) array or tensor, or a sequence of arrays, tensors, lists of layers or
+        state dicts. They are never changed. A model's integer and boolean entries stay out of
+        the distance and get their coordinate-wise median.
+    weights
+        The w_i, finite and not negative. Equal by default.
+    tol
+        The residual to reach.
+    max_iterations
+        If `tol` is not reached by then, the best point comes back with a warning.
+    num_malicious_nodes
+        How many points may be hostile. It turns on the recommended pre-aggregators, and is
+        lowered to under half of the finite points if need be.
+    pre_aggregators
+        Other steps in front of the median, in order, as a list or joined by "+": "arc" (adaptive
+        clipping), "nnm" (nearest-neighbour mixing) and "bucketing".
+    bucket_size, seed
+        Bucketing's largest group, and its shuffle.
+    origin
+        The point that clipping measures from: the global model, if the points are models. By
+        default zero, which suits updates.
+    per_layer
+        Take a separate median for each entry of a model.
+    exclude
+        Keys, positions or shell-style patterns of entries to keep out of the distance. They get
+        their coordinate-wise median.
+    """
+    settings = Settings(
+        num_malicious_nodes=num_malicious_nodes,
+        pre_aggregators=pre_aggregators,
+        bucket_size=bucket_size,
+        seed=seed,
+        per_layer=per_layer,
+        exclude=exclude,
+        tol=tol,
+        max_iterations=max_iterations,
+    )
+    read = read_points(points, keep_on_device=True)
+    read = read.leaving_out(matching([e.key for e in read.entries], settings.exclude, "exclude"))
+    result = find_median(read, read_weights(weights, read.n), settings, origin)
+    warn_of_excluded(result.excluded, "left out")
+    if not result.converged:
+        warnings.warn(
+            f"the geometric median stopped at residual {result.residual:.3g}, above tol={tol:g}, "
+            f"after {result.iterations} iterations; raise max_iterations or tol",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def warn_of_excluded(excluded: tuple[int, ...], fate: str) -> None:
+    """Tell the caller's caller which points hold NaN or infinity."""
+    if excluded:
+        names = ", ".join(map(str, excluded[:10])) + (", ..." if len(excluded) > 10 else "")
+        message = f"{len(excluded)} non-finite point(s) {fate}: {names}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def find_median(points: Points, weights: Floats, settings: Settings, origin: Any) -> MedianResult:
+    """`geometric_median` on checked arguments, without its warnings."""
+    with numerics():
+        found, rows = solve_entries(points, weights, settings, origin)
+        flats = {e.key: flat for e, flat in zip(points.measured, found.point, strict=True)}
+        flats |= unmeasured_medians(points, rows, weights)
+    coefficients, distances = np.zeros(points.n), np.full(points.n, np.inf)
+    coefficients[rows], distances[rows] = found.coefficients, found.distances
+    return MedianResult(
+        median=points.restore(flats),
+        coefficients=coefficients,
+        distances=distances,
+        residual=found.residual,
+        converged=found.residual <= settings.tol,
+        iterations=found.iterations,
+        excluded=left_out(points.n, rows),
+    )

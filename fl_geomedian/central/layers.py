@@ -1,0 +1,51 @@
+"""Solve for a model's measured entries: together, or one at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.central.defended import solve_defended
+from fl_geomedian.central.settings import Settings
+from fl_geomedian.checks.types import Floats, Indices
+from fl_geomedian.median.estimate import Estimate
+from fl_geomedian.median.finite import on_finite_rows
+from fl_geomedian.median.solve import solve
+from fl_geomedian.passes.choice import open_passes
+from fl_geomedian.passes.interface import Passes
+from fl_geomedian.updates.points import Entry, Points
+from fl_geomedian.updates.weights import shares
+
+
+def solve_entries(
+    points: Points, weights: Floats, settings: Settings, origin: Any
+) -> tuple[Estimate, Indices]:
+    """The median of the finite points, and which those are."""
+
+    def together(entries: Sequence[Entry], rows: Indices) -> tuple[Estimate, Indices]:
+        if "arc" in settings.steps:
+            vectors = points.vectors_and(entries, origin, "origin").take(np.append(rows, points.n))
+        else:
+            vectors = points.vectors(entries).take(rows)
+        found, rows = on_finite_rows(work, open_passes(vectors))
+        return found, rows[rows < points.n]
+
+    def work(data: Passes) -> Estimate:
+        votes = shares(weights[data.index[data.index < points.n]])
+        if settings.steps:
+            return solve_defended(data, votes, settings)
+        return solve(data, votes, settings.tol, settings.max_iterations)
+
+    entries = points.measured
+    if not settings.per_layer or not any(entry.layer.size for entry in entries):
+        return together(entries, points.candidates())
+    rows = np.flatnonzero(points.vectors(points.entries).finite())
+    parts = [together([entry], rows)[0] for entry in entries]
+    sizes = [entry.layer.size for entry in entries]
+    return Estimate(
+        point=[part.point[0] for part in parts],
+        coefficients=np.average([part.coefficients for part in parts], axis=0, weights=sizes),
+        distances=np.hypot.reduce([part.distances for part in parts]),
+        residual=max(part.residual for part in parts),
+        iterations=max(part.iterations for part in parts),
+    ), rows

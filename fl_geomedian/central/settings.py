@@ -1,0 +1,49 @@
+"""The solver's options, checked once."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fl_geomedian.checks.arguments import read_count, read_number
+from fl_geomedian.checks.names import check_name, read_patterns
+from fl_geomedian.defences.steps import RECOMMENDED, STEPS
+from fl_geomedian.defences.threat import Threat
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """See `geometric_median`."""
+
+    num_malicious_nodes: int = 0
+    pre_aggregators: str | Sequence[str] | None = None
+    bucket_size: int = 2
+    seed: int = 0
+    per_layer: bool = False
+    exclude: str | Iterable[Any] = ()
+    tol: float = 1e-6
+    max_iterations: int = 300
+
+    def __post_init__(self) -> None:
+        read_number(self.tol, "tol")
+        read_count(self.max_iterations, "max_iterations", 1)
+        read_count(self.num_malicious_nodes, "num_malicious_nodes")
+        read_count(self.bucket_size, "bucket_size", 1)
+        read_count(self.seed, "seed")
+        object.__setattr__(self, "exclude", read_patterns(self.exclude, "exclude"))
+        for step in self.steps:
+            check_name(step, STEPS, "pre-aggregator")
+            if step != "bucketing" and not self.num_malicious_nodes:
+                raise ValueError(f"{step!r} gives no protection unless num_malicious_nodes is set")
+
+    @property
+    def steps(self) -> tuple[str, ...]:
+        """The pre-aggregators, in the order in which they act."""
+        chosen = self.pre_aggregators
+        if chosen is None:
+            return RECOMMENDED if self.num_malicious_nodes else ()
+        return tuple(filter(None, chosen.split("+")) if isinstance(chosen, str) else chosen)
+
+    @property
+    def threat(self) -> Threat:
+        """What they are set for."""
+        return Threat(self.num_malicious_nodes, self.bucket_size, self.seed)

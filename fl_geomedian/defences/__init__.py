@@ -1,0 +1,1 @@
+"""Steps in front of the median. They see only coordinates, and return coefficients."""
