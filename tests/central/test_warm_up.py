@@ -132,12 +132,14 @@ def in_a_cold_process(folder, code):
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+@pytest.mark.slow
 def test_an_exit_abandons_the_kernel_in_hand(tmp_path):
     in_a_cold_process(tmp_path, "")
     assert not list(tmp_path.rglob("kernels.gram*"))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_a_fork_and_a_median_may_come_meanwhile(tmp_path):
     code = """
         import numba, warnings

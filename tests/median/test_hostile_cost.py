@@ -27,6 +27,7 @@ def true_residual(points, result):
 @pytest.mark.parametrize(
     ("n", "d", "share"), [(20, 20_000, 0.2), (21, 20_000, 0.48), (60, 6000, 0.2)]
 )
+@pytest.mark.slow
 def test_two_passes_become_five_at_most(n, d, share, passes_made):
     for seed in range(60):
         points = attacked(seed, n, d, share)
@@ -39,6 +40,7 @@ def test_two_passes_become_five_at_most(n, d, share, passes_made):
 
 
 @pytest.mark.parametrize("share", [0.2, 0.49])
+@pytest.mark.slow
 def test_many_long_vectors_take_under_three_times_their_four_passes(
     share, passes_made, monkeypatch
 ):
@@ -69,6 +71,7 @@ def test_many_short_vectors_do_not_descend_a_nested_group_scale_by_scale(n, d):
 
 
 @pytest.mark.parametrize(("n", "d"), [(2000, 150), (90_000, 3)])
+@pytest.mark.slow
 def test_many_short_vectors_match_float64(n, d):
     for seed in range(15):
         points = attacked(seed, n, d)

@@ -19,7 +19,7 @@ def test_error_at_any_scale(n, d, scale, dtype, options, allowed):
     result = geometric_median((scale * points).astype(dtype), weights, **options)
     assert result.converged
     assert norm(result.median) <= allowed * scale * spread(points, 0)
-    assert result.distances == pytest.approx(scale * np.linalg.norm(points, axis=1), rel=1e-4)
+    np.testing.assert_allclose(result.distances, scale * np.linalg.norm(points, axis=1), rtol=1e-4)
     assert result.coefficients.sum() == pytest.approx(1)
     assert norm(result.coefficients @ points) <= 10 * allowed
 

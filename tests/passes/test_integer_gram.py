@@ -70,6 +70,7 @@ def test_a_sketch_keeps_squared_distances_on_average(columns):
     assert ratios.min() > 0.002
 
 
+@pytest.mark.slow
 def test_a_cpu_without_wide_registers(tmp_path):
     code = "from tests.passes.test_integer_gram import *; rng = np.random.default_rng(0); "
     code += "print(error(rng.standard_normal((9, 2500), 'f4'), rng.integers(9, size=9)))"

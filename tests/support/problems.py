@@ -24,7 +24,10 @@ def norm(vector):
 
 
 def spread(points, centre):
-    return np.median([norm(point - centre) for point in np.asarray(points, float)])
+    gaps = np.asarray(points, float) - centre
+    peaks = np.abs(gaps).reshape(len(gaps), -1).max(axis=1, initial=0)
+    scaled = gaps.reshape(len(gaps), -1) / np.where(peaks, peaks, 1)[:, None]
+    return np.median(peaks * np.linalg.norm(scaled, axis=1))
 
 
 def bound(honest, hostile_share, residual=1e-6):
