@@ -1,9 +1,11 @@
 """The whole `aggregate_train`, screening included, beside Flower's own strategies.
 
 Run: python benchmarks/aggregate.py [SHAPE...]
+     python benchmarks/aggregate.py --figure docs/figures/aggregate.png    (clean replies only)
 """
 
-import sys
+import argparse
+import time
 from functools import partial
 
 import numpy as np
@@ -17,13 +19,15 @@ from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.grids import copy_record
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.flower import GeoMedian
+from fl_geomedian.passes import background
 
 LIMIT = 8  # seconds
 
 
-def time_strategy(strategy, records, repeats=3):
+def time_strategy(strategy, records, repeats=3, training=0.0):
     grid = LocalGrid(ClientApp(), len(records))
     sent = list(strategy.configure_train(1, records[-1], ConfigRecord(), grid))
+    time.sleep(training)
 
     def replies():  # anew for each call, since some strategies empty them
         metrics = MetricRecord({"num-examples": 10, "loss": 1.0})
@@ -41,20 +45,13 @@ def serialised(rows, layers, change=np.asarray):
 
 
 def compare(name):
-    points, layers = clean(name), SHAPES[name][1]
-    n, hostile = len(points), minorities(points)
-    first = {kind: serialised(rows, layers) for kind, rows in hostile.items()}
-    first["float16"] = serialised(1e-6 * hostile["clean"], layers, np.float16)
-    first["Fortran order"] = serialised(hostile["clean"], layers, np.asfortranarray)
-    first["all, in Fortran order"] = serialised(hostile["all at once"], layers, np.asfortranarray)
-    rest, rounds = serialised(points[n // 5 :], layers), 9 if n <= 1000 else 3
-
-    def timer(strategy, kind="clean"):
-        return partial(time_strategy, strategy, first[kind] + rest, repeats=1)
-
-    timer(GeoMedian(), "all at once")()  # loads the kernels
-    stolen = stolen_since()
-    mean, ours = in_turns({0: timer(FedAvg()), 1: timer(GeoMedian())}, 2 * rounds).values()
+    """Print a row of the table. Return the times over FedAvg's, and whether each call ended."""
+    records = serialised(clean(name), SHAPES[name][1])
+    n, timer = len(records), lambda strategy: partial(time_strategy, strategy, records, repeats=1)
+    timer(GeoMedian())()  # loads the kernels
+    background.wait()
+    stolen, rounds = stolen_since(), 18 if n <= 1000 else 6
+    mean, ours = in_turns({0: timer(FedAvg()), 1: timer(GeoMedian())}, rounds).values()
     stolen = stolen()
     rivals = FedMedian(), MultiKrum(num_malicious_nodes=n // 5, num_nodes_to_select=n - n // 5)
     slow = [apart(timer(rival), LIMIT) for rival in rivals]
@@ -62,10 +59,56 @@ def compare(name):
         f"{t[0]:.3f} s, {t[1]:.0f} MB" if t else f"over {LIMIT} s" for t in (mean, ours, *slow)
     ]
     row(name, *cells[:2], f"{ours[2]:.2f}", *cells[2:], stolen)
-    return in_turns({kind: timer(GeoMedian(), kind) for kind in first}, rounds)
+    return [(ours[2], True), *(((t[0] if t else LIMIT) / mean[0], bool(t)) for t in slow)]
+
+
+def under_attack(name):
+    points, layers = clean(name), SHAPES[name][1]
+    n, hostile = len(points), minorities(points)
+    first = {kind: serialised(rows, layers) for kind, rows in hostile.items()}
+    first["float16"] = serialised(1e-6 * hostile["clean"], layers, np.float16)
+    first["Fortran order"] = serialised(hostile["clean"], layers, np.asfortranarray)
+    first["all, in Fortran order"] = serialised(hostile["all at once"], layers, np.asfortranarray)
+    rest = serialised(points[n // 5 :], layers)
+    timers = {
+        kind: partial(time_strategy, GeoMedian(), records + rest, repeats=1)
+        for kind, records in first.items()
+    }
+    return in_turns(timers, 9 if n <= 1000 else 3)
+
+
+def draw(ratios, path):
+    """A bar for each shape and strategy, from FedAvg's time to its own."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
+    axes = figure.subplots()
+    colours = {"GeoMedian": "#0072b2", "FedMedian": "#e69f00", "MultiKrum": "#999999"}
+    for k, (strategy, colour) in enumerate(colours.items()):
+        times = [own[k] for own in ratios.values()]
+        places, heights = np.arange(len(times)) + 0.28 * (k - 1), [t - 1 for t, _ in times]
+        bars = axes.bar(places, heights, 0.26, bottom=1, color=colour, label=strategy)
+        labels = [">" * (not ended) + (f"{t:.2f}" if t < 2 else f"{t:.0f}") for t, ended in times]
+        axes.bar_label(bars, labels, padding=2)
+    axes.axhline(1, color="black", linewidth=1, label="FedAvg")
+    axes.set(yscale="log", ylim=(0.2, 80), xlabel="clients × parameters")
+    axes.set(ylabel="time over FedAvg's (lower is faster)", title="The time of aggregate_train")
+    axes.set_xticks(range(len(ratios)), [name.replace("x", " × ") for name in ratios])
+    axes.set_yticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(ncols=4, loc="upper center", frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("shapes", nargs="*", default=list(SHAPES)[:5])
+    parser.add_argument("--figure")
+    arguments = parser.parse_args()
     header("shape", "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum", "CPU stolen")
     with quiet_flower():
-        hostile_table({shape: compare(shape) for shape in sys.argv[1:] or list(SHAPES)[:5]})
+        ratios = {shape: compare(shape) for shape in arguments.shapes}
+        if arguments.figure:
+            draw(ratios, arguments.figure)
+        else:
+            hostile_table({shape: under_attack(shape) for shape in arguments.shapes})
