@@ -23,6 +23,7 @@ def norm(vector):
     return float(peak) * float(np.linalg.norm(vector / peak)) if peak else 0.0
 
 
+@np.errstate(over="ignore")  # a far point may lie beyond the largest float
 def spread(points, centre):
     gaps = np.asarray(points, float) - centre
     peaks = np.abs(gaps).reshape(len(gaps), -1).max(axis=1, initial=0)
