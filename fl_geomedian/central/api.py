@@ -1,13 +1,14 @@
 """The public face of the central solver."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fl_geomedian.central.columns import unmeasured_medians
+from fl_geomedian.central.defended import Defended, Senders
 from fl_geomedian.central.layers import solve_entries
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.names import matching
@@ -39,6 +40,10 @@ class MedianResult:
         Steps that the solver took.
     excluded
         Indices of the points that were left out for holding NaN or infinity.
+    kept
+        The share of its weight that each point kept: below one if the spectral filter took some.
+    reasons
+        By index, why the filter did.
     """
 
     median: Any
@@ -48,6 +53,8 @@ class MedianResult:
     converged: bool
     iterations: int
     excluded: tuple[int, ...]
+    kept: Floats = field(default_factory=lambda: np.ones(0))
+    reasons: Mapping[int, str] = field(default_factory=dict)
 
 
 def geometric_median(
@@ -58,6 +65,7 @@ def geometric_median(
     max_iterations: int = 300,
     num_malicious_nodes: int = 0,
     pre_aggregators: str | Sequence[str] | None = None,
+    spectral_filter: bool = False,
     bucket_size: int = 2,
     seed: int = 0,
     origin: Any = None,
@@ -87,10 +95,14 @@ def geometric_median(
     pre_aggregators
         Other steps in front of the median, in order, as a list or joined by "+": "arc" (adaptive
         clipping), "nnm" (nearest-neighbour mixing) and "bucketing".
+    spectral_filter
+        In place of the recommended pre-aggregators: take weight from points that lie far off, move
+        as a group or oppose the others, and return the mean of the rest, within one spread of the
+        median. It needs `num_malicious_nodes`. The residual is then that of the median.
     bucket_size, seed
         Bucketing's largest group, and its shuffle.
     origin
-        The point that clipping measures from: the global model, if the points are models. By
+        The point that the defences measure from: the global model, if the points are models. By
         default zero, which suits updates.
     per_layer
         Take a separate median for each entry of a model.
@@ -101,6 +113,7 @@ def geometric_median(
     settings = Settings(
         num_malicious_nodes=num_malicious_nodes,
         pre_aggregators=pre_aggregators,
+        spectral_filter=spectral_filter,
         bucket_size=bucket_size,
         seed=seed,
         per_layer=per_layer,
@@ -130,14 +143,18 @@ def warn_of_excluded(excluded: tuple[int, ...], fate: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def find_median(points: Points, weights: Floats, settings: Settings, origin: Any) -> MedianResult:
+def find_median(
+    points: Points, weights: Floats, settings: Settings, origin: Any, senders: Senders | None = None
+) -> MedianResult:
     """`geometric_median` on checked arguments, without its warnings."""
     with numerics():
-        found, rows = solve_entries(points, weights, settings, origin)
+        found, rows = solve_entries(points, weights, settings, origin, senders)
         flats = {e.key: flat for e, flat in zip(points.measured, found.point, strict=True)}
         flats |= unmeasured_medians(points, rows, weights)
     coefficients, distances = np.zeros(points.n), np.full(points.n, np.inf)
     coefficients[rows], distances[rows] = found.coefficients, found.distances
+    losses, kept = found.losses if isinstance(found, Defended) else {}, np.zeros(points.n)
+    kept[rows] = [losses.get(row, (1,))[0] for row in rows.tolist()] if losses else 1
     return MedianResult(
         median=points.restore(flats),
         coefficients=coefficients,
@@ -146,4 +163,6 @@ def find_median(points: Points, weights: Floats, settings: Settings, origin: Any
         converged=found.residual <= settings.tol,
         iterations=found.iterations,
         excluded=left_out(points.n, rows),
+        kept=kept,
+        reasons={row: reason for row, (_, reason) in losses.items()},
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.central.defended import solve_defended
+from fl_geomedian.central.defended import Senders, solve_defended
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.median.estimate import Estimate
@@ -18,22 +18,22 @@ from fl_geomedian.updates.weights import shares
 
 
 def solve_entries(
-    points: Points, weights: Floats, settings: Settings, origin: Any
+    points: Points, weights: Floats, settings: Settings, origin: Any, senders: Senders | None
 ) -> tuple[Estimate, Indices]:
     """The median of the finite points, and which those are."""
 
     def together(entries: Sequence[Entry], rows: Indices) -> tuple[Estimate, Indices]:
-        if "arc" in settings.steps:
-            vectors = points.vectors_and(entries, origin, "origin").take(np.append(rows, points.n))
-        else:
-            vectors = points.vectors(entries).take(rows)
+        landmarks = [origin] * settings.uses_origin
+        landmarks += [senders.trail] if senders and senders.trail else []
+        vectors = points.vectors_and(entries, landmarks, "origin")
+        vectors = vectors.take(np.append(rows, np.arange(points.n, vectors.n)))
         found, rows = on_finite_rows(work, open_passes(vectors))
         return found, rows[rows < points.n]
 
     def work(data: Passes) -> Estimate:
         votes = shares(weights[data.index[data.index < points.n]])
-        if settings.steps:
-            return solve_defended(data, votes, settings)
+        if settings.defended:
+            return solve_defended(data, votes, settings, senders)
         return solve(data, votes, settings.tol, settings.max_iterations)
 
     entries = points.measured

@@ -16,6 +16,7 @@ class Settings:
 
     num_malicious_nodes: int = 0
     pre_aggregators: str | Sequence[str] | None = None
+    spectral_filter: bool = False
     bucket_size: int = 2
     seed: int = 0
     per_layer: bool = False
@@ -34,13 +35,35 @@ class Settings:
             check_name(step, STEPS, "pre-aggregator")
             if step != "bucketing" and not self.num_malicious_nodes:
                 raise ValueError(f"{step!r} gives no protection unless num_malicious_nodes is set")
+        if not isinstance(self.spectral_filter, bool):
+            raise TypeError(f"spectral_filter must be True or False, not {self.spectral_filter!r}")
+        if self.spectral_filter and not self.num_malicious_nodes:
+            raise ValueError(
+                "the spectral filter needs num_malicious_nodes: how many may be hostile. "
+                "If you do not know, a fifth of them is a fair guess"
+            )
+        if self.spectral_filter and (self.per_layer or "bucketing" in self.steps):
+            raise ValueError(
+                "the spectral filter judges each whole update, so it goes with neither per_layer "
+                "nor bucketing"
+            )
+
+    @property
+    def defended(self) -> bool:
+        """Whether anything but the plain median is asked for."""
+        return self.spectral_filter or bool(self.steps)
+
+    @property
+    def uses_origin(self) -> bool:
+        """Whether a defence measures the points from the origin."""
+        return self.spectral_filter or "arc" in self.steps
 
     @property
     def steps(self) -> tuple[str, ...]:
         """The pre-aggregators, in the order in which they act."""
         chosen = self.pre_aggregators
         if chosen is None:
-            return RECOMMENDED if self.num_malicious_nodes else ()
+            return RECOMMENDED if self.num_malicious_nodes and not self.spectral_filter else ()
         return tuple(filter(None, chosen.split("+")) if isinstance(chosen, str) else chosen)
 
     @property

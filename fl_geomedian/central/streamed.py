@@ -57,7 +57,7 @@ def streamed_median(
     with numerics():
         for key in (key for key in usual if usual[key].is_float):
             measured = key not in excluded
-            if measured and "arc" in settings.steps:
+            if measured and settings.uses_origin:
                 columns[key].append(_origin_of(origin, key, usual[key]))
             coordinates, is_mask, origin_finite = _survey(columns[key], finite, measured)
             masks += [key] * is_mask
@@ -95,7 +95,11 @@ def streamed_median(
     iterations = max((r.iterations for r in results), default=0)
     converged = residual <= settings.tol
     facts = residual, converged, iterations, left_out(n, rows)
-    return MedianResult(median, coefficients, distances, *facts), masks
+    kept, reasons = finite.astype(float), {}
+    if settings.spectral_filter and results:
+        kept[rows] = results[0].kept
+        reasons = {int(rows[k]): reason for k, reason in results[0].reasons.items()}
+    return MedianResult(median, coefficients, distances, *facts, kept, reasons), masks
 
 
 def _of_origin(key: Any) -> str:

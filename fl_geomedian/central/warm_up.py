@@ -69,7 +69,7 @@ def passes_for(n: int, d: int, dtype: DTypeLike, settings: Settings) -> list[Reh
         return []
     # A minority that is dropped leaves fewer points, which may take another route.
     counts = n, min(max(n // 2 + 1, -(-choice.LARGE // d)), n)
-    origin, defended = "arc" in settings.steps, bool(settings.steps)
+    origin, defended = settings.uses_origin + settings.spectral_filter, settings.defended
     needed = (_passes(m + origin, d, dtype, settings.tol, defended) for m in counts)
     return list(dict.fromkeys(one for some in needed for one in some))
 

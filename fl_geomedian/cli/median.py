@@ -33,7 +33,10 @@ def median(
         Path | None, typer.Option(help="A folder, or a file whose ending gives the format.")
     ] = None,
     num_malicious_nodes: Annotated[int, typer.Option(help="Turns on clipping and mixing.")] = 0,
-    origin: Annotated[Path | None, typer.Option(help="The global model, for clipping.")] = None,
+    spectral_filter: Annotated[
+        bool, typer.Option("--spectral-filter", help="Filter in place of clipping and mixing.")
+    ] = False,
+    origin: Annotated[Path | None, typer.Option(help="The global model, for those.")] = None,
     per_layer: Annotated[bool, typer.Option("--per-layer", help="A median for each key.")] = False,
     exclude: Annotated[
         list[str] | None,
@@ -56,6 +59,7 @@ def median(
     with plain_errors():
         settings = Settings(
             num_malicious_nodes=num_malicious_nodes,
+            spectral_filter=spectral_filter,
             per_layer=per_layer,
             exclude=exclude or (),
             tol=tol,
@@ -157,6 +161,10 @@ def _print(result: MedianResult, names: list[str], values: Any) -> None:
         distance = "left out: not finite" if k in result.excluded else f"{result.distances[k]:.6g}"
         table.add_row(printable(name), distance, f"{result.coefficients[k]:.2%}")
     console().print(table)
+    for k, reason in result.reasons.items():
+        console().print(
+            printable(f"{names[k]} keeps {result.kept[k]:.0%} of its weight: it {reason}")
+        )
     if values is not None:
         print("Median:", values)
     print(f"Residual: {result.residual:.1e}" + ("" if result.converged else ", above --tol"))
@@ -169,6 +177,8 @@ def _print_json(result: MedianResult, names: list[str], values: Any) -> None:
             names, result.distances.tolist(), result.coefficients.tolist(), strict=True
         )
     ]
+    for k, reason in result.reasons.items():
+        clients[k] |= {"kept": float(result.kept[k]), "reason": reason}
     facts = {"residual": result.residual, "converged": result.converged}
     # JSON has no infinity, so a mask's is spelt as text.
     values = json.loads(json.dumps(values), parse_constant=str)

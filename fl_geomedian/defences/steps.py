@@ -26,17 +26,21 @@ RECOMMENDED = ("arc", "nnm")
 def apply_steps(
     span: Span, weights: Floats, steps: Sequence[str], threat: Threat
 ) -> tuple[Floats, Floats]:
-    """The distinct new points, each as coefficients of the span's points, and their weights.
+    """The new points, each as coefficients of the span's points, and their weights.
 
-    The span may hold one more point than `weights`: the origin, which clipping needs.
+    The span may hold more points than `weights`. The first of them is the origin.
     """
-    voters = np.flatnonzero(weights)
-    mixtures, votes = np.eye(len(span.coordinates))[[*voters, -1]], weights[voters]
+    voters, origin = np.flatnonzero(weights), min(len(weights), len(span.coordinates) - 1)
+    mixtures, votes = np.eye(len(span.coordinates))[[*voters, origin]], weights[voters]
     for step in steps:
         matrix, votes = STEPS[step](span.positions(mixtures), votes, threat)
         mixtures = np.vstack([matrix @ mixtures, mixtures[-1]])
-    # Mixing often gives several points the same coefficients. They must coincide exactly.
+    return mixtures[:-1], votes
+
+
+def distinct(mixtures: Floats, votes: Floats) -> tuple[list[int], Floats]:
+    """The first of each set of equal mixtures, which must coincide exactly, and its weight."""
     first: dict[bytes, int] = {}
-    copies = [first.setdefault(row.tobytes(), k) for k, row in enumerate(mixtures[:-1])]
-    distinct = list(first.values())
-    return mixtures[distinct], np.bincount(copies, votes)[distinct].astype(np.float64)
+    copies = [first.setdefault(row.tobytes(), k) for k, row in enumerate(mixtures)]
+    rows = list(first.values())
+    return rows, np.bincount(copies, votes)[rows].astype(np.float64)

@@ -132,7 +132,7 @@ def simulate(
         max_exchanges = exchange_limit(topology)
     read_count(max_exchanges, "max_exchanges")
     own_start = isinstance(start, str) and start == "own"
-    vectors = points.vectors_and(points.measured, None if own_start else start, "start")
+    vectors = points.vectors_and(points.measured, [None if own_start else start], "start")
     with numerics():
         vectors = vectors.take(np.append(points.candidates(), points.n))
         in_space = partial(Space, vectors=vectors, weights=weights, in_full=in_full)

@@ -67,15 +67,16 @@ class Points:
         """Some entries as vectors."""
         return Vectors([entry.layer for entry in entries], np.arange(self.n))
 
-    def vectors_and(self, entries: Sequence[Entry], point: Any, name: str) -> Vectors:
-        """Some entries as vectors, with `point` (by default the origin) as one more row."""
-        if point is None:
+    def vectors_and(self, entries: Sequence[Entry], more: Sequence[Any], name: str) -> Vectors:
+        """Some entries as vectors, with a row for each of `more` points. None is the origin."""
+        layers = [entry.layer for entry in entries]
+        for point in more:
             extra: list[Any] = [None] * len(entries)
-        else:
-            given = _keyed(point, name, self.container)
-            extra = [_fitting(given, entry, name) for entry in entries]
-        layers = [entry.layer.extended(row) for entry, row in zip(entries, extra, strict=True)]
-        return Vectors(layers, np.arange(self.n + 1))
+            if point is not None:
+                given = _keyed(point, name, self.container)
+                extra = [_fitting(given, entry, name) for entry in entries]
+            layers = [layer.extended(row) for layer, row in zip(layers, extra, strict=True)]
+        return Vectors(layers, np.arange(self.n + len(more)))
 
     def restore(self, flats: Mapping[Hashable, Any]) -> Any:
         """Assemble one point from a flat array for each key."""

@@ -42,6 +42,10 @@ class GeoMedian(MedianStrategy, FedAvg):
     num_malicious_nodes : int (default: 0)
         How many of a round's nodes may be hostile. It turns on clipping and mixing in front of
         the median, which matter when clients' data differ.
+    spectral_filter : bool (default: False)
+        In place of clipping and mixing, take weight from nodes that lie far off, move as a group
+        or keep opposing the others, as remembered over the rounds. The new model is the mean of the
+        rest, within one spread of the median. It needs `num_malicious_nodes`.
     pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
         As in `geometric_median`. BatchNorm's statistics are always excluded.
     """

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from logging import WARNING
 from typing import Any
 
@@ -10,10 +10,12 @@ import numpy as np
 from flwr.common import log
 
 from fl_geomedian.central.api import find_median
+from fl_geomedian.central.defended import Senders
 from fl_geomedian.central.outliers import far_points
 from fl_geomedian.central.unbounded import unbounded_median
 from fl_geomedian.central.warm_up import warm_up
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.memory import Memory
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.screening import Model, Screened
@@ -21,6 +23,8 @@ from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.updates.conversion import in_common_order, transposed
 from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.weights import NoPointLeft
+
+_SUSPECT = 0.5  # of its weight: a node that the filter leaves less is named in the log
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Problem:
     weights: Floats
     unmeasured: set[str]
     origin: Model | None  # what a client sends if it changes nothing, if that is known
+    start: Model | None  # the server's model, which is that origin unless clients send changes
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Aggregate:
     shares: dict[Any, float]
     suspects: dict[Any, str]
     metrics: dict[str, Any]
+    kept: dict[Any, float] = field(default_factory=dict)
+    reasons: dict[Any, str] = field(default_factory=dict)
 
 
 class Aggregator:
@@ -53,16 +60,18 @@ class Aggregator:
 
     def __init__(self, options: Options) -> None:
         self.options = options
+        self._memory = Memory()
 
     def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
         """Hear of the nodes that are connected."""
 
     def state(self) -> dict[str, Any]:
         """What is carried from round to round."""
-        return {}
+        return {"filter": self._memory.state()} if self.options.spectral_filter else {}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up a `state`. An empty one starts afresh."""
+        self._memory = Memory.restored(state["filter"]) if "filter" in state else Memory()
 
     def prepare(self, plan: Plan, n: int) -> None:
         """Get the solver's kernels ready while `n` clients train."""
@@ -91,6 +100,8 @@ class Aggregator:
         screened.sift(plan.check_finite, unused)
         if found is None or len(screened.good) < quorum:
             return None
+        if self.options.spectral_filter and problem.start:
+            self._memory.follow(problem.start)
         return replace(
             found,
             median=self._whole(found.median, plan, screened),
@@ -101,14 +112,12 @@ class Aggregator:
         def real(model: Model) -> Model:
             return {k: as_pairs(v) for k, v in model.items() if k not in plan.roles.unbounded}
 
-        origin, layout = plan.start, plan.roles.layout
+        origin = start = (known := plan.start) and real(known)
         if self.options.deltas:
-            origin = {key: np.zeros(*slot) for key, slot in layout.items()}
+            origin = real({key: np.zeros(*slot) for key, slot in plan.roles.layout.items()})
         models = [real(model) for model in screened.models()]
         weights, nodes = self._weights(screened), list(screened.good)
-        return Problem(
-            server_round, nodes, models, weights, plan.unmeasured, origin and real(origin)
-        )
+        return Problem(server_round, nodes, models, weights, plan.unmeasured, origin, start)
 
     def _weights(self, screened: Screened) -> Floats:
         return self.options.weights(np.array([r.examples for r in screened.good.values()]))
@@ -125,6 +134,14 @@ class Aggregator:
             median[key] = from_pairs(values) if slot.dtype.kind == "c" else values
         return median
 
+    def _trail(self, problem: Problem) -> Model | None:
+        """Where the model has lately been, as a client would send that."""
+        trail = problem.start and self._memory.trail_for(problem.start)
+        if trail and problem.start and self.options.deltas:
+            with np.errstate(over="ignore"):
+                return {key: np.nan_to_num(trail[key] - problem.start[key]) for key in trail}
+        return trail
+
     def _solve(self, problem: Problem) -> Aggregate:
         settings = replace(self.options, seed=self.options.seed + problem.server_round)
         if problem.origin is None:  # clipping has nothing to measure from
@@ -132,17 +149,25 @@ class Aggregator:
         models, flipped = in_common_order(problem.models)
         origin = problem.origin and transposed(problem.origin, flipped)
         points = read_points(models).leaving_out(problem.unmeasured)
-        result = find_median(points, problem.weights, settings, origin)
+        trail = self._trail(problem)
+        senders = Senders(problem.nodes, self._memory, trail and transposed(trail, flipped))
+        result = find_median(points, problem.weights, settings, origin, senders)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
         excluded = set(result.excluded)
-        kept = {node: k for k, node in enumerate(problem.nodes) if k not in excluded}
+        used = {node: k for k, node in enumerate(problem.nodes) if k not in excluded}
         return Aggregate(
             transposed(result.median, flipped),
-            distances={node: float(result.distances[k]) for node, k in kept.items()},
-            shares={node: float(result.coefficients[k]) for node, k in kept.items()},
-            suspects={},
+            distances={node: float(result.distances[k]) for node, k in used.items()},
+            shares={node: float(result.coefficients[k]) for node, k in used.items()},
+            suspects={
+                node: f"keeps {result.kept[k]:.0%} of its weight: it {result.reasons[k]}"
+                for node, k in used.items()
+                if result.kept[k] < _SUSPECT
+            },
             metrics={"geomedian-residual": result.residual},
+            kept={node: float(result.kept[k]) for node, k in used.items()},
+            reasons={problem.nodes[k]: f"it {reason}" for k, reason in result.reasons.items()},
         )
 
 

@@ -32,12 +32,16 @@ class RoundReport:
         By node, why a reply of its was dropped, or that none came.
     suspects
         By node, why its accepted update stands out.
+    kept, reasons
+        By node, the share of its weight that the spectral filter left it, and why if not all.
     """
 
     distances: Mapping[Any, float] = field(default_factory=dict)
     shares: Mapping[Any, float] = field(default_factory=dict)
     dropped: Mapping[Any, str] = field(default_factory=dict)
     suspects: Mapping[Any, str] = field(default_factory=dict)
+    kept: Mapping[Any, float] = field(default_factory=dict)
+    reasons: Mapping[Any, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -148,7 +152,14 @@ class Journal:
         """Add to the reports and the table. Say whether the round had an entry, for a subgroup."""
         report = RoundReport(dropped=screened.reasons())
         if found:
-            report = RoundReport(found.distances, found.shares, report.dropped, found.suspects)
+            report = RoundReport(
+                found.distances,
+                found.shares,
+                report.dropped,
+                found.suspects,
+                found.kept,
+                found.reasons,
+            )
         for node in sorted(screened.asked):
             tally = self._nodes.setdefault(node, _Tally())
             tally.accepted += node in screened.good

@@ -29,6 +29,7 @@ class Keywords(TypedDict, total=False):
     trained_keys: str | Iterable[Any] | None
     num_malicious_nodes: int
     pre_aggregators: str | Sequence[str] | None
+    spectral_filter: bool
     bucket_size: int
     seed: int
     per_layer: bool

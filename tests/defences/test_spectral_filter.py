@@ -1,0 +1,173 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fl_geomedian import geometric_median
+from fl_geomedian.central.api import find_median
+from fl_geomedian.central.defended import Senders
+from fl_geomedian.central.settings import Settings
+from fl_geomedian.defences.groups import densest_group
+from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.updates.points import read_points
+
+D = 400
+
+
+def honest(seed=0, n=20):
+    """A common step of about one spread, and noise."""
+    return 1 + np.random.default_rng(seed).normal(size=(n, D))
+
+
+def filtered(points, hostile=4, weights=None, **options):
+    return geometric_median(
+        points, weights, num_malicious_nodes=hostile, spectral_filter=True, **options
+    )
+
+
+def remembering(points, nodes, memory):
+    chosen = Settings(num_malicious_nodes=4, spectral_filter=True)
+    return find_median(
+        read_points(points), np.ones(len(nodes)), chosen, None, Senders(nodes, memory)
+    )
+
+
+def test_with_no_suspects_it_is_the_weighted_mean(passes):
+    points, weights = honest().astype("f4"), np.linspace(0, 2, 20)
+    result = filtered(points, weights=weights)
+    assert result.median == pytest.approx(np.average(points, 0, weights), abs=1e-5)
+    assert (result.kept.tolist(), result.reasons) == ([1] * 20, {})
+
+
+SHIFT = np.random.default_rng(9).normal(size=D)
+ATTACKS = {
+    "far": (lambda own: own * np.array([[9], [-9], [1e30], [-1e300]]), "lies far"),
+    "camouflaged": (lambda own: own + 1.2 * SHIFT, "moves with a group"),
+    "on the mean": (lambda own: honest()[4:].mean(axis=0), "moves with a group"),
+    "jittered reversal": (lambda own: own - 1.5, "opposes the others"),
+}
+
+
+@pytest.mark.parametrize("name", ATTACKS)
+def test_attackers_lose_their_weight_and_are_told_why(name):
+    points, (attack, reason) = honest(), ATTACKS[name]
+    points[:4] = attack(points[:4])
+    result = filtered(points)
+    assert result.median == pytest.approx(points[4:].mean(axis=0), abs=1e-9)
+    assert result.kept.tolist() == [0] * 4 + [1] * 16
+    assert all(reason in result.reasons[k] for k in range(4))
+
+
+def test_indices_count_the_points_that_were_left_out():
+    points = honest()
+    points[0], points[5] = np.nan, 1e9
+    with pytest.warns(RuntimeWarning, match="non-finite"):
+        result = filtered(points, weights=[1, 0] + [1] * 18)
+    assert (list(result.reasons), np.flatnonzero(result.kept < 1).tolist()) == ([5], [0, 5])
+
+
+def test_models_are_judged_by_their_steps_from_the_origin():
+    points = honest()
+    points[:4] -= 1.5
+    moved = filtered(points + 100 * SHIFT, origin=100 * SHIFT)
+    assert moved.median - 100 * SHIFT == pytest.approx(filtered(points).median, abs=1e-9)
+
+
+@settings(max_examples=150)
+@given(
+    st.integers(0, 2**32),
+    st.integers(3, 14),
+    st.sampled_from([1, 2, 5, 60]),
+    st.integers(1, 7),
+    st.sampled_from([0, 1e-300, 0.3, 1, 2, 3, 10, 1e30, 1e300]),
+    st.sampled_from([0, 0.1, 1]),
+    st.booleans(),
+)
+def test_the_bound_holds_for_any_minority_whatever_f_is(seed, n, d, told, size, jitter, weighted):
+    rng, memory = np.random.default_rng(seed), Memory()
+    weights = rng.uniform(0.5, 2, n) if weighted else np.ones(n)
+    hostile = int((np.cumsum(weights) < 0.49 * weights.sum()).sum())
+    share, centre = weights[:hostile].sum() / weights.sum(), rng.normal(size=d)
+    chosen = Settings(num_malicious_nodes=told, spectral_filter=True)
+    for _ in range(3):
+        points = centre + rng.normal(size=(n, d)) * rng.choice([0, 0.1, 1], (n, 1))
+        points[:hostile] = centre + size * (
+            rng.normal(size=d) + jitter * rng.normal(size=(hostile, d))
+        )
+        result = find_median(read_points(points), weights, chosen, None, Senders(range(n), memory))
+        radius = np.linalg.norm(points[hostile:] - centre, axis=1).max()
+        plain = radius * (1 - share) / np.sqrt(1 - 2 * share)
+        assert np.linalg.norm(result.median - centre) <= (2 * plain + radius) * (1 + 1e-5) + 1e-12
+        assert result.coefficients.min() >= 0
+        assert np.isfinite(np.concatenate([part.ravel() for part in memory.recall(range(n))])).all()
+
+
+def test_the_result_is_pulled_back_to_one_spread_from_the_median():
+    points = np.array([[0, 0.1], [0, -0.1], [0.1, 0], [-0.1, 0], [0, 0]] + [[9, 9], [9, 8]] * 2)
+    plain, result = geometric_median(points), filtered(points, hostile=1)
+    assert np.linalg.norm(result.median - plain.median) <= np.median(plain.distances) * (1 + 1e-9)
+
+
+def test_an_equal_majority_is_the_result():
+    assert filtered([[1, 2]] * 3 + [[5, 5], [7, 7]]).median.tolist() == [1, 2]
+
+
+def test_memory_finds_what_one_round_hides_whoever_else_comes_and_goes():
+    memory, rng = Memory(), np.random.default_rng(0)
+    for seed in range(12):
+        nodes = [*range(4), *rng.choice(range(4, 40), 16, replace=False).tolist()]
+        points, order = honest(seed), rng.permutation(20)
+        points[:4] -= 0.3
+        result = remembering(points[order], [nodes[k] for k in order], memory)
+    kept = result.kept[np.argsort(order)]
+    assert kept[:4].sum() < filtered(points).kept[:4].sum() - 1
+    assert kept[4:].min() == 1
+
+
+def test_a_group_that_strikes_late_is_out_at_once_and_returns_when_it_stops():
+    memory, kept = Memory(), []
+    for seed in range(65):
+        points = honest(seed)
+        points[:4] += 1.3 * SHIFT * (20 <= seed < 24)
+        kept.append(remembering(points, range(20), memory).kept[:4].mean())
+    assert (min(kept[:20]), max(kept[20:26]), kept[-1]) == (1, 0, 1)
+
+
+def test_memory_is_bounded_and_forgets_the_longest_absent():
+    memory, seen = Memory(), History(np.ones((100, 100)), np.ones((100, 100)), *np.ones((6, 100)))
+    for first in range(0, 1500, 99):
+        memory.store(["steady", *range(first, first + 99)], seen)
+    assert len(memory.state()["nodes"]) == 1024
+    recalled = memory.recall([0, 1400, "steady", 1500, "new"])
+    assert recalled.rounds.tolist() == [0, 1, 1, 1, 0]
+    assert recalled.rounds_together[1].tolist() == [0, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("size", [2, 5, 30])
+def test_a_planted_group_is_found(size):
+    rng = np.random.default_rng(size)
+    noise, members = rng.normal(0, 0.03, (100, 100)), np.sort(rng.choice(100, size, replace=False))
+    likeness = noise + noise.T
+    likeness[np.ix_(members, members)] = 0.8
+    found, density = densest_group(likeness, size + 3)
+    assert (found.tolist(), density) == (members.tolist(), pytest.approx(0.8 * (size - 1)))
+
+
+def test_clipping_and_mixing_may_go_first():
+    points = honest()
+    points[:4] = 1e30
+    result = filtered(points, pre_aggregators="arc+nnm")
+    assert np.linalg.norm(result.median - points[4:].mean(axis=0)) < 0.3 * np.sqrt(D)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"hostile": 0}, "needs num_malicious_nodes"),
+        ({"per_layer": True}, "per_layer"),
+        ({"pre_aggregators": "bucketing"}, "bucketing"),
+    ],
+)
+def test_what_it_cannot_do_is_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        filtered(honest(), **options)

@@ -1,0 +1,90 @@
+"""The spectral filter in the strategies, and in the command for files."""
+
+import json
+
+import numpy as np
+import pytest
+
+from tests.support.apps import Api, lines
+from tests.support.command import invoke
+
+START = {"0": np.zeros(300), "1": np.array(0)}
+FILTER = {"num_malicious_nodes": 3, "spectral_filter": True}
+
+
+def step(node, server_round):
+    return 1 + np.random.default_rng([node, server_round]).normal(size=300)
+
+
+def opposing(by):
+    def train(model, node):
+        change = step(node, int(model["1"])) - by * (node <= 3)
+        return {"0": model["0"] + change, "1": model["1"] + 1}
+
+    return train
+
+
+def test_reports_and_the_log_give_weights_and_reasons(central, caplog):
+    got = central.run(START, opposing(1.5), nodes=12, **FILTER)
+    expected = sum(step(node, r) for node in range(4, 13) for r in range(3)) / 9
+    assert got.model["0"] == pytest.approx(expected)
+    report = got.strategy.reports[3]
+    assert report.kept == {central.node(node): float(node > 3) for node in range(1, 13)}
+    assert all("opposes the others" in report.reasons[central.node(node)] for node in (1, 2, 3))
+    assert [line.count("keeps 0% of its weight") for line in lines(caplog, "Suspects")] == [3] * 3
+
+
+def test_a_clean_run_names_no_one(central, caplog):
+    central.run(START, opposing(0), nodes=12, rounds=8, **FILTER)
+    assert not lines(caplog, "", 30)
+
+
+def test_the_memory_is_saved_and_a_new_run_starts_without_it(central, tmp_path):
+    train = opposing(0.35)
+    whole = central.run(START, train, nodes=12, rounds=6, **FILTER)
+    assert any(0 < kept < 1 for kept in whole.strategy.reports[4].kept.values())
+    central.run(START, train, nodes=12, **FILTER).strategy.save(tmp_path / "run")
+    strategy = central.build(START, **FILTER)
+    strategy.load(tmp_path / "run")
+    for _ in range(2):
+        assert np.array_equal(
+            central.serve(strategy, START, train, 12, 6).model["0"], whole.model["0"]
+        )
+        strategy.initial_parameters = central.legacy and central.build(START).initial_parameters
+
+
+@pytest.mark.parametrize("deltas", [False, True])
+@pytest.mark.parametrize(("sign", "reason"), [(1, "steers the model"), (-1, "opposes the others")])
+def test_one_node_that_leans_on_the_recent_progress_is_found(central, deltas, sign, reason):
+    """Honest steps share nothing, so only the model's own course gives it away."""
+    lean = np.random.default_rng(0).normal(size=300)
+
+    def train(model, node):
+        change = step(node, int(model["1"])) - 1 + (3 * lean if model["1"] < 3 else 0)
+        change += 0.6 * sign * lean * (node == 1 and model["1"] >= 3)
+        return {"0": change + model["0"] * (not deltas), "1": 1 + model["1"] * (not deltas)}
+
+    report = central.run(
+        START, train, nodes=12, rounds=8, deltas=deltas, **FILTER
+    ).strategy.reports[8]
+    assert list(report.suspects) == [central.node(1)]
+    assert reason in report.reasons[central.node(1)]
+
+
+def test_peers_in_process_refuse_it():
+    with pytest.raises(ValueError, match="spectral_filter"):
+        Api(False, "PeerGeoMedian").build(START, **FILTER)
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_the_command_filters_files(tmp_path, as_table):
+    rows = np.array([step(node, 0) - 1.5 * (node < 3) for node in range(12)])
+    files = [tmp_path / "rows.csv"] if as_table else [tmp_path / f"{k}.npy" for k in range(12)]
+    np.savetxt(tmp_path / "rows.csv", rows, delimiter=",")
+    for k, row in enumerate(rows):
+        np.save(tmp_path / f"{k}.npy", row)
+    flags = "--spectral-filter", "--num-malicious-nodes", 3, "--output", tmp_path / "out.npy"
+    clients = json.loads(invoke("median", *files, *flags, "--json").stdout)["clients"]
+    assert [client.get("kept", 1) for client in clients] == [0] * 3 + [1] * 9
+    assert np.load(tmp_path / "out.npy") == pytest.approx(rows[3:].mean(axis=0))
+    assert invoke("median", *files, *flags).stdout.count("keeps 0%") == 3
