@@ -31,6 +31,8 @@ def sweep(
         flags = {key: value for key, value in [("engine", engine), ("device", device)] if value}
         cells, store = read_cells(config, flags), Store(out)
         missing = [cell for cell in cells if cell not in store.results]
+        for line in store.set_aside():
+            typer.echo(line, err=True)
         typer.echo(f"{len(cells)} cells, of which {len(missing)} are still to run.", err=True)
         if not jobs:  # Flower's runtime fills the cores by itself
             jobs = 1 if any(cell.engine == "flower" for cell in missing) else cpu_allowance()

@@ -27,7 +27,9 @@ def densest_group(likeness: Floats, most: int) -> tuple[Indices, float]:
         chosen = np.zeros_like(members)
         np.put_along_axis(chosen, np.argpartition(-scores, most - 1)[:, :most], 1, axis=1)
         chosen *= ties >= density[:, None] / 2  # a weaker one would lower the density
-        members = np.where(chosen.any(axis=1, keepdims=True), chosen, members)
+        before, members = members, np.where(chosen.any(axis=1, keepdims=True), chosen, members)
+        if np.array_equal(before, members):
+            break
     density = (members * (members @ others)).sum(axis=1) / members.sum(axis=1)
     best = int(density.argmax())
     return np.flatnonzero(members[best]), float(density[best])

@@ -3,7 +3,7 @@
 from fl_geomedian.experiments.attacks.grid import AttackGrid
 from fl_geomedian.experiments.attacks.liars import dissensus, steady_pull
 from fl_geomedian.experiments.attacks.mod import attack_mod
-from fl_geomedian.experiments.attacks.vectors import Scene
+from fl_geomedian.experiments.attacks.scene import Scene
 from fl_geomedian.experiments.grids import LocalGrid
 from fl_geomedian.experiments.tasks.data import Task
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 from fl_geomedian.checks.arguments import read_count, read_number, read_positive
@@ -48,7 +49,10 @@ class RunConfig:
                     raise TypeError(f"{name} must be text, not {value!r}")
             elif value is not None:
                 read = read_number if name in ("momentum", "strength") else read_positive
-                object.__setattr__(self, field.name, read(value, name))
+                sign = -1 if name == "strength" and isinstance(value, Real) and value < 0 else 1
+                object.__setattr__(
+                    self, field.name, sign * read(-value if sign < 0 else value, name)
+                )
         if self.byzantine >= self.clients:
             raise ValueError(f"byzantine ({self.byzantine}) must be below clients ({self.clients})")
         if self.momentum >= 1 or self.participation > 1:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2  # 1 lacks attack_version
 
 
 def versions() -> dict[str, str]:
@@ -31,6 +31,8 @@ class RunResult:
         By all peers together.
     shares
         Each client's share in the median, where the strategy reports it.
+    attack_version
+        Of the attack's definition.
     model
         The last global model. It is not stored.
     """
@@ -44,6 +46,7 @@ class RunResult:
     shares: list[list[float]] = field(default_factory=list)
     trigger_success: float | None = None
     versions: dict[str, str] = field(default_factory=versions)
+    attack_version: int = 1
     model: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @property

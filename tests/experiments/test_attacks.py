@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from fl_geomedian.experiments import AttackGrid, LocalGrid, Scene, attack_mod, dissensus
 from fl_geomedian.experiments.attacks.poison import poisoned
-from fl_geomedian.experiments.attacks.vectors import ATTACKS
+from fl_geomedian.experiments.attacks.registry import ATTACKS
 from fl_geomedian.flower import GeoMedian
 from fl_geomedian.peers import make_graph, mixing_matrix
 from tests.support.replies import grid_with, honest, initial, step, vector

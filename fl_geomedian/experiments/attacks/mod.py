@@ -5,13 +5,20 @@ from collections.abc import Callable
 import numpy as np
 from flwr.app import Context, Message
 
-from fl_geomedian.experiments.attacks.flat import Flattener, arrays_of, round_of, with_arrays
+from fl_geomedian.experiments.attacks.flat import (
+    Flattener,
+    arrays_of,
+    model_of,
+    round_of,
+    with_arrays,
+)
 from fl_geomedian.experiments.attacks.malformed import MALFORMED, malform
-from fl_geomedian.experiments.attacks.vectors import Attack, Scene, find_attack
+from fl_geomedian.experiments.attacks.registry import ATTACKS, SOLITARY, find_attack
+from fl_geomedian.experiments.attacks.scene import Attack, Scene
 from fl_geomedian.experiments.grids import copy_record
+from fl_geomedian.flower.messages.records import to_record
 
 Call = Callable[[Message, Context], Message]
-_NEED_OTHERS = ("alie", "alie-search", "ipm-search", "mimic", "min-max", "min-sum")
 
 
 def attack_mod(
@@ -25,7 +32,7 @@ def attack_mod(
 
     With `byzantine`, only nodes whose `partition-id` is below it attack.
     """
-    if attack in _NEED_OTHERS:
+    if attack in ATTACKS and attack not in SOLITARY:
         raise ValueError(f"{attack} needs the honest updates, which only AttackGrid sees")
     strike = None if attack == MALFORMED else find_attack(attack, strength)
 
@@ -41,9 +48,11 @@ def attack_mod(
         if strike is None:
             reply.content = malform(reply.content, rng)
         else:
-            flat = Flattener(sent, arrays_of(reply.content))
-            forged = strike(Scene(flat.update(arrays_of(reply.content))[None], 1, rng))
-            reply.content = with_arrays(reply.content, flat.record(forged.ravel()))
+            trained = model_of(arrays_of(reply.content))
+            flat = Flattener(model_of(sent), trained)
+            own = flat.updates([trained])
+            forged = strike(Scene(own, 1, rng, own=own, round=round_of(message), model=flat.origin))
+            reply.content = with_arrays(reply.content, to_record(flat.model(forged.ravel())))
         return reply
 
     return mod

@@ -1,21 +1,30 @@
 """The strategies that an experiment can name, each told the true number of attackers."""
 
+import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from flwr.serverapp import strategy as flower
 
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.defences.steps import STEPS
+from fl_geomedian.defences.threat import Threat
 from fl_geomedian.experiments.attacks.liars import DISSENSUS, LyingPeers
+from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping, Flame
+from fl_geomedian.experiments.baselines.strategies import (
+    Optimised,
+    PreAggregated,
+    RuleStrategy,
+    call_with,
+)
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from fl_geomedian.flower.round.options import Keywords
 
-DEFENCES: dict[str, Callable[..., flower.Strategy]] = {
+DEFENCES: dict[str, Callable[..., Any]] = {
     "geomedian": GeoMedian,
     "peer-geomedian": PeerGeoMedian,
     "fedavg": flower.FedAvg,
@@ -26,9 +35,13 @@ DEFENCES: dict[str, Callable[..., flower.Strategy]] = {
     "krum": flower.Krum,
     "multikrum": flower.MultiKrum,
     "bulyan": flower.Bulyan,
+    "caf": Caf,
+    "centred-clipping": CentredClipping,
+    "flame": Flame,
 }
-
-
+OPTIMISERS = ("fedavgm", "fedadam")
+FILTER, CAPPED = "filter", "capped"
+_BUCKET = 2
 _SAMPLING: dict[str, Any] = {
     "min_train_nodes": 1,
     "min_available_nodes": 1,
@@ -37,49 +50,81 @@ _SAMPLING: dict[str, Any] = {
 
 
 def make_strategy(config: RunConfig) -> flower.Strategy:
-    """Build the config's aggregator.
-
-    Its name is one strategy's; "capped+peer-geomedian"; or "geomedian" with any pre-aggregators
-    before it and perhaps a server optimiser after it, joined by "+".
-    """
-    *steps, name = config.aggregator.split("+")
+    """Build the config's aggregator: any steps, one strategy, and perhaps a server optimiser."""
+    parts = config.aggregator.split("+")
+    first = next((k for k, part in enumerate(parts) if part not in (*STEPS, FILTER, CAPPED)), None)
+    if first is None:
+        raise ValueError(f"{config.aggregator!r} must end in an aggregator, such as +geomedian")
+    steps, name, after = parts[:first], parts[first], parts[first + 1 :]
+    if after and ":" not in name:
+        check_name(name, [*DEFENCES, *STEPS, FILTER], "pre-aggregator or aggregator")
+    if len(after) > 1:
+        raise ValueError(f"in {config.aggregator!r}, only a server optimiser can follow {name}")
+    for step, owner in ((FILTER, "geomedian"), (CAPPED, "peer-geomedian")):
+        if step in steps and name != owner:
+            raise ValueError(f"in {config.aggregator!r}, {step} can only stand before {owner}")
     hostile = min(config.byzantine, config.participants - 1)
-    if name == "peer-geomedian":
-        capped = [check_name(step, ["capped"], "option of peers") for step in steps]
-        peers = {"topology": config.topology, "edge_cap": "auto" if capped else None, **_SAMPLING}
-        return LyingPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
-    inner: Any = _plain("fedavg" if name == "geomedian" else name, config.participants, hostile)
-    if name != "geomedian":
-        if not steps:
-            return cast(flower.Strategy, inner)
-        if steps.pop() != "geomedian":
-            raise ValueError(f"in {config.aggregator!r}, only geomedian can stand before {name}")
-    for step in steps:
-        check_name(step, STEPS, "pre-aggregator")
-    if not hostile:  # then mixing gives the mean, and clipping does nothing
+    if name == "geomedian":
+        inner = _plain(after[0], config, hostile) if after else None
+        return _median(steps, inner, config, hostile)
+    strategy = _peers(config, CAPPED in steps) if name == "peer-geomedian" else None
+    strategy = strategy or _plain(name, config, hostile)
+    if steps := [step for step in steps if step != CAPPED]:
+        strategy = PreAggregated(strategy, steps, Threat(hostile, _BUCKET, config.seed))
+    if after:
+        optimiser = check_name(after[0], OPTIMISERS, "server optimiser")
+        strategy = Optimised(strategy, _plain(optimiser, config, hostile))
+    return strategy
+
+
+def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -> flower.Strategy:
+    filtered, steps = FILTER in steps, [step for step in steps if step != FILTER]
+    if not hostile and not filtered:  # then mixing gives the mean, and clipping does nothing
         if "nnm" in steps:
-            return cast(flower.Strategy, inner)
+            return inner or _plain("fedavg", config, hostile)  # type: ignore[no-any-return]
         steps = [step for step in steps if step != "arc"]
     options: Keywords = {
-        "num_malicious_nodes": hostile,
+        "num_malicious_nodes": max(hostile, int(filtered)),
         "pre_aggregators": steps,
+        "spectral_filter": filtered,
         "seed": config.seed,
     }
-    return GeoMedian(**_SAMPLING, **options) if name == "geomedian" else Robust(inner, **options)
+    return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
 
 
-def _plain(name: str, asked: int, hostile: int) -> flower.Strategy:
-    """Flower's or the user's strategy, given those of these settings that it names."""
-    offered = _SAMPLING | {
-        "num_malicious_nodes": hostile,
-        "num_nodes_to_select": asked - hostile,
-        "beta": (hostile + 1e-9) / asked,  # FedTrimmedAvg rounds its count down
-    }
-    build = find(name, DEFENCES, "aggregator")
-    if not callable(build):
-        raise TypeError(f"{name} must be a strategy class, or a function that returns a strategy")
-    named = inspect.signature(build).parameters
-    strategy = build(**{key: value for key, value in offered.items() if key in named})
-    if not isinstance(strategy, flower.Strategy):
-        raise TypeError(f"{name} gave {type(strategy).__name__}, not a flwr.serverapp strategy")
-    return strategy
+def _peers(config: RunConfig, capped: bool) -> flower.Strategy:
+    peers = {"topology": config.topology, "edge_cap": "auto" if capped else None, **_SAMPLING}
+    return LyingPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
+
+
+def _plain(name: str, config: RunConfig, hostile: int) -> Any:
+    """A strategy, a function of the updates, or what builds either, given the settings it names."""
+    asked, found = config.participants, find(name, DEFENCES, "aggregator")
+    counts = {"num_malicious_nodes": hostile, "f": hostile, "seed": config.seed}
+    offered = _SAMPLING | counts
+    offered |= {"num_nodes_to_select": asked - hostile}
+    offered |= {"beta": (hostile + 1e-9) / asked}  # FedTrimmedAvg rounds its count down
+    if callable(found) and not _takes_updates(found, offered):
+        found = call_with(found, offered)
+    if isinstance(found, flower.Strategy):
+        return found
+    if not callable(found):
+        raise TypeError(
+            f"{name} gave {type(found).__name__}, not a flwr.serverapp strategy or a function of "
+            "the updates"
+        )
+    return RuleStrategy(copy.deepcopy(found), hostile, **_SAMPLING)
+
+
+def _takes_updates(function: Callable[..., Any], offered: dict[str, Any]) -> bool:
+    """Whether its first argument is the updates: one that has no default, and is no setting."""
+    if inspect.isclass(function):
+        return False
+    first = next(iter(inspect.signature(function).parameters.values()), None)
+    variadic = first is None or first.kind in (first.VAR_KEYWORD, first.KEYWORD_ONLY)
+    return (
+        not variadic
+        and first is not None
+        and first.default is first.empty
+        and first.name not in offered
+    )

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.experiments.attacks.liars import DISSENSUS
 from fl_geomedian.experiments.attacks.malformed import MALFORMED
-from fl_geomedian.experiments.attacks.vectors import ATTACKS, find_attack
+from fl_geomedian.experiments.attacks.registry import ATTACKS, find_attack
 from fl_geomedian.experiments.baselines.registry import make_strategy
 from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.engines.local import BatchingGrid
 from fl_geomedian.experiments.engines.serving import NOT_ON_THE_GRID, serve
-from fl_geomedian.experiments.grids import LocalGrid
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.experiments.result import RunResult
-from fl_geomedian.experiments.tasks.training import client_app, trainer_for
+from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.peers.graphs import TOPOLOGIES
 
 
@@ -42,4 +42,4 @@ def run(config: RunConfig, on_round: Callable[[int], object] = lambda _: None) -
         from fl_geomedian.experiments.engines.flower import run_on_flower
 
         return run_on_flower(config)
-    return serve(config, LocalGrid(client_app(config), config.clients), on_round)
+    return serve(config, BatchingGrid(config), on_round)

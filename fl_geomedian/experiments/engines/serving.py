@@ -12,6 +12,7 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.experiments.attacks.grid import AttackGrid
 from fl_geomedian.experiments.attacks.liars import DISSENSUS
 from fl_geomedian.experiments.attacks.poison import BACKDOOR, LABEL_FLIP
+from fl_geomedian.experiments.attacks.registry import attack_version
 from fl_geomedian.experiments.baselines.registry import make_strategy
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.grids import GridWrapper, copy_record
@@ -102,7 +103,10 @@ def serve(config: RunConfig, grid: Grid, on_round: Callable[[int], object]) -> R
         bytes_sent=[
             float(str(m["geomedian-bytes"])) for m in metrics.values() if "geomedian-bytes" in m
         ],
-        shares=[[round(report.shares.get(node, 0.0), 5) for node in nodes] for report in reports],
+        shares=[
+            [round(float(report.shares.get(node, 0.0)), 5) for node in nodes] for report in reports
+        ],
         trigger_success=trainer.trigger_success(last) if config.attack == BACKDOOR else None,
+        attack_version=attack_version(config.attack),
         model=read_model(data_of(last)),
     )

@@ -87,11 +87,11 @@ def _section(setting: Setting, stem: Path) -> Iterator[str]:
 def _findings(setting: Setting) -> Iterator[str]:
     cells = setting.cells.items()
     rates = [
-        [d, f"{c.trigger_success:.1f}"] for (_, d), c in cells if c.trigger_success is not None
+        [d, a, f"{c.trigger_success:.1f}"] for (a, d), c in cells if c.trigger_success is not None
     ]
     if rates:
         yield _tag("h3", "Backdoor")
-        yield _table(["defence", "the trigger's success (%)"], rates)
+        yield _table(["defence", "attack", "the trigger's success (%)"], rates)
     notes = [
         [d, a, run.config.seed, run.status, run.note]
         for (a, d), c in cells

@@ -1,6 +1,6 @@
 """Group results by setting, attack and defence, and sum them up over seeds."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean, median, stdev
@@ -21,6 +21,11 @@ class Cell:
     def status(self) -> str:
         """The first status that is not "ok", if there is one."""
         return next((run.status for run in self.runs if run.status != "ok"), "ok")
+
+    @property
+    def untargeted(self) -> bool:
+        """Whether the attack aims at accuracy."""
+        return self.runs[0].config.attack not in (BACKDOOR, MALFORMED)
 
     @property
     def mean(self) -> float:
@@ -53,7 +58,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Setting:
-    """The runs that differ only in attack, defence and seed."""
+    """The runs that differ only in attack and its strength, defence and seed."""
 
     config: RunConfig
     title: str
@@ -78,9 +83,7 @@ class Setting:
         worst = {}
         for defence in self.defences:
             cells = self.against(defence)
-            aimed = [attack for attack in cells if attack not in (BACKDOOR, MALFORMED)] or list(
-                cells
-            )
+            aimed = [attack for attack, cell in cells.items() if cell.untargeted] or list(cells)
             worst[defence] = min(((a, cells[a]) for a in aimed), key=lambda pair: pair[1].score)
         return dict(sorted(worst.items(), key=lambda item: -item[1][1].score))
 
@@ -100,10 +103,15 @@ class Setting:
 def summarise(results: Sequence[RunResult]) -> list[Setting]:
     """A title gives the data, the hostile count, and the keys that tell settings apart."""
     grouped: dict[RunConfig, dict[tuple[str, str], Cell]] = defaultdict(dict)
+    strengths = Counter(
+        attack for attack, _ in {(r.config.attack, r.config.strength) for r in results}
+    )
     for result in results:
         config = result.config
-        cells = grouped[replace(config, attack="", aggregator="", seed=0)]
-        cells.setdefault((config.attack, config.aggregator), Cell([])).runs.append(result)
+        cells = grouped[replace(config, attack="", aggregator="", seed=0, strength=None)]
+        apart = strengths[config.attack] > 1 and config.strength is not None
+        attack = f"{config.attack} {config.strength:g}" if apart else config.attack
+        cells.setdefault((attack, config.aggregator), Cell([])).runs.append(result)
     named = ("dataset", "model", "clients", "byzantine")
     keys = [key for key in vars(results[0].config) if key not in named]
     varying = [key for key in keys if len({getattr(config, key) for config in grouped}) > 1]

@@ -23,7 +23,9 @@ def read_cells(path: Path, flags: Mapping[str, Any]) -> list[RunConfig]:
         cells = [c for grid in grids for c in _combinations(overlaid(overlaid(table, grid), flags))]
         for cell in cells:
             check_contest(cell)
-        for cell in dict.fromkeys(replace(c, attack="none", aggregator="", seed=0) for c in cells):
+        for cell in dict.fromkeys(
+            replace(c, attack="none", aggregator="", seed=0, strength=None) for c in cells
+        ):
             Trainer(cell)
         if not (cells := [cell for cell in dict.fromkeys(cells) if applies(cell)]):
             raise ValueError("none of its attacks applies to any of its aggregators")

@@ -13,11 +13,16 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from fl_geomedian.experiments.attacks.registry import attack_version
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.engines.run import run
 from fl_geomedian.experiments.result import RunResult
 
-_DIED = "its process died, twice"
+
+def _died(cell: RunConfig) -> RunResult:
+    return RunResult(
+        cell, "crashed", "its process died, twice", attack_version=attack_version(cell.attack)
+    )
 
 
 def run_cell(config: RunConfig) -> RunResult:
@@ -59,7 +64,7 @@ def run_locally(cells: Sequence[RunConfig], jobs: int) -> Iterator[RunResult]:
                     idle.append(pool)
                     yield future.result()
                 elif cell in retried:
-                    yield RunResult(cell, "crashed", _DIED)
+                    yield _died(cell)
                 else:
                     retried.add(cell)
                     waiting.append(cell)
@@ -86,6 +91,6 @@ def run_on_ray(cells: Sequence[RunConfig], address: str) -> Iterator[RunResult]:
             try:
                 yield ray.get(done)
             except ray.exceptions.WorkerCrashedError:
-                yield RunResult(cell, "crashed", _DIED)
+                yield _died(cell)
     finally:
         ray.shutdown()

@@ -1,6 +1,6 @@
 """Local training and testing for one config, and the ClientApp that does the training."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 
@@ -15,11 +15,14 @@ from fl_geomedian.experiments.attacks.flat import arrays_of, round_of
 from fl_geomedian.experiments.attacks.poison import BACKDOOR, TARGET, poisoned, with_trigger
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
+from fl_geomedian.experiments.tasks.batched import is_stack, sgd_steps
 from fl_geomedian.experiments.tasks.data import load_task
 from fl_geomedian.experiments.tasks.models import MODELS
 from fl_geomedian.experiments.tasks.splits import SPLITS
 from fl_geomedian.flower.messages.records import data_of, to_record
 from fl_geomedian.flower.round.screening import read_model
+
+Tensors = Mapping[str, torch.Tensor]
 
 
 @contextmanager
@@ -57,6 +60,7 @@ class Trainer:
         self._state = self.model.state_dict()
         self._parameters = [p for p in self.model.parameters() if p.requires_grad]
         self.initial = _record(self._state)
+        self._stacked = is_stack(self.model) and config.device == "cpu" and not config.momentum
 
     def train(
         self,
@@ -85,15 +89,45 @@ class Trainer:
                 total += loss.item()
         if momenta:
             memory["momentum"] = _record({str(k): value for k, value in enumerate(momenta)})
+        return self._reply(self._state, start, partition, total / config.local_steps)
+
+    def can_batch(self, partition: int) -> bool:
+        """Whether `train_batch` can take this client."""
+        return self._stacked and len(self.parts[partition]) >= self.config.batch_size
+
+    def train_batch(
+        self, arrays: ArrayRecord, partitions: Sequence[int], server_round: int
+    ) -> list[RecordDict]:
+        """What `train` gives each of some clients, up to rounding."""
+        config, task, start = self.config, self.task, self._tensors(arrays)
+        rows = np.empty((config.local_steps, len(partitions), config.batch_size), np.intp)
+        for place, partition in enumerate(partitions):
+            rng = np.random.default_rng([config.seed, partition, server_round])
+            rng.integers(2**62)  # torch's seed, in `train`
+            rows[:, place] = [self._rows(partition, rng) for _ in range(config.local_steps)]
+        inputs, labels = task.train_inputs.take(rows, axis=0), task.train_labels[rows]
+        for place in np.flatnonzero(np.less(partitions, config.byzantine)).tolist():
+            for at in ((step, place) for step in range(config.local_steps)):
+                inputs[at], labels[at] = self._poisoned(inputs[at], labels[at])
+        with _repeatable(0):
+            batches = torch.as_tensor(inputs), torch.as_tensor(labels)
+            stacks, losses = sgd_steps(list(start.values()), *batches, config.learning_rate)
+        return [
+            self._reply(dict(zip(start, own, strict=True)), start, partition, loss)
+            for partition, loss, *own in zip(partitions, losses.tolist(), *stacks, strict=True)
+        ]
+
+    def _reply(self, state: Tensors, start: Tensors, partition: int, loss: float) -> RecordDict:
+        config = self.config
         if partition < config.byzantine and config.attack == BACKDOOR:
             # By default, just enough to outweigh the honest clients in a mean.
             scale = config.strength or config.clients / config.byzantine
             for key, _ in self.model.named_parameters():
-                self._state[key].sub_(start[key]).mul_(scale).add_(start[key])
+                state[key].sub_(start[key]).mul_(scale).add_(start[key])
         # Every client takes the same number of steps, so all claim the same weight.
         seen = config.local_steps * config.batch_size
-        metrics = MetricRecord({"num-examples": seen, "loss": total / config.local_steps})
-        return RecordDict({"arrays": _record(self._state), "metrics": metrics})
+        metrics = MetricRecord({"num-examples": seen, "loss": loss})
+        return RecordDict({"arrays": _record(state), "metrics": metrics})
 
     def accuracy(self, arrays: ArrayRecord) -> float:
         """The share of the test set that a model gets right."""
@@ -106,13 +140,19 @@ class Trainer:
             np.mean(self._predict(arrays, with_trigger(others, self._brightest)) == TARGET)
         )
 
+    def _rows(self, partition: int, rng: np.random.Generator) -> Array:
+        examples = self.parts[partition]
+        return rng.choice(examples, min(self.config.batch_size, len(examples)), replace=False)
+
+    def _poisoned(self, inputs: Array, labels: Array) -> tuple[Array, Array]:
+        return poisoned(self.config.attack, inputs, labels, self._classes, self._brightest)
+
     def _batch(self, partition: int, rng: np.random.Generator) -> list[torch.Tensor]:
-        config, examples = self.config, self.parts[partition]
-        rows = rng.choice(examples, min(config.batch_size, len(examples)), replace=False)
+        rows = self._rows(partition, rng)
         batch = self.task.train_inputs[rows], self.task.train_labels[rows]
-        if partition < config.byzantine:
-            batch = poisoned(config.attack, *batch, self._classes, self._brightest)
-        return [torch.as_tensor(values, device=config.device) for values in batch]
+        if partition < self.config.byzantine:
+            batch = self._poisoned(*batch)
+        return [torch.as_tensor(values, device=self.config.device) for values in batch]
 
     def _predict(self, arrays: ArrayRecord, inputs: Array) -> Array:
         self._load(arrays)
