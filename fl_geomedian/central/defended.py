@@ -8,13 +8,15 @@ import numpy as np
 
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.defences.memory import Memory
-from fl_geomedian.defences.spectral import spectral_filter
+from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.defences.spectral import Verdict, spectral_filter
 from fl_geomedian.defences.steps import apply_steps, distinct
 from fl_geomedian.median.descent import direct_median
 from fl_geomedian.median.embedding import embed
 from fl_geomedian.median.estimate import Estimate
-from fl_geomedian.passes.interface import Passes
+from fl_geomedian.median.sketched import is_faithful, sketched_span
+from fl_geomedian.median.span import Span
+from fl_geomedian.passes.interface import Passes, Path, Route
 from fl_geomedian.updates.weights import shares
 
 MOST_POINTS = 5000  # the defences hold several n by n matrices, of 200 MB each at this size
@@ -36,32 +38,54 @@ class Defended(Estimate):
     losses: dict[int, tuple[float, str]] = field(default_factory=dict)
 
 
+def may_sketch(route: Route, settings: Settings) -> bool:
+    """Whether the points are too many for a Gram matrix, and a sketch will do for the defences."""
+    return Path.SUBSPACES in route.paths and settings.spectral_filter and not settings.steps
+
+
 def solve_defended(
     data: Passes, weights: Floats, settings: Settings, senders: Senders | None = None
 ) -> Defended:
     """`data` may hold more rows than `weights`: the origin, and then the senders' trail."""
-    n, threat = len(weights), settings.threat
-    if n > MOST_POINTS:
-        raise ValueError(
-            f"pre-aggregators and the filter take at most {MOST_POINTS} points, not {n}"
-        )
-    span = embed(data, np.append(weights, np.zeros(data.n - n)), settings.tol)
-    mixtures, votes = apply_steps(span, weights, settings.steps, threat)
-    positions, (rows, totals) = span.positions(mixtures), distinct(mixtures, votes)
-    small = direct_median(data.over(positions[rows]), totals, settings.tol, settings.max_iterations)
-    chosen, losses = np.bincount(rows, small.coefficients, len(mixtures)).astype(float), {}
-    if settings.spectral_filter:
-        voters = data.index[np.flatnonzero(weights)].tolist()
-        rank = span.coordinates.shape[1]
-        memory = senders.memory if senders else Memory()
-        nodes = [senders.nodes[k] for k in voters] if senders else voters
-        landmarks = np.pad(span.coordinates[n:], [(0, 0), (0, positions.shape[1] - rank)])
-        hostile, past = threat.among(len(voters)), memory.recall(nodes)
-        verdict = spectral_filter(np.vstack([positions, landmarks]), votes, chosen, hostile, past)
-        memory.store(nodes, verdict.history)
-        chosen, kept = verdict.coefficients, verdict.kept.tolist()
-        losses = {voters[k]: (left, verdict.reason(k)) for k, left in enumerate(kept) if left < 1}
-    coefficients = chosen @ mixtures
-    point, distances = span.combine(coefficients)
+    if (n := len(weights)) > MOST_POINTS:
+        raise ValueError(f"the defences take at most {MOST_POINTS} points, not {n}")
+    votes, senders = (
+        np.append(weights, np.zeros(data.n - n)),
+        senders or Senders(range(data.index.max() + 1), Memory()),
+    )
+    voters = data.index[np.flatnonzero(weights)].tolist()
+    nodes = [senders.nodes[k] for k in voters]
+    past = senders.memory.recall(nodes) if settings.spectral_filter else None
+    for sketched in [True] * may_sketch(data.route(settings.tol), settings) + [False]:
+        span = sketched_span(data, votes) if sketched else embed(data, votes, settings.tol)
+        coefficients, median, verdict = _in_span(span, weights, settings, past)
+        point, distances = span.combine(coefficients)
+        if not sketched or is_faithful(span, coefficients, distances, weights):
+            break
+    losses = {}
+    if verdict:
+        senders.memory.store(nodes, verdict.history)
+        kept = enumerate(verdict.kept.tolist())
+        losses = {voters[k]: (left, verdict.reason(k)) for k, left in kept if left < 1}
     own = coefficients[:n] if coefficients[:n].any() else weights  # all clipped to the origin
-    return Defended(point, shares(own), distances[:n], small.residual, small.iterations, losses)
+    return Defended(point, shares(own), distances[:n], median.residual, median.iterations, losses)
+
+
+def _in_span(
+    span: Span, weights: Floats, settings: Settings, past: History | None
+) -> tuple[Floats, Estimate, Verdict | None]:
+    """The result as coefficients of the span's points, the median that anchors it, and why."""
+    threat, n = settings.threat, len(weights)
+    mixtures, votes = apply_steps(span, weights, settings.steps, threat)
+    positions = span.positions(mixtures) if settings.steps else span.coordinates[:n][weights > 0]
+    rows, totals = distinct(mixtures if settings.steps else positions, votes)
+    small = span.frame.data.over(positions[rows])
+    median = direct_median(small, totals, settings.tol, settings.max_iterations)
+    chosen = np.bincount(rows, median.coefficients, len(mixtures)).astype(float)
+    if past is None:
+        return chosen @ mixtures, median, None
+    landmarks = span.coordinates[n:]
+    landmarks = np.pad(landmarks, [(0, 0), (0, positions.shape[1] - landmarks.shape[1])])
+    everything, hostile = np.vstack([positions, landmarks]), threat.among(len(votes))
+    verdict = spectral_filter(everything, votes, chosen, hostile, past)
+    return verdict.coefficients @ mixtures, median, verdict

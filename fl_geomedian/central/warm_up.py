@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from fl_geomedian.central.defended import may_sketch
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.median.subspace import MOST_AXES
 from fl_geomedian.passes import background, choice
@@ -45,6 +46,7 @@ class Rehearsal:
             "probe": [0, ones, np.ones((3, n))],
             "pull": [np.zeros(d), ones, 0.0],
             "sketch": [b""],
+            "count_sketch": [b""],
         }
         with np.errstate(all="ignore"):
             getattr(frame if hasattr(frame, self.name) else data, self.name)(*arguments[self.name])
@@ -71,7 +73,9 @@ def passes_for(n: int, d: int, dtype: DTypeLike, settings: Settings) -> list[Reh
     counts = n, min(max(n // 2 + 1, -(-choice.LARGE // d)), n)
     origin, defended = settings.uses_origin + settings.spectral_filter, settings.defended
     needed = (_passes(m + origin, d, dtype, settings.tol, defended) for m in counts)
-    return list(dict.fromkeys(one for some in needed for one in some))
+    route = choice.choose(_outline(n, d, dtype), settings.tol).route
+    first = [Rehearsal("count_sketch", dtype)] * may_sketch(route, settings)
+    return list(dict.fromkeys([*first, *(one for some in needed for one in some)]))
 
 
 def _passes(

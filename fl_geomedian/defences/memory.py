@@ -7,7 +7,7 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
 
-# Nodes, or twice a round's if that is more. Each pair takes 16 bytes: 17 MB at this size.
+# Nodes, or twice a round's if that is more. Each pair takes 8 bytes: 8 MB at this size.
 _REMEMBERED = 1024
 _LAG = 0.9  # of the trail: recent progress is that of about ten rounds
 Model = dict[str, Array]
@@ -16,8 +16,8 @@ Model = dict[str, Array]
 class History(NamedTuple):
     """Running means, each with the rounds behind it. A newcomer's entries are all zero."""
 
-    likeness: Floats  # by pair
-    rounds_together: Floats
+    likeness: Array  # by pair
+    rounds_together: Array
     alignment: Floats  # by node: with the others' mean
     trend: Floats  # with the model's recent progress
     rounds: Floats
@@ -28,7 +28,7 @@ class History(NamedTuple):
     @staticmethod
     def blank(n: int) -> "History":
         """Of n newcomers."""
-        return History(np.zeros((n, n)), np.zeros((n, n)), *np.zeros((6, n)))
+        return History(*np.zeros((2, n, n), np.float32), *np.zeros((6, n)))
 
 
 class Memory:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fl_geomedian.checks.types import Floats, Mask
+from fl_geomedian.checks.types import Array, Floats, Mask
 from fl_geomedian.defences.groups import leading_groups
 from fl_geomedian.defences.memory import History
 from fl_geomedian.updates.weights import majority_radius, shares
@@ -107,18 +107,22 @@ def _faded(alarm: Floats) -> Floats:
     return np.where(alarm < 0.1, 0, _ALARM_DECAY * alarm)
 
 
-def _likeness(cosines: Floats, distances: Floats) -> Floats:
+def _likeness(cosines: Floats, distances: Floats) -> Array:
     """Cosines about the median or, for near twins, their closeness: those may lie on the median."""
     n, lengths = len(distances), np.clip(distances, _AT_THE_MEDIAN, 1e100)
-    products = cosines * lengths * lengths[:, None]
-    squares = np.diag(products)
-    gaps = np.sqrt((squares + squares[:, None] - 2 * products).clip(0))
+    gaps = cosines * (-2 * lengths) * lengths[:, None]
+    squares = np.diag(gaps) / -2
+    gaps += squares
+    gaps += squares[:, None]
+    gaps = np.sqrt(gaps.clip(0, 1e30, out=gaps), dtype=np.float32)
     rank = min(n // 2 + 1, n - 1)  # beyond any minority
     usual = max(float(np.median(np.partition(gaps, rank)[:, rank])), _AT_THE_MEDIAN)
-    return np.maximum(cosines, np.where(gaps < _TWINS * usual, 1 - gaps / usual, -1))
+    likeness, twins = cosines.astype(np.float32), gaps < _TWINS * usual
+    likeness[twins] = np.maximum(likeness[twins], 1 - gaps[twins] / usual)
+    return likeness
 
 
-def _judge_groups(likeness: Floats, hostile: int, past: History) -> tuple[History, Floats]:
+def _judge_groups(likeness: Array, hostile: int, past: History) -> tuple[History, Floats]:
     """Remember this round's likeness. Give each point the share of its weight that it keeps."""
     n, rounds = len(likeness), _DECAY * past.rounds_together + 1
     remembered = past.likeness + (likeness - past.likeness) / rounds

@@ -82,6 +82,9 @@ class FastPasses(Protocol):
     def sketch(self, entropy: bytes) -> Floats:
         """Project each point onto four random directions: finite if and only if the point is."""
 
+    def count_sketch(self, entropy: bytes) -> Floats:
+        """The same with some hundred numbers, whose distances are nearly the points' own."""
+
     def difference_gram(self, parents: Indices) -> Floats:
         """The Gram matrix of each point less its parent, to 5e-4. NaN marks a non-finite one."""
 

@@ -171,3 +171,33 @@ def test_clipping_and_mixing_may_go_first():
 def test_what_it_cannot_do_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         filtered(honest(), **options)
+
+
+@pytest.fixture(scope="module")
+def many():
+    points = 1 + np.random.default_rng(0).standard_normal((220, 8200), dtype="f4")
+    points[:30] += np.resize(SHIFT, 8200).astype("f4")
+    points[30], points[31, -1] = 1e30, np.nan
+    return points
+
+
+@pytest.mark.filterwarnings("ignore:1 non-finite")
+def test_very_many_points_are_judged_by_a_sketch(many, monkeypatch):
+    monkeypatch.delattr("fl_geomedian.central.defended.embed")
+    result = filtered(many, hostile=40)
+    assert result.kept[:32].max() == 0 and result.kept[32:].mean() > 0.98
+    assert result.median == pytest.approx(result.coefficients[32:] @ many[32:], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:1 non-finite")
+def test_a_point_that_hides_from_the_sketch_is_found_all_the_same(many, monkeypatch):
+    from fl_geomedian.passes.numba_backend import sketch
+
+    def blind(vectors, entropy, real=sketch.count_sketch):
+        seen = real(vectors, entropy)
+        seen[30] = seen[32:200].mean(axis=0) + np.roll(seen[40] - seen[41], 1) / 2
+        return seen
+
+    monkeypatch.setattr(sketch, "count_sketch", blind)
+    result = filtered(many, hostile=40)
+    assert result.kept[30] == 0 and abs(result.median - 1).max() < 1

@@ -37,6 +37,9 @@ class NumbaPasses(NumpyPasses):
     def sketch(self, entropy: bytes) -> Floats:
         return sketch.sketch(self.vectors, entropy)
 
+    def count_sketch(self, entropy: bytes) -> Floats:
+        return sketch.count_sketch(self.vectors, entropy)
+
     def difference_gram(self, parents: Indices) -> Floats:
         return integer_gram.difference_gram(self.vectors, parents)
 

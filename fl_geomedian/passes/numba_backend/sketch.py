@@ -9,7 +9,7 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.passes.numba_backend.jit import compiled
-from fl_geomedian.passes.numba_backend.kernels import WIDE_TILE, four_by_four, quartet
+from fl_geomedian.passes.numba_backend.kernels import WIDE_TILE, four_by_four, quartet, row_at
 from fl_geomedian.passes.threads import sum_tiles
 from fl_geomedian.updates.vectors import Tile, Vectors
 
@@ -17,6 +17,7 @@ _DIRECTIONS = 4  # as many as one loop keeps in registers; more would guess dist
 # Each strip of this many columns takes a stretch of one random table, and signs of its own. A
 # longer table would be more random, but would leave the cache.
 _WIDTH = 4096
+BUCKETS = 256  # of a count sketch: more would be more faithful, and slow down all that reads it
 
 
 def sketch(vectors: Vectors, entropy: bytes) -> Floats:
@@ -56,3 +57,37 @@ def _project(
             dots = four_by_four(four, directions, min(_WIDTH, columns - start))
             for m in range(16):
                 total[i + m // 4, m % 4] += signs[start // _WIDTH, m % 4] * dots[m]
+
+
+def count_sketch(vectors: Vectors, entropy: bytes) -> Floats:
+    """Each row's values with random signs, summed in buckets. That nearly keeps all distances."""
+    seed, like = int.from_bytes(hashlib.sha256(entropy).digest()), np.empty(0, np.float32)
+
+    def add(tile: Tile, total: Floats) -> None:
+        rows, _staged = vectors.layers[tile.layer].addresses(vectors.index, tile.start, tile.stop)
+        rng, columns = np.random.default_rng([seed, tile.columns.start]), tile.stop - tile.start
+        signs, shifts = (
+            np.sign(rng.random(columns) - 0.5),
+            rng.integers(BUCKETS, size=columns // BUCKETS + 1),
+        )
+        _fold(like, rows, signs, shifts, total)
+
+    return sum_tiles(vectors, add, (vectors.n, BUCKETS), size=4 * WIDE_TILE)
+
+
+@compiled()
+def _fold(like: Array, rows: Array, signs: Floats, shifts: Array, total: Floats) -> None:
+    """Each run of columns starts at a bucket of its own, or a matrix's columns would pile up."""
+    sums = np.empty(2 * BUCKETS)
+    for i in range(len(rows)):
+        sums[:] = 0
+        for start in range(0, len(signs), BUCKETS):
+            run = signs[start : start + BUCKETS]
+            values, target = (
+                row_at(like, rows[i], start, len(run)),
+                sums[shifts[start // BUCKETS] :],
+            )
+            for j in range(len(run)):
+                target[j] += run[j] * values[j]
+        for j in range(BUCKETS):
+            total[i, j] += sums[j] + sums[BUCKETS + j]
