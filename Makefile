@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
 BENCHMARKS ?= aggregate solver scale exchanges network transport byzfl_attacks
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test quick test-oldest lint bench
 
 demo: .venv/.experiments
 	$(BIN)/fl-geomedian demo --out out/demo
@@ -11,6 +11,9 @@ demo: .venv/.experiments
 test: .venv/.dev
 	$(BIN)/python -m compileall -q fl_geomedian
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+quick: .venv/.dev
+	$(BIN)/pytest --numprocesses 2 -m 'not slow and not runtime'
 
 test-oldest: .venv-oldest/.ready
 	.venv-oldest/bin/pytest --numprocesses 2 -m 'not runtime' tests/flower

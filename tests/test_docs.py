@@ -28,6 +28,7 @@ def test_python_block(name, tmp_path, monkeypatch):
     exec(compile(BLOCKS[name], name, "exec"), {"__name__": "__main__"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("examples/*.py")))
 def test_example(script, tmp_path):
     arguments, expected = EXAMPLES[script]

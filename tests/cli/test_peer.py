@@ -22,6 +22,7 @@ from tests.support.peers import network, update_of
 from tests.support.processes import BIN, started
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pds", "relay"])
 def test_eight_processes_agree_on_a_million_parameters(tmp_path, method):
     rows = [update_of(k, 10**6).astype("f4") for k in range(8)]
@@ -53,6 +54,7 @@ def run_in_threads(folder, sources, method):
     return [load_folder(folder / f"out{k}") for k in range(len(sources))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "side"), [("relay", 64), ("pds", 4), ("pds", 64)])
 def test_shards_with_masks_and_one_diverged_peer(tmp_path, capsys, method, side):
     mask = torch.full((side, side), -torch.inf).triu(1)

@@ -36,6 +36,7 @@ def test_bad_configs_get_one_clear_line(tmp_path, text, words):
     assert words in result.stderr
 
 
+@pytest.mark.slow
 def test_demo_prints_a_table_and_draws_a_plot(tmp_path):
     result = invoke("demo", "--out", tmp_path)
     assert result.exit_code == 0

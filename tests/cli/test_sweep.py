@@ -49,6 +49,7 @@ def whole(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, whole):
     (tmp_path / "sweep.toml").write_text(GRID)
     with started([*command(tmp_path), "--jobs", 1], cwd=ROOT) as process:
@@ -78,6 +79,7 @@ def test_the_report_is_one_page_with_its_files_beside_it(whole):
     assert float(first["mean"]) == pytest.approx(sum(float(run["accuracy"]) for run in runs) / 3)
 
 
+@pytest.mark.slow
 def test_crashes_and_skips_are_results_and_their_text_stays_text(tmp_path):
     names = [
         "geomedian",

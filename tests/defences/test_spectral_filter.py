@@ -73,6 +73,7 @@ def test_models_are_judged_by_their_steps_from_the_origin():
     assert moved.median - 100 * SHIFT == pytest.approx(filtered(points).median, abs=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.integers(0, 2**32),

@@ -8,6 +8,7 @@ from fl_geomedian.experiments.engines.run import run
 from fl_geomedian.experiments.tasks.training import Trainer
 
 
+@pytest.mark.slow
 def test_the_median_survives_the_attack_that_ruins_fedavg():
     clean = run(RunConfig(aggregator="fedavg")).accuracy
     assert run(RunConfig(aggregator="fedavg", attack="sign-flip")).accuracy < 0.5
@@ -17,6 +18,7 @@ def test_the_median_survives_the_attack_that_ruins_fedavg():
     assert peers == pytest.approx(robust, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attack", ["gaussian", "nan", "label-flip"])
 def test_each_attack_changes_the_run_and_the_median_still_learns(attack):
     settings = {"clients": 9, "byzantine": 2, "rounds": 10, "learning_rate": 0.3}
@@ -30,6 +32,7 @@ def test_the_seed_decides_the_numbers():
     assert first.curve == again.curve != other.curve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "aggregator",
     [*DEFENCES, "arc+bucketing+nnm+geomedian", "nnm+geomedian+fedavgm", "capped+peer-geomedian"],

@@ -41,6 +41,7 @@ def check(trainer, arrays):
     assert trainer.accuracy(arrays) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_message_api(trainer, wrapped):
     app = ClientApp()
@@ -58,6 +59,7 @@ def test_message_api(trainer, wrapped):
     check(trainer, result.arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_legacy_api(trainer, wrapped):
     def named(tensors):

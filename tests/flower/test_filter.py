@@ -53,6 +53,7 @@ def test_the_memory_is_saved_and_a_new_run_starts_without_it(central, tmp_path):
         strategy.initial_parameters = central.legacy and central.build(START).initial_parameters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deltas", [False, True])
 @pytest.mark.parametrize(("sign", "reason"), [(1, "steers the model"), (-1, "opposes the others")])
 def test_one_node_that_leans_on_the_recent_progress_is_found(central, deltas, sign, reason):

@@ -132,6 +132,7 @@ def test_complex_weights_get_the_median_in_the_plane(api, shape, dtype):
 MASK = np.triu(np.full((3, 3), -np.inf, "f4"), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [MASK, np.zeros((3, 3), "f4"), None], ids=str)
 @pytest.mark.parametrize("forged", [0, np.inf, np.nan])
 def test_a_mask_stays_whatever_a_minority_sends(api, first, forged):

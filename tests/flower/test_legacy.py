@@ -40,6 +40,7 @@ def flat(result):
     return np.append(w, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", STRATEGIES)
 @pytest.mark.parametrize("fault", replies.FAULTS)
 def test_no_bad_reply_stops_a_run_or_moves_the_model_past_the_bound(make, fault):

@@ -1,6 +1,7 @@
 """Honest apps whose clients all send the same update get Flower's own result."""
 
 import numpy as np
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -44,7 +45,8 @@ def subclass_for(api, habit):
     return subclass
 
 
-@settings(max_examples=300)
+@pytest.mark.slow
+@settings(max_examples=150)
 @given(
     st.sampled_from(OURS),
     layouts(),

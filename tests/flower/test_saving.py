@@ -36,6 +36,7 @@ def bits(outcome):
     return [(key, v.dtype, v.shape, v.tobytes()) for key, v in outcome.model.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("api", "options"), CASES, ids=str)
 def test_a_run_resumes_to_the_same_bits(api, options, tmp_path, caplog):
     def save(strategy, server_round):

@@ -24,6 +24,7 @@ def assert_median_of(peers, results, total=5):
         assert result["converged"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "trick"),
     [
@@ -41,11 +42,13 @@ def test_a_second_death_during_the_restart(tmp_path):
     assert_median_of([1, 2, 4], results)
 
 
+@pytest.mark.slow
 def test_a_death_after_the_decision_changes_nothing(tmp_path):
     results = one_round(tmp_path, RING, {2: "killed 70"}, tol=0, max_exchanges=60)
     assert [result["median"] for result in results] == [pytest.approx(median_of(range(5)))] * 4
 
 
+@pytest.mark.slow
 def test_pulses_alone_cannot_hold_a_round(tmp_path):
     results = one_round(tmp_path, make_graph("ring", 3), {0: "dawdling"}, timeout=2)
     assert all(result["missing"] == ["peer-0"] for result in results)
@@ -60,6 +63,7 @@ def test_a_part_without_a_majority_returns_no_model(tmp_path, method):
     assert "Missing: peer-0, peer-1, peer-2, peer-3" in alone["message"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trick", "reason"),
     [
@@ -108,6 +112,7 @@ def test_strangers_and_plain_text_are_refused(tmp_path):
         assert_median_of(range(3), peers.results(range(3)), total=3)
 
 
+@pytest.mark.slow
 @both_methods
 def test_any_order_of_starting_and_a_restart(tmp_path, method):
     everyone, others = range(4), [0, 2, 3]
@@ -142,6 +147,7 @@ def test_a_call_that_is_stuck_gives_way_to_the_next():
     assert next(outbox.listen(1, "0", new)) == b""
 
 
+@pytest.mark.slow
 def test_a_peer_that_tried_alone_or_missed_rounds_falls_into_step(tmp_path):
     configs = network(tmp_path, make_graph("ring", 3))
     for present, expected in [([0], None), ([0, 1], 0), ([0, 1], 1), ([0, 1, 2], 2)]:
@@ -155,6 +161,7 @@ def test_a_peer_that_tried_alone_or_missed_rounds_falls_into_step(tmp_path):
     assert_median_of(range(3), results, total=3)
 
 
+@pytest.mark.slow
 def test_a_latecomer_joins_the_next_round(tmp_path):
     with Processes(network(tmp_path, make_graph("ring", 3)), **SHORT) as peers:
         for peer in range(3):

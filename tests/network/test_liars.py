@@ -11,6 +11,7 @@ from tests.support.problems import norm, spread, within_bound
 HONEST = [1, 2, 3, 4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trick", "counted", "logged"),
     [
@@ -42,6 +43,7 @@ def test_relay_reports_it_when_no_majority_confirms(tmp_path):
     assert result["error"] == "NoAgreement"
 
 
+@pytest.mark.slow
 def test_relay_with_four_liars_of_twenty(tmp_path):
     tricks = {0: "two_versions", 5: "far_update", 10: "released_to_one 0", 15: "tampering"}
     graph = make_graph("random-regular", 20, degree=8)
@@ -51,6 +53,7 @@ def test_relay_with_four_liars_of_twenty(tmp_path):
     assert within_bound(results[0]["median"], [update_of(k) for k in range(20) if k % 5], 2 / 18)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [None, "auto"])
 def test_only_capped_edges_hold_against_false_iterates(tmp_path, cap):
     graph, tricks = make_graph("complete", 5), {0: f"vectors_of {10**9}"}

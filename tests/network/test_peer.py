@@ -26,6 +26,7 @@ def together(configs, updates, **settings):
         return list(pool.map(take_part, configs, updates))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [None, "auto"])
 def test_real_peers_follow_the_in_process_run(tmp_path, cap):
     graph, points = make_graph("random", 7, degree=3), [update_of(k) for k in range(7)]
@@ -40,6 +41,7 @@ def test_real_peers_follow_the_in_process_run(tmp_path, cap):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pds", "relay"])
 @pytest.mark.parametrize("kind", [dict, list])
 def test_models_keep_their_form_and_a_non_finite_peer_has_no_vote(tmp_path, method, kind):
@@ -74,6 +76,7 @@ def test_relay_sends_each_update_to_each_peer_once(tmp_path):
     assert sum(result.bytes_sent for result in results) == pytest.approx(30 * 800_000, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_pds_peers_memory_does_not_grow_with_the_network(tmp_path):
     vectors = []
     for n in (4, 12):

@@ -37,6 +37,7 @@ def test_arbitrary_bytes_alone_or_within_a_frame(noise, place, cut):
     assert refused_or_sound(good[:place] + noise[:4] + good[place + cut % 5 :])
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(anything, st.lists(st.integers(0, 5), max_size=5))
 def test_arbitrary_json_in_any_field(value, path):

@@ -64,6 +64,7 @@ def test_many_long_vectors_need_no_more_memory_than_few():
     assert peak < 3 * points[0].nbytes + 1e6 * min(threads.cpu_allowance() + 2, 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f2"])
 @pytest.mark.parametrize("options", [{}, {"num_malicious_nodes": 4}])
 def test_memory_mapped_files_stream(tmp_path, dtype, options):

@@ -28,6 +28,7 @@ LIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lie", LIES)
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("data", [{}, {"offset": 1e4, "held": 1e30}])

@@ -24,6 +24,7 @@ def test_the_closed_form_against_a_numerical_minimiser(distance):
     assert ours == pytest.approx(x.value, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options", "tol"),
     [
