@@ -14,15 +14,14 @@ from rivals import load
 
 from fl_geomedian.network import init_peers
 from fl_geomedian.network.config import read_config
-from fl_geomedian.network.tls import Channel, start_server
-from fl_geomedian.network.wire import CHUNK
+from fl_geomedian.network.transport.tls import CHUNK, Channel, start_server
 
 COUNT, ADDRESS = 1000, "tcp://127.0.0.1:9302"
 zmq = load("zmq")
 
 
 def serve_grpc(path):
-    handlers = {"Listen": lambda *_: (bytes(CHUNK) for _ in range(COUNT + 1))}
+    handlers = {"Stream": lambda *_: (bytes(CHUNK) for _ in range(COUNT + 1))}
     start_server(read_config(path), handlers).wait_for_termination(120)
 
 
@@ -57,7 +56,7 @@ if __name__ == "__main__":
         first, second = init_peers(folder, nx.path_graph(2))
         with serving(serve_grpc, first):
             channel = Channel(read_config(second), 0)
-            row("gRPC, mutual TLS", throughput(channel.ask("Listen", "", 120).__next__))
+            row("gRPC, mutual TLS", throughput(channel.ask("Stream").__next__))
     public, secret = zmq.curve_keypair()
     with serving(serve_zmq, secret), zmq.Context() as context, context.socket(zmq.PULL) as socket:
         socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()

@@ -17,7 +17,10 @@ BLOCKS = {
 EXAMPLES = {
     "byzantine_clients.py": ([], r"GeoMedian ends 0\.0"),
     "basis_pursuit.py": ([], r"f (2\.3014)\d+ .*\nLP solver f \1"),
-    "serverless_training.py": (["--rounds", "6"], r"peer-4 +honest +accuracy (8|9)\d"),
+    "serverless_training.py": (
+        ["--rounds", "6"],
+        r"accuracy 9\d\.\d%, (model \w+)\n(.* \1\n){6}",  # the same bits at all seven
+    ),
     "paper_figures.py": (["--exchanges", "3"], "n=150, d=100, ratio 0.3"),
 }
 

@@ -5,10 +5,11 @@ import logging
 import os
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.checks.arrays import widen
 from fl_geomedian.cli.console import fail, notes, plain_errors
 from fl_geomedian.cli.median import masks_note
@@ -20,6 +21,16 @@ from fl_geomedian.files.stored import Checkpoint
 from fl_geomedian.peers.graphs import TOPOLOGIES, make_graph
 
 app = typer.Typer(no_args_is_help=True, help="Aggregate among peers, with no server.")
+BasePort = Annotated[int, typer.Option(help="The first peer's port on loopback.")]
+Addresses = Annotated[list[str] | None, typer.Option(help="NAME=HOST:PORT, repeated.")]
+Certificates = Annotated[
+    Path | None, typer.Option(help="A folder of NAME.crt from `peer keygen`: make no keys.")
+]
+Tolerate = Annotated[int | None, typer.Option(help="How many peers may be faulty. Under a third.")]
+Weights = Annotated[list[str] | None, typer.Option(help="NAME=SIZE of its data, repeated.")]
+Fallback = Annotated[
+    str | None, typer.Option(help="relay: finish what pds cannot, and show all updates to all.")
+]
 
 
 @app.command()
@@ -31,11 +42,12 @@ def init(
     ] = "ring",
     degree: Annotated[int, typer.Option(help="Of the random topologies.")] = 4,
     seed: Annotated[int, typer.Option(help="Of the random topologies.")] = 0,
-    base_port: Annotated[int, typer.Option(help="The first peer's port on loopback.")] = 9300,
-    address: Annotated[list[str] | None, typer.Option(help="NAME=HOST:PORT, repeated.")] = None,
-    certificates: Annotated[
-        Path | None, typer.Option(help="A folder of NAME.crt from `peer keygen`: make no keys.")
-    ] = None,
+    base_port: BasePort = 9300,
+    address: Addresses = None,
+    certificates: Certificates = None,
+    tolerate: Tolerate = None,
+    weight: Weights = None,
+    fallback: Fallback = None,
 ) -> None:
     """Write a config and an identity for each peer."""
     with plain_errors():
@@ -49,11 +61,78 @@ def init(
             raise ValueError("say how many peers there are with --peers")
         else:
             graph = make_graph(topology, peers, degree=degree, seed=seed)
-        addresses = dict(entry.partition("=")[::2] for entry in address or [])
-        for path in init_peers(
-            folder, graph, base_port=base_port, addresses=addresses, certificates=certificates
-        ):
-            print(path)
+        shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
+        print(*init_peers(folder, graph, **shared), sep="\n")
+
+
+@app.command()
+def change(
+    config: Annotated[
+        Path, typer.Argument(help="The peer.toml of a peer that has the last round.")
+    ],
+    folder: Annotated[Path, typer.Argument(help="Gets a folder for each peer.")],
+    topology: Annotated[
+        Path | None, typer.Option(help="An edge list or GraphML file of the new members.")
+    ] = None,
+    base_port: BasePort = 9300,
+    address: Addresses = None,
+    certificates: Certificates = None,
+    tolerate: Tolerate = None,
+    weight: Weights = None,
+    fallback: Fallback = None,
+) -> None:
+    """Write new configs that keep the keys, the model and the round count. Stop all peers first."""
+    with plain_errors():
+        from fl_geomedian.network.setup import change_peers
+
+        graph = read_graph(topology, notes()) if topology else None
+        shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
+        print(*change_peers(_file(config), folder, graph, **shared), sep="\n")
+
+
+@app.command()
+def check(
+    config: Annotated[Path, typer.Argument(help="This peer's peer.toml.")],
+    timeout: Annotated[float, typer.Option(help="Seconds to wait for the others.")] = 30,
+) -> None:
+    """Try the set-up while the others run or check too. Exits with 1 if anything is wrong."""
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    with plain_errors():
+        from fl_geomedian.network.config import read_config
+        from fl_geomedian.network.survey import FINE, survey
+
+        own = read_config(_file(config))
+        found, council = survey(own, read_positive(timeout, "--timeout")), own.council
+    for name, state in found.peers.items():
+        print(f"{name}: {state}")
+    stated = " by default, so a bare majority can decide uncertified rounds" * council.lenient
+    print(f"tolerate is {council.tolerate}{stated}.")
+    print(f"A result needs {council.quorum()} of {council.n} peers.")
+    parted = f": the loss of {', '.join(found.cut)} would part the graph" * bool(found.cut)
+    print(f"Rounds finish with any {found.bearable} faulty{parted}.")
+    if set(found.peers.values()) - {FINE}:
+        raise typer.Exit(1)
+
+
+def _file(config: Path) -> Path:
+    return config / "peer.toml" if config.is_dir() else config
+
+
+def _shared(
+    base_port: int,
+    addresses: list[str] | None,
+    certificates: Path | None,
+    tolerate: int | None,
+    weights: list[str] | None,
+    fallback: str | None,
+) -> dict[str, Any]:
+    try:
+        sizes = {name: float(size) for name, _, size in (w.partition("=") for w in weights or [])}
+    except ValueError:
+        raise ValueError("--weight takes NAME=NUMBER") from None
+    places = dict(entry.partition("=")[::2] for entry in addresses or [])
+    given = {"base_port": base_port, "addresses": places, "certificates": certificates}
+    return given | {"tolerate": tolerate, "weights": sizes, "fallback": fallback}
 
 
 @app.command()
@@ -73,8 +152,11 @@ def run(
         Path, typer.Option(help="A folder, or a file whose ending gives the format.")
     ],
     key: Annotated[str | None, typer.Option(help="Of the state dict within a torch file.")] = None,
-    method: Annotated[str, typer.Option(help="pds, or relay if peers may lie.")] = "pds",
+    method: Annotated[str, typer.Option(help="pds, or relay to finish despite liars.")] = "pds",
     timeout: Annotated[float, typer.Option(help="Seconds to wait for a silent neighbour.")] = 60,
+    deadline: Annotated[float | None, typer.Option(help="Seconds in all. Ten timeouts.")] = None,
+    num_malicious_nodes: Annotated[int, typer.Option(help="For relay: clip and mix.")] = 0,
+    spectral_filter: Annotated[bool, typer.Option("--spectral-filter", help="Or filter.")] = False,
     tol: Annotated[float, typer.Option(help="The error to reach, in spreads.")] = 1e-6,
     max_exchanges: Annotated[int | None, typer.Option(help="For pds.")] = None,
     edge_cap: Annotated[str | None, typer.Option(help="For pds: auto, or votes.")] = None,
@@ -85,7 +167,6 @@ def run(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or it logs every refused handshake
     with plain_errors():
         from fl_geomedian.network import Peer, RoundFailed
-        from fl_geomedian.network.config import read_config
         from fl_geomedian.network.masks import aggregate_with_masks
 
         cap = float(edge_cap) if edge_cap and edge_cap.replace(".", "", 1).isdecimal() else edge_cap
@@ -96,9 +177,11 @@ def run(
             tol=tol,
             max_exchanges=max_exchanges,
             edge_cap=cap,
+            deadline=deadline,
+            num_malicious_nodes=num_malicious_nodes,
+            spectral_filter=spectral_filter,
         )
-        config = config / "peer.toml" if config.is_dir() else config
-        members, note = len(read_config(config).members), notes()
+        config, note = _file(config), notes()
         check_apart(output, [source, config])
         own = checkpoints.open_checkpoint(source, key, warn=notes("Warning"))
         for text in own.notes:
@@ -108,16 +191,26 @@ def run(
         with checkpoints.blaming(source):
             model = {name: widen(stored.raw()) for name, stored in own.arrays.items()}
         try:
-            with peer, warnings.catch_warnings(action="ignore"):  # the report says as much
-                result, masks = aggregate_with_masks(peer, model, members=members, method=method)
+            with peer, warnings.catch_warnings(record=True, action="always") as warned:
+                result, masks = aggregate_with_masks(peer, model)
         except RoundFailed as error:
             fail(str(error), status=1)
+        for warning in warned:
+            notes("Warning")(str(warning.message))
         if masks:
             note(masks_note(masks))
         arrays = {name: like.holding(result.median[name]) for name, like in own.arrays.items()}
         checkpoints.write_checkpoint(output, Checkpoint(arrays, extras))
     if as_json:
-        print(json.dumps({name: value for name, value in vars(result).items() if name != "median"}))
+        print(
+            json.dumps(
+                {
+                    name: value
+                    for name, value in vars(result).items()
+                    if name not in ("median", "model")
+                }
+            )
+        )
         return
     print(f"Round {result.round}: wrote {output} after sending {result.bytes_sent:,} bytes.")
     if result.missing:

@@ -1,119 +1,128 @@
 """A peer as a process, for round after round."""
 
+import logging
 import warnings
-from contextlib import closing
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from fl_geomedian.checks.arguments import read_positive
-from fl_geomedian.network.census import MOST_COUNTER_BYTES
 from fl_geomedian.network.config import PeerConfig, read_config
-from fl_geomedian.network.consensus import Consensus
-from fl_geomedian.network.flood import Flood
-from fl_geomedian.network.ledger import HELLO, Ledger
-from fl_geomedian.network.links import Links
-from fl_geomedian.network.outbox import Outbox
-from fl_geomedian.network.relay import run_relay
-from fl_geomedian.network.result import Agreed, RoundFailed, RoundResult
+from fl_geomedian.network.driver import Driver
+from fl_geomedian.network.protocol import calls
+from fl_geomedian.network.protocol.calls import Decided
+from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL
+from fl_geomedian.network.protocol.work import Work
+from fl_geomedian.network.result import RoundResult
 from fl_geomedian.network.terms import Terms
-from fl_geomedian.network.tls import Channel, start_server
-from fl_geomedian.network.update import Update
-from fl_geomedian.network.wire import Frame
-from fl_geomedian.passes.threads import numerics
 
-_CATCH_UPS = 3
+log = logging.getLogger("fl_geomedian")
+_TIMEOUTS = 10  # in the default deadline
 
 
 class Node:
     """A peer's connections and rounds. With no `folder`, `session` must never be used again."""
 
     def __init__(
-        self, config: PeerConfig, terms: Terms, timeout: float, session: str, folder: Path | None
+        self,
+        config: PeerConfig,
+        terms: Terms,
+        timeout: float,
+        session: str,
+        folder: Path | None,
+        deadline: float | None = None,
     ) -> None:
-        self._config, self._terms, self._session = config, terms, session
-        self._timeout = read_positive(timeout, "timeout")
-        self._ledger = Ledger(config, session, folder)
-        self._server: Any = None
+        timeout, tolerate = read_positive(timeout, "timeout"), config.council.tolerate
+        self._deadline = (
+            _TIMEOUTS * timeout if deadline is None else read_positive(deadline, "deadline")
+        )
+        if 0 < terms.num_malicious_nodes < tolerate and not terms.spectral_filter:
+            raise ValueError(
+                f"num_malicious_nodes must be at least tolerate, which is {tolerate}: mixing would "
+                "spread any further liar's update to all"
+            )
+        self._config = config
+        self._terms = replace(terms, fallback=config.fallback and terms.method == "pds")
+        self._driver = Driver(config, timeout, session, folder)
+        self._next_round = self._driver.ledger.round  # as far as the caller knows
+        self._model: str | None = None  # the digest of the one that the caller was last given
 
     def __enter__(self) -> Self:
-        self._outbox = Outbox(min(max(self._timeout / 8, 0.02), 0.25), self._ledger.proof)
-        handlers = {"Listen": self._outbox.listen, "Fetch": self._outbox.fetch}
-        self._server = start_server(self._config, handlers)
-        self._channels = {k: Channel(self._config, k) for k in self._config.neighbours}
+        self._driver.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._outbox.stop()
-        for channel in self._channels.values():
-            channel.close()
-        # The grace lets last frames leave. A stalled neighbour would use all of it.
-        self._server.stop(min(self._timeout, 5)).wait()
-        self._server = None
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._driver.stop(at_once=kind is not None and not issubclass(kind, Exception))
 
     def aggregate(self, update: Any) -> RoundResult:
         """Take part in the next round, and return the median of the peers' updates.
 
-        `update` is one point as in `geometric_median`. Raises `NoMajority` or `NoAgreement`, both
-        kinds of `RoundFailed`, if this peer gets no model. It can then try the next round.
+        `update` is one point as in `geometric_median`. Raises a kind of `RoundFailed` if this peer
+        gets no model. It can then try again. For a training run, see `join` and `advance`.
         """
-        if self._server is None:
-            raise RuntimeError("use the peer as a context manager: with Peer(...) as peer")
-        own, size = Update(update, statistics_apart=self._terms.method == "relay"), 0
-        if self._terms.method == "pds":
-            size = 8 * sum(entry.layer.size for entry in own.measured)
-            if len(own.pack(own.counters)) > MOST_COUNTER_BYTES:
-                raise ValueError(
-                    f'"pds" carries at most {MOST_COUNTER_BYTES} bytes of integer and boolean '
-                    'entries: leave them out of the update, or use the method "relay"'
-                )
-        digest = self._terms.digest(self._config.network_id, self._session, own.layout)
-        for _ in range(_CATCH_UPS):
-            number = self._ledger.next_round
-            template = Frame(number, 0, digest, size=size)
-            links = Links(self._config, self._outbox, self._channels, template, self._timeout)
-            with closing(links):
-                flood = Flood(links, self._session, number)
-                if self._call_roll(flood, number):
-                    return self._result(self._agree(flood, own), number)
-        raise RoundFailed("the others keep starting rounds without this peer: raise their timeout")
-
-    def _call_roll(self, flood: Flood, number: int) -> bool:
-        """True if a majority is in this round, and False if it has moved on."""
-        flood.poll(HELLO, "")
-        flood.step()
-        # Only a later round's proof counts at once: a liar could show this round's to anyone.
-        if self._catch_up([frame for frame in flood.links.passed if frame.round > number]):
-            return False
-        for _ in range(flood.span - 1):
-            flood.step()
-        hellos = tuple(note for notes in flood.notes[HELLO].values() for note in notes)
-        if self._catch_up([Frame(number, 0, "", hellos)]):
-            return True
-        if not self._catch_up(flood.links.passed):
-            flood.require_majority({note.origin for note in hellos if not note.body})
-        return False
-
-    def _catch_up(self, proofs: list[Frame]) -> bool:
-        moved = [self._ledger.advance(proof.round, list(proof.notes)) for proof in proofs]
-        if self._ledger.proof:
-            self._outbox.prove(self._ledger.proof)
-        return any(moved)
-
-    def _agree(self, flood: Flood, update: Update) -> Agreed:
-        terms = self._terms
-        with numerics():
-            if terms.method == "relay":
-                return run_relay(flood, update, terms.tol)
-            return Consensus(flood, terms.tol, terms.max_exchanges, terms.edge_cap).run(update)
-
-    def _result(self, agreed: Agreed, number: int) -> RoundResult:
-        if self._terms.tol and not agreed.converged:
-            message = (
-                f"the peers are not within tol={self._terms.tol:g} of each other or the median"
+        result = self._call(update, MEDIAN, calls.aggregate)[1]
+        expected, self._next_round = self._next_round, result.round + 1
+        if result.round > expected:
+            warnings.warn(
+                f"this peer has missed {result.round - expected} round(s), so a model that it adds "
+                "these medians to is no longer the others'. Use join and advance, which fetch it",
+                stacklevel=2,
             )
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-        missing, sent = self._config.names_without(agreed.voters), self._outbox.bytes_sent
-        return RoundResult(agreed.median, missing, agreed.converged, number, agreed.exchanges, sent)
+        return result
+
+    def join(self, first_model: Any) -> Any:
+        """Return the network's model, in the form of `first_model`.
+
+        In a new network, the peers first agree on one of their first models.
+        """
+        decided, result = self._call(first_model, FIRST, calls.join)
+        self._model = decided.value.result
+        return result.median
+
+    def advance(self, model: Any) -> RoundResult:
+        """Put in a model trained from the last that this peer returned, and get the next.
+
+        If the others have gone on meanwhile, it is not used, and the result holds their newest.
+        After `RoundFailed`, the last model still stands, and the call can be made again.
+        """
+        if self._model is None:
+            raise RuntimeError("call join before advance")
+        decided, result = self._call(model, MODEL, partial(calls.advance, trained_from=self._model))
+        self._model = decided.value.result
+        if self._config.me not in decided.value.submitted:
+            log.warning(
+                "This peer was too late for round %d, and goes on from its model", result.round
+            )
+        return replace(result, model=result.median)
+
+    def _call(self, point: Any, kind: str, call: Callable[..., Any]) -> tuple[Decided, RoundResult]:
+        driver = self._driver
+        if driver.links is None:
+            raise RuntimeError("use the peer as a context manager: with Peer(...) as peer")
+        work, before = Work(point, kind, self._terms, driver.ports), driver.links.bytes_sent
+        decided: Decided = driver.call(work, partial(call, work=work, span=self._deadline))
+        value = decided.value
+        if self._terms.tol and not value.converged and kind != FIRST and value.voters:
+            text = f"the peers are not within tol={self._terms.tol:g} of each other or the median"
+            warnings.warn(text, RuntimeWarning, stacklevel=3)
+        if value.weak:
+            warnings.warn(
+                f"round {decided.round} is not certified: a bare majority decided it, so one liar "
+                "could have split the peers or set the result. State tolerate in peer.toml to "
+                "refuse such rounds, and bring the missing peers back",
+                stacklevel=3,
+            )
+        return decided, RoundResult(
+            work.update.restore(decided.result),
+            self._config.names_without(set(value.voters)),
+            value.converged,
+            decided.round,
+            decided.exchanges,
+            driver.links.bytes_sent - before,
+            certified=bool(value.result) and not value.weak,
+        )
 
 
 class Peer(Node):
@@ -122,18 +131,23 @@ class Peer(Node):
     Parameters
     ----------
     config
-        The path of its `peer.toml`. The peer keeps its count of rounds in the same folder.
+        The path of its `peer.toml`. The peer keeps its ledger and last result in the same folder.
     method
-        "pds" exchanges estimates with the neighbours. "relay" floods signed updates, and is exact
-        whatever a minority does.
+        "pds" finds the median over the graph, and checks it. "relay" passes every update to every
+        peer, and finishes whatever the tolerated liars do.
     timeout
-        Seconds to wait for a neighbour that has not come, or has fallen silent.
+        Seconds to wait for a peer that cannot be reached, or for a sign of progress.
+    deadline
+        The most seconds that a call takes: ten timeouts by default. Peers that are still training
+        are waited for until half of it is over.
     tol, max_exchanges
         As in `peer_median`.
     edge_cap
         For "pds": the most, in votes, that a neighbour can pull. "auto" suits the graph.
+    num_malicious_nodes, spectral_filter
+        For "relay": as in `GeoMedian`.
 
-    All peers must use the same `method`, `tol`, `max_exchanges` and `edge_cap`.
+    All peers must use the same options, but for `timeout` and `deadline`.
     """
 
     def __init__(
@@ -142,10 +156,13 @@ class Peer(Node):
         *,
         method: str = "pds",
         timeout: float = 60.0,
+        deadline: float | None = None,
         tol: float = 1e-6,
         max_exchanges: int | None = None,
         edge_cap: float | str | None = None,
+        num_malicious_nodes: int = 0,
+        spectral_filter: bool = False,
     ) -> None:
-        terms, path = Terms(method, tol, max_exchanges, edge_cap), Path(config)
-        path = path / "peer.toml" if path.is_dir() else path
-        super().__init__(read_config(path), terms, timeout, "", path.parent)
+        terms = Terms(method, tol, max_exchanges, edge_cap, num_malicious_nodes, spectral_filter)
+        path = Path(config) / "peer.toml" if Path(config).is_dir() else Path(config)
+        super().__init__(read_config(path), terms, timeout, "", path.parent, deadline)

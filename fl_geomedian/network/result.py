@@ -1,7 +1,7 @@
 """How a round among peers can end."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,13 +15,17 @@ class RoundResult:
     missing
         Names of the peers whose update is not in the median.
     converged
-        Whether the median is within `tol`. With "pds", liars can prevent that.
+        Whether the median is within `tol`.
     round
         Counted from zero over the life of the network.
     exchanges
         Of vectors, by "pds". Zero for "relay".
     bytes_sent
         By this peer, without the transport's overhead.
+    certified
+        Whether a full quorum has checked and signed it, so that every honest peer has these bits.
+    model
+        From `advance`: the network's model after this round.
     """
 
     median: Any
@@ -30,15 +34,8 @@ class RoundResult:
     round: int
     exchanges: int
     bytes_sent: int
-
-
-class Agreed(NamedTuple):
-    """What a method hands back."""
-
-    median: Any
-    voters: set[int]
-    converged: bool
-    exchanges: int = 0
+    certified: bool = False
+    model: Any = None
 
 
 class RoundFailed(RuntimeError):
@@ -46,7 +43,7 @@ class RoundFailed(RuntimeError):
 
 
 class NoMajority(RoundFailed):
-    """This peer reaches no more than half of the network. `missing` names the others."""
+    """Too few peers take part. `missing` names the others."""
 
     def __init__(self, message: str, missing: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -54,4 +51,4 @@ class NoMajority(RoundFailed):
 
 
 class NoAgreement(RoundFailed):
-    """No majority confirmed that it holds the same updates as this peer."""
+    """Enough peers took part, but they certified no result in time."""

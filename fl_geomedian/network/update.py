@@ -1,58 +1,88 @@
-"""A peer's own update, and the bytes in which it travels."""
+"""The layout of a peer's update, and the bytes in which updates and results travel."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fl_geomedian.checks.arrays import widen
-from fl_geomedian.checks.types import Array
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.batch_norm import statistics
 from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.points import Entry, Points, read_points
+from fl_geomedian.updates.points import Points, read_points
 
 
 class Update:
-    """Entries are taken in the order of their keys, so that peers' dicts may differ in order."""
+    """A blob holds the entries in the distance, and then the others, called counters here.
 
-    def __init__(self, point: Any, *, statistics_apart: bool) -> None:
-        self.points = read_points([point])
-        if statistics_apart:
-            self.points = self.points.leaving_out(statistics(e.key for e in self.points.entries))
-        self.entries = sorted(self.points.entries, key=lambda entry: str(entry.key))
-        self.measured = [entry for entry in self.entries if entry.measured]
-        self.counters = [entry for entry in self.entries if not entry.measured]
-        self.layout = [[str(e.key), e.shape, _wire_dtype(e).str] for e in self.entries]
+    Each part is in the order of the keys, so that peers' dicts may differ in order.
+    """
 
-    def pack(self, entries: list[Entry]) -> Array:
-        """The bytes of some entries, end to end."""
-        parts = [widen(e.layer.rows[0]).astype(_wire_dtype(e), copy=False) for e in entries]
-        empty = np.empty(0, np.uint8)
-        return np.concatenate([empty, *(part.ravel().view(np.uint8) for part in parts)])
+    def __init__(self, point: Any) -> None:
+        points = read_points([point])
+        self.points = points.leaving_out(statistics(entry.key for entry in points.entries))
+        self._entries = sorted(self.points.entries, key=lambda e: (not e.measured, str(e.key)))
+        self._dtypes = [entry.layer.dtype.newbyteorder("<") for entry in self._entries]
+        self._sizes = [entry.layer.size for entry in self._entries]
+        self.measured = [entry for entry in self._entries if entry.measured]
+        self.length = sum(entry.layer.size for entry in self.measured)
+        self.measured_size = sum(e.layer.size * e.layer.dtype.itemsize for e in self.measured)
+        self.layout = [
+            [str(e.key), e.shape, d.str] for e, d in zip(self._entries, self._dtypes, strict=True)
+        ]
+        # Of a result's length, how far rounding may have moved it.
+        self.rounding = max([1e-13, *(float(np.finfo(e.layer.dtype).eps) for e in self.measured)])
 
-    def unpack(self, entries: list[Entry], packs: list[Array]) -> Points:
-        """View several peers' packs of those entries, whose size has been checked, as points."""
-        unpacked, start = [], 0
-        for entry in entries:
-            dtype = _wire_dtype(entry)
-            stop = start + entry.layer.size * dtype.itemsize
-            rows = [
-                p[start:stop] != 0 if dtype.kind == "b" else p[start:stop].view(dtype)
-                for p in packs
-            ]
-            unpacked.append(replace(entry, layer=Layer(rows, entry.layer.dtype)))
-            start = stop
-        return replace(self.points, n=len(packs), entries=unpacked)
+    def pack(self, points: Points) -> Array:
+        """The blob of this update."""
+        by_key = {entry.key: entry for entry in points.entries}
+        return self.join(widen(by_key[entry.key].layer.rows[0]) for entry in self._entries)
 
-    def in_own_order(self, median: Any) -> Any:
-        """A point restored from `unpack`, with its entries as the caller had them."""
-        container = self.points.container
-        if container is None:
-            return median
-        keys = [entry.key for entry in self.entries]
-        by_key = median if isinstance(median, dict) else dict(zip(keys, median, strict=True))
-        return self.points.assemble({entry.key: by_key[entry.key] for entry in self.points.entries})
+    @np.errstate(all="ignore")
+    def join(self, arrays: Iterable[Array], *, counters_only: bool = False) -> Array:
+        """The blob of an array for each entry, or for each measured entry, or for each counter."""
+        dtypes = self._dtypes[len(self.measured) * counters_only :]
+        parts = [
+            np.asarray(a, d).ravel().view(np.uint8) for a, d in zip(arrays, dtypes, strict=False)
+        ]
+        return np.concatenate([np.empty(0, np.uint8), *parts])
 
+    def arrays(self, blob: Array, *, counters_only: bool = False) -> list[Array]:
+        """Flat views of a blob whose size has been checked."""
+        first, start, views = len(self.measured) * counters_only, 0, []
+        for size, dtype in zip(self._sizes[first:], self._dtypes[first:], strict=True):
+            part = blob[start : (start := start + size * dtype.itemsize)]
+            views.append(part != 0 if dtype.kind == "b" else part.view(dtype))
+        return views
 
-def _wire_dtype(entry: Entry) -> np.dtype[Any]:
-    return entry.layer.dtype.newbyteorder("<")
+    def points_of(self, blobs: list[Array], *, counters_only: bool = False) -> Points:
+        """Several peers' blobs as points, with flat entries that are keyed by their place."""
+        columns = zip(*(self.arrays(b, counters_only=counters_only) for b in blobs), strict=True)
+        entries = self._entries[len(self.measured) * counters_only :]
+        flat = [
+            replace(
+                e,
+                key=place,
+                layer=Layer(rows, e.layer.dtype),
+                shape=(e.layer.size,),
+                tensor_like=None,
+            )
+            for place, (e, rows) in enumerate(zip(entries, columns, strict=True))
+        ]
+        return Points(len(blobs), flat, dict)
+
+    def vector(self, blob: Array) -> Floats:
+        """A blob's entries in the distance, end to end."""
+        parts = self.arrays(blob)[: len(self.measured)]
+        return np.concatenate([np.empty(0), *parts], dtype=np.float64)
+
+    def by_place(self, vector: Floats) -> dict[int, Floats]:
+        """Undo `vector`, but for the dtypes."""
+        cuts = np.cumsum(self._sizes[: len(self.measured)])[:-1]
+        return dict(enumerate(np.split(vector, cuts)))
+
+    def restore(self, blob: Array) -> Any:
+        """A copy of a blob as a point, in the kind and order that the caller gave."""
+        pairs = zip(self._entries, self.arrays(blob), strict=True)
+        return self.points.restore({e.key: np.array(flat, e.layer.dtype) for e, flat in pairs})

@@ -133,7 +133,7 @@ def test_bad_edge_lists_write_nothing(tmp_path, text, words):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("format = 1", "format = 2", "formats up to 1"),
+        ("format = 2", "format = 3", "formats up to 2"),
         ("edges", "egdes", "Did you mean 'edges'"),
         ('name = "peer-0"', 'name = "peer-1"', "does not belong"),
         ("127.0.0.1:", "unix:/", "HOST:PORT"),

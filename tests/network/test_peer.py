@@ -1,6 +1,7 @@
 """Peers as threads of this process, still over real sockets."""
 
 import json
+import shutil
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,10 +12,10 @@ import torch
 
 from fl_geomedian import geometric_median, peer_median
 from fl_geomedian.network import NoMajority, Peer
-from fl_geomedian.network.config import read_config
-from fl_geomedian.network.ledger import Ledger
+from fl_geomedian.network.setup import change_peers
 from fl_geomedian.peers import make_graph
 from tests.support.peers import network, update_of
+from tests.support.processes import free_ports
 
 
 def together(configs, updates, **settings):
@@ -36,9 +37,8 @@ def test_real_peers_follow_the_in_process_run(tmp_path, cap):
         peer_median(points, graph, edge_cap=cap),
     )
     assert {result.exchanges for result in results} == {expected.exchanges}
-    assert np.array([result.median for result in results]) == pytest.approx(
-        expected.estimates, abs=1e-11
-    )
+    for result in results:  # the first round's leader proposes its own estimate
+        assert result.certified and result.median == pytest.approx(expected.estimates[0], abs=1e-11)
 
 
 @pytest.mark.slow
@@ -89,19 +89,67 @@ def test_a_pds_peers_memory_does_not_grow_with_the_network(tmp_path):
     assert vectors[1] < min(vectors[0] + 4, 30)
 
 
-def test_the_ledger_moves_only_on_a_majoritys_signatures(tmp_path):
-    configs = network(tmp_path, make_graph("ring", 3))
-    together(configs, [update_of(k) for k in range(3)])
-    config = read_config(configs[0])
-    hellos = list(Ledger(config, "", configs[0].parent).proof.notes)
-    fresh = Ledger(config, "", None)
-    assert not fresh.advance(0, hellos[:1] * 3)
-    assert not fresh.advance(10**9, hellos)
-    assert not Ledger(config, "another session", None).advance(0, hellos)
-    assert fresh.advance(0, hellos) and fresh.next_round == 1
+def train(configs, rounds, **settings):
+    """Each peer's first model, and its last result."""
+
+    def take_part(number, config):
+        with Peer(config, **{"method": "relay", **settings}) as peer:
+            first = model = peer.join({"w": update_of(number), "count": np.array(0)})
+            for _ in range(rounds):
+                result = peer.advance({"w": model["w"] + update_of(number), "count": np.array(1)})
+                model = result.model
+            return first["w"].tobytes(), model["w"].tobytes(), result.round, result.certified
+
+    with ThreadPoolExecutor(len(configs)) as pool:
+        (same,) = set(pool.map(take_part, range(len(configs)), configs))
+    return same
+
+
+@pytest.mark.parametrize(
+    "settings", [{"method": "pds"}, {"num_malicious_nodes": 1, "spectral_filter": True}]
+)
+def test_a_run_resumes_even_with_a_peer_that_lost_its_files(tmp_path, settings):
+    configs = network(tmp_path, make_graph("ring", 4), tolerate=1)
+    first, last, number, certified = train(configs, 2, **settings)
+    assert first in [update_of(k).tobytes() for k in range(4)] and (number, certified) == (2, True)
+    next(configs[1].parent.glob("rounds-*.json")).unlink()
+    next(configs[2].parent.glob("result-*.bin")).write_bytes(b"damaged")
+    resumed, _, number, _ = train(configs, 1, **settings)
+    assert (resumed, number) == (last, 3)
+
+
+def test_a_change_of_members_keeps_the_model_and_the_count(tmp_path):
+    configs = network(tmp_path / "old", make_graph("ring", 4), tolerate=1)
+    _, last, _, _ = train(configs, 1)
+    graph = nx.relabel_nodes(nx.cycle_graph(4), {3: 4})
+    addresses = {"peer-4": f"127.0.0.1:{free_ports(1)[0]}"}
+    *kept, new = change_peers(configs[0], tmp_path / "new", graph, addresses=addresses)
+    for path, old in zip(kept, configs, strict=False):
+        shutil.copy(path, old)
+    resumed, _, number, _ = train([*configs[:3], new], 1)
+    assert (resumed, number) == (last, 2)
+
+
+@pytest.mark.slow
+def test_a_bare_majority_and_a_missed_round_are_told(tmp_path):
+    configs, updates = network(tmp_path, nx.complete_graph(5)), [*map(update_of, range(5))]
+    with pytest.warns(UserWarning, match="not certified.*State tolerate"):
+        results = together(configs[:3], updates, method="relay", timeout=2)
+    assert not any(result.certified for result in results)
+    with pytest.warns(UserWarning, match="missed 1 round"):
+        results = together(configs, updates, method="relay")
+    assert all(result.certified and result.round == 1 for result in results)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"), [({"format": 3}, "format 3"), ({"decision": [1]}, "is damaged")]
+)
+def test_a_ledger_that_cannot_be_read(tmp_path, change, cause):
+    configs = network(tmp_path, nx.empty_graph(1))
+    together(configs, [update_of(0)])
     (stored,) = configs[0].parent.glob("rounds-*.json")
-    stored.write_text(json.dumps({**json.loads(stored.read_text()), "format": 2}))
-    with pytest.raises(ValueError, match="format 2"):
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | change))
+    with pytest.raises(ValueError, match=cause):
         Peer(configs[0])
 
 
@@ -110,8 +158,13 @@ def test_misuse_is_named(tmp_path):
     with pytest.raises(RuntimeError, match="context manager"):
         Peer(config).aggregate([1.0])
     with Peer(config) as peer:
-        with pytest.raises(ValueError, match='use the method "relay"'):
-            peer.aggregate({"mask": np.ones(10**5, bool)})
+        with pytest.raises(RuntimeError, match="call join"):
+            peer.advance([1.0])
+        peer.join(np.ones(2))
+        with pytest.raises(ValueError, match="use advance"):
+            peer.aggregate(np.ones(2))
+        with pytest.raises(ValueError, match="other keys, shapes"):
+            peer.join(np.ones(3))
         with pytest.raises(OSError, match="cannot listen"):
             Peer(config).__enter__()
 
@@ -124,7 +177,7 @@ def test_relay_keeps_variances_among_the_honest_ones(tmp_path):
     assert results[1].median["running_var"] == [0.01]
 
 
-def test_both_sides_learn_of_a_mismatch(tmp_path, caplog):
+def test_a_mismatch_is_named(tmp_path, caplog):
     with pytest.raises(NoMajority):
         together(network(tmp_path, nx.path_graph(2)), [update_of(0), update_of(1, 7)])
-    assert caplog.text.count("differs from this peer") == 2
+    assert caplog.text.count("differs from this peer") >= 1

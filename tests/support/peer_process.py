@@ -4,6 +4,7 @@ import faulthandler
 import json
 import logging.handlers
 import resource
+import signal
 
 from fl_geomedian.network import Peer, RoundFailed
 from tests.support import tricks
@@ -11,11 +12,11 @@ from tests.support import tricks
 
 def serve(pipe, config, update, trick=None, timeout=30, **options):
     faulthandler.dump_traceback_later(240, exit=True)  # no test can hang on this process
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     heard = logging.handlers.BufferingHandler(10**6)
     logging.getLogger("fl_geomedian").addHandler(heard)
     if trick:
-        name, *arguments = trick.split()
-        getattr(tricks, name)(*map(int, arguments))
+        getattr(tricks, trick)()
     with Peer(config, timeout=timeout, **options) as peer:
         pipe.send("ready")
         while pipe.recv():

@@ -16,9 +16,9 @@ _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["tests.support.peer_process"])
 
 
-def network(folder, graph):
+def network(folder, graph, **shared):
     addresses = {f"peer-{k}": f"127.0.0.1:{port}" for k, port in enumerate(free_ports(len(graph)))}
-    return init_peers(folder, graph, addresses=addresses)
+    return init_peers(folder, graph, addresses=addresses, **shared)
 
 
 def update_of(peer, size=40):

@@ -95,6 +95,7 @@ def peer_mod(
         arrays.update(to_record({key: np.asarray(values, dtype)}))
     for metrics in reply.content.metric_records.values():
         metrics["geomedian-converged"] = int(result.converged)
+        metrics["geomedian-certified"] = int(result.certified)
         metrics["geomedian-exchanges"] = result.exchanges
         metrics["geomedian-node-bytes"] = result.bytes_sent
         metrics["geomedian-missing"] = len(result.missing)

@@ -7,8 +7,10 @@ from typing import Any, Protocol
 import grpc
 
 from fl_geomedian.network.config import PeerConfig
-from fl_geomedian.network.identity import TLS_NAME, Certificate
-from fl_geomedian.network.wire import CHUNK, Limits
+from fl_geomedian.network.protocol.messages import longest_message
+from fl_geomedian.network.transport.identity import TLS_NAME, Certificate
+
+CHUNK = 1 << 20  # bytes of a vector in one gRPC message
 
 
 class Call(Protocol):
@@ -18,18 +20,13 @@ class Call(Protocol):
     def cancel(self) -> None: ...
 
 
-# Given the neighbour, its question and the call: the messages of the answer.
-Handler = Callable[[int, str, Call], Iterator[bytes]]
+# Given the neighbour and its call: the messages of the answer.
+Handler = Callable[[int, Call], Iterator[bytes]]
 _SERVICE = "geomedian.Peer"
 _COMMON = [
     ("grpc.compression_enabled_algorithms_bitset", 1),  # none, so no message can inflate
     ("grpc.http2.bdp_probe", 0),  # a fixed window bounds what a flood can park here
 ]
-
-
-def limits_of(config: PeerConfig) -> Limits:
-    """The sizes that this network allows."""
-    return Limits(len(config.members), config.graph.number_of_edges())
 
 
 def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
@@ -43,8 +40,7 @@ def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
                 neighbour = known[Certificate(shown, "a caller").pem]
             except (KeyError, ValueError):
                 context.abort(grpc.StatusCode.PERMISSION_DENIED, "not a neighbour")
-            question = dict(context.invocation_metadata()).get("question", "")
-            yield from handler(neighbour, question, context)
+            yield from handler(neighbour, context)
 
         # Not unary: gRPC would hold a thread until the request came, which it might never do.
         return grpc.stream_stream_rpc_method_handler(answer)
@@ -82,7 +78,10 @@ class Channel:
         options = [
             *_COMMON,
             ("grpc.ssl_target_name_override", TLS_NAME),
-            ("grpc.max_receive_message_length", limits_of(config).message),
+            (
+                "grpc.max_receive_message_length",
+                CHUNK + longest_message(len(config.members), config.graph.number_of_edges()),
+            ),
             ("grpc.http2.lookahead_bytes", 4 * CHUNK),
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 250),
@@ -93,10 +92,10 @@ class Channel:
         credentials = grpc.ssl_channel_credentials(member.certificate.pem, config.key.pem, own)
         self._channel = grpc.secure_channel(f"dns:///{member.address}", credentials, options)
 
-    def ask(self, method: str, question: str, timeout: float | None = None) -> Any:
+    def ask(self, method: str, timeout: float | None = None) -> Any:
         """Start a call, which waits for the neighbour to come up, and stream its answer."""
         call = self._channel.unary_stream(f"/{_SERVICE}/{method}")
-        return call(b"", timeout=timeout, metadata=[("question", question)], wait_for_ready=True)
+        return call(b"", timeout=timeout, wait_for_ready=True)
 
     def close(self) -> None:
         """End the connection and its calls."""

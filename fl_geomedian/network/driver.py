@@ -1,0 +1,152 @@
+"""Runs a replica on a thread of its own, over real links, files and time."""
+
+import logging
+import queue
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fl_geomedian.checks.types import Array
+from fl_geomedian.network.config import PeerConfig
+from fl_geomedian.network.protocol.ledger import Ledger
+from fl_geomedian.network.protocol.messages import PROTOCOL
+from fl_geomedian.network.protocol.ports import Ports
+from fl_geomedian.network.protocol.replica import Replica, Waiting
+from fl_geomedian.network.protocol.work import Work
+from fl_geomedian.network.storage import Files
+from fl_geomedian.network.transport.links import Links
+
+log = logging.getLogger("fl_geomedian")
+
+
+class _Keys:
+    def __init__(self, config: PeerConfig, session: str) -> None:
+        self._config = config
+        self._scope = f"fl-geomedian {PROTOCOL} {config.network_id} {session}\n".encode()
+
+    def sign(self, text: bytes) -> str:
+        return self._config.key.sign(self._scope + text).hex()
+
+    def verify(self, signer: int, text: bytes, signature: str) -> bool:
+        try:
+            mark = bytes.fromhex(signature)
+        except ValueError:
+            return False
+        return self._config.members[signer].certificate.signed(self._scope + text, mark)
+
+    def random(self) -> str:
+        return secrets.token_hex(16)
+
+
+class Driver:
+    """With no `folder` nothing is stored, so `session` must never be used again."""
+
+    def __init__(
+        self, config: PeerConfig, timeout: float, session: str, folder: Path | None
+    ) -> None:
+        self._config, self._files = config, Files(folder, config.network_id)
+        names, keys = [member.name for member in config.members], _Keys(config, session)
+        shared = config.graph, config.council, config.settings
+        self.ports = Ports(
+            config.me, names, *shared, timeout, keys, self._files, self._send, log.warning
+        )
+        self.links: Links | None = None
+        self.ledger = self._read_ledger()  # so that a damaged one is found at once
+
+    def _read_ledger(self) -> Ledger:
+        self._files.read()
+        try:
+            return Ledger(self.ports, *self._config.start)
+        except (ValueError, TypeError) as error:
+            raise self._files.damaged() from error
+
+    def start(self) -> None:
+        """Listen, and dial the neighbours."""
+        self._events: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
+        self._answer: Future[Any] | None = None
+        self._fault: BaseException | None = None
+        self.ledger = self._read_ledger()
+        self.replica = replica = Replica(self.ports, self.ledger)
+        largest = lambda: replica.work.largest if replica.work else 0  # noqa: E731
+        self.links = Links(
+            self._config, self.ports.timeout, lambda *e: self._events.put(e), largest
+        )
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def stop(self, *, at_once: bool) -> None:
+        """Unless `at_once`, first let the neighbours have the last result."""
+        assert self.links is not None
+        if not at_once and self.replica.work and not self._fault:
+            with suppress(Exception):
+                self.call(self.replica.work, self._linger)
+        self._events.put(("stop",))
+        self._thread.join(0.3 if at_once else None)
+        self.links.close(0 if at_once else 1)
+        self.links = None
+
+    def call(self, work: Work | None, begin: Callable[[Replica], Waiting[Any]]) -> Any:
+        """Run a call to its end. An interrupt gives it up."""
+        if self._fault:
+            raise self._fault
+        answer: Future[Any] = Future()
+        self._events.put(("call", work, begin, answer))
+        try:
+            while True:
+                with suppress(TimeoutError):
+                    answer.exception(0.2)  # in short waits, which Ctrl-C ends on any system
+                    break
+                if self._fault:
+                    raise self._fault
+        except BaseException:
+            self._events.put(("call", work, None, None))
+            raise
+        return answer.result()
+
+    def _linger(self, replica: Replica) -> Waiting[None]:
+        until = replica.now + self.ports.timeout
+        while replica.is_owed() and replica.now < until:
+            yield
+
+    def _send(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
+        if self.links:
+            self.links.send(neighbour, kind, content, payload)
+
+    def _run(self) -> None:
+        try:
+            while self._take_events():
+                try:
+                    self.replica.poll(time.monotonic())
+                except Exception as end:
+                    if self._answer is None:
+                        raise
+                    answer, self._answer = self._answer, None
+                    if isinstance(end, StopIteration):
+                        answer.set_result(end.value)
+                    else:
+                        answer.set_exception(end)
+        except Exception as error:  # such as a full disk: the next call raises it
+            self._fault = error
+            log.error("This peer has stopped: %r", error)
+
+    def _take_events(self) -> bool:
+        """All that have gathered, or none after a short while. False means stop."""
+        with suppress(queue.Empty):
+            for count in range(64):
+                name, *arguments = self._events.get(not count, min(self.ports.timeout / 16, 0.25))
+                self.replica.now = self.replica.board.now = time.monotonic()
+                if name == "stop":
+                    return False
+                if name == "call":
+                    work, begin, self._answer = arguments
+                    self.replica.begin(work, begin and begin(self.replica))
+                    continue
+                getattr(self.replica, name)(*arguments)
+                if name == "heard" and self.links:
+                    self.links.taken(arguments[0])
+        return True

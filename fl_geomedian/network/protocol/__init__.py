@@ -1,0 +1,1 @@
+"""Agreement among peers, with no socket, thread, clock or file of its own."""

@@ -1,0 +1,125 @@
+"""Signed statements, passed on until every connected peer has them, and who can be reached."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import networkx as nx
+
+from fl_geomedian.network.protocol.messages import BATCH, LINKS, SAY, BadMessage, Links, Statement
+from fl_geomedian.network.protocol.ports import Ports
+from fl_geomedian.peers.graphs import Graph
+
+_MOST = 500  # statements of one signer on one topic in a round: more only serve a flood
+
+
+class Board:
+    """Holds each signer's newest statement on each topic of the present round."""
+
+    def __init__(self, ports: Ports, number: int) -> None:
+        self._ports, self.round, self.now = ports, number, 0.0
+        self._held: defaultdict[str, dict[int, Statement]] = defaultdict(dict)
+        self._counts: Counter[tuple[str, int]] = Counter()
+        self._arrivals: dict[tuple[str, int], tuple[int | None, float]] = {}
+        self._outgoing: defaultdict[int, list[Statement]] = defaultdict(list)
+        self._links = Links((), 0, ports.settings)
+        self._reachable: set[int] | None = None
+
+    def on(self, topic: str, view: int | None = None) -> dict[int, Statement]:
+        """By signer, the statements on a topic, or only those of one view."""
+        held = self._held[topic]
+        return held if view is None else {k: s for k, s in held.items() if s.view == view}
+
+    def arrival(self, statement: Statement) -> tuple[int | None, float]:
+        """From which neighbour a statement came first, and when."""
+        return self._arrivals.get((statement.topic, statement.signer), (None, self.now))
+
+    def say(self, topic: str, view: int, body: Any) -> Statement:
+        """Sign a statement, and send it out."""
+        own = Statement(self._ports.me, 0 if topic == LINKS else self.round, topic, view, body)
+        self._keep(own := own._replace(signature=self._ports.keys.sign(own.text)), None)
+        return own
+
+    def is_authentic(self, statement: Statement) -> bool:
+        """Check a signature, unless that was done."""
+        known = self._held[statement.topic].get(statement.signer) == statement
+        return known or self._ports.keys.verify(
+            statement.signer, statement.text, statement.signature
+        )
+
+    def hear(self, neighbour: int, statement: Statement) -> None:
+        """Take a statement if it is news. Raises `BadMessage` for a forged one."""
+        topic, signer = statement.topic, statement.signer
+        last, own_links = self._held[topic].get(signer), (topic, signer) == (LINKS, self._ports.me)
+        stale = last is not None and statement.view < last.view + (not own_links)
+        if stale or statement == last or statement.round != (0 if topic == LINKS else self.round):
+            return
+        if self._counts[topic, signer] >= _MOST:
+            return
+        if not self.is_authentic(statement):
+            raise BadMessage("it passed on a forged statement")
+        if own_links:  # from before a restart
+            self.say(LINKS, statement.view + 1, self._links)
+        else:
+            self._counts[topic, signer] += 1
+            self._keep(statement, neighbour)
+
+    def turn(self, number: int) -> None:
+        """Go on to a later round."""
+        self.round, self._held = number, defaultdict(dict, {LINKS: self._held[LINKS]})
+        self._counts.clear()
+
+    def repeat(self, neighbour: int) -> None:
+        """Tell a neighbour everything, since it may have missed some."""
+        self._outgoing[neighbour] = [s for held in self._held.values() for s in held.values()]
+
+    def flush(self) -> None:
+        """Send what has gathered."""
+        for neighbour, statements in self._outgoing.items():
+            for first in range(0, len(statements), BATCH):
+                self._ports.send(neighbour, SAY, tuple(statements[first : first + BATCH]), None)
+        self._outgoing.clear()
+
+    @property
+    def up(self) -> tuple[int, ...]:
+        """The neighbours that this peer hears."""
+        return self._links.up
+
+    def announce(self, **changes: Any) -> None:
+        """Change what this peer says of its links."""
+        self._links, last = self._links._replace(**changes), self._held[LINKS].get(self._ports.me)
+        if not last or last.body != self._links:
+            self.say(LINKS, last.view + 1 if last else 0, self._links)
+
+    def reachable(self) -> set[int]:
+        """The peers that this one hears, those that they hear, and so on. No liar can hide one."""
+        if self._reachable is None:
+            self._reachable, fresh = {self._ports.me}, [self._ports.me]
+            while fresh:
+                more = set(self._heard_by(fresh.pop())) - self._reachable
+                self._reachable |= more
+                fresh += more
+        return self._reachable
+
+    def is_live(self, one: int, other: int) -> bool:
+        """Whether both ends of a link hear each other."""
+        return other in self._heard_by(one) and one in self._heard_by(other)
+
+    def live_graph(self, peers: set[int]) -> Graph:
+        """The live links among some peers."""
+        graph: Graph = nx.empty_graph(sorted(peers))
+        edges = self._ports.graph.subgraph(peers).edges()
+        graph.add_edges_from(edge for edge in edges if self.is_live(*edge))
+        return graph
+
+    def _heard_by(self, peer: int) -> list[int]:
+        said = self._held[LINKS].get(peer)
+        return [k for k in said.body.up if k in self._ports.graph[peer]] if said else []
+
+    def _keep(self, statement: Statement, source: int | None) -> None:
+        self._held[statement.topic][statement.signer] = statement
+        self._arrivals[statement.topic, statement.signer] = source, self.now
+        self._reachable = None if statement.topic == LINKS else self._reachable
+        for neighbour in self._ports.graph[self._ports.me]:
+            # A signer needs its own back only after a restart, and then gets everything.
+            if neighbour != source and (neighbour != statement.signer or statement.topic == LINKS):
+                self._outgoing[neighbour].append(statement)

@@ -1,0 +1,77 @@
+"""What a peer must remember across a restart, so that it never votes against its own word."""
+
+from collections.abc import Mapping
+
+from fl_geomedian.checks.types import Array
+from fl_geomedian.network.protocol.messages import Certificate, Reader, Value
+from fl_geomedian.network.protocol.ports import Ports
+
+
+def blobs_of(value: Value | None) -> list[str]:
+    """The digests that a value names."""
+    return [digest for digest in (value.result, value.memory) if digest] if value else []
+
+
+class Ledger:
+    """Each change is stored before the peer acts on it.
+
+    Attributes
+    ----------
+    round
+        The first that is not decided.
+    decision
+        The last one's certificate. There is none in a new network, or in one that starts from
+        another's `inherited` result.
+    attempt, view
+        The last that this peer has used in this round. A restart goes on after them.
+    lock
+        Prevotes for the value that this peer last precommitted in this round.
+    """
+
+    def __init__(self, ports: Ports, first_round: int = 0, inherited: Value | None = None) -> None:
+        self._storage, self._inherited = ports.storage, inherited
+        stored, read = ports.storage.read(), Reader(ports.council.n).certificate
+        stored = stored if stored and stored["next"] >= first_round else {"next": first_round}
+        self.round: int = stored["next"]
+        self.attempt: int = stored.get("attempt", -1)
+        self.view: int = stored.get("view", -1)
+        self.decision, self.lock = read(stored.get("decision")), read(stored.get("lock"))
+
+    @property
+    def last(self) -> Value | None:
+        """What the next round builds on."""
+        return self.decision.value if self.decision else self._inherited
+
+    def next_attempt(self) -> int:
+        """The number for another entry in this round."""
+        self.attempt += 1
+        self._store()
+        return self.attempt
+
+    def enter(self, view: int) -> None:
+        """Never vote in an earlier view."""
+        self.view = view
+        self._store()
+
+    def hold(self, lock: Certificate, blobs: Mapping[str, Array]) -> None:
+        """Lock a value. Its blobs are kept too, or a network that stopped now could not go on."""
+        for digest in blobs_of(lock.value):
+            self._storage.keep(digest, blobs[digest])
+        self.lock = lock
+        self._store()
+
+    def turn(self, number: int, decision: Certificate | None) -> None:
+        """Go on to a later round."""
+        self.round, self.decision, self.lock = number, decision, None
+        self.attempt = self.view = -1
+        self._store()
+
+    def keep_last(self, blobs: Mapping[str, Array]) -> None:
+        """Keep the last result. Only now is the one before it removed."""
+        for digest in blobs_of(self.last):
+            self._storage.keep(digest, blobs[digest])
+        self._storage.prune(blobs_of(self.last) + blobs_of(self.lock and self.lock.value))
+
+    def _store(self) -> None:
+        counts = {"next": self.round, "attempt": self.attempt, "view": self.view}
+        self._storage.write(counts | {"decision": self.decision, "lock": self.lock})

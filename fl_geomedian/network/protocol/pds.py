@@ -1,0 +1,192 @@
+"""The method "pds": peers find the median over the graph, and then check the leader's estimate."""
+
+import networkx as nx
+import numpy as np
+
+from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol.checking import is_median
+from fl_geomedian.network.protocol.contest import Contest, Method, NextView
+from fl_geomedian.network.protocol.lockstep import Lockstep
+from fl_geomedian.network.protocol.messages import Plan, Proposal, Value
+from fl_geomedian.network.protocol.relay import Relay
+from fl_geomedian.network.protocol.replica import Waiting
+from fl_geomedian.network.result import NoAgreement
+from fl_geomedian.peers.certificate import margin
+from fl_geomedian.peers.graphs import Graph
+
+_TRIES = 2  # views that fail, before the method is given up
+
+
+class Pds:
+    """A `Method`. A short run that certifies nothing returns `estimate`, which is this peer's."""
+
+    def __init__(self, contest: Contest) -> None:
+        self._contest, self._replica = contest, contest.replica
+        work, last = contest.work, contest.last
+        self._base = (
+            self._replica.blobs.held[last.result] if last and work.kind == m.MODEL else None
+        )
+        self._share, self._refuted = "", 0
+        self._lockstep: Lockstep | None = None
+        self._dropped: set[frozenset[int]] = set()  # links that have stalled a view
+        self._stalled: set[int] = set()  # peers that have stalled a check
+        self.estimate: Array | None = None
+        self.exchanges, self.converged = 0, False
+        contest.attendance.submit(*work.entry(last, False, self._start()))
+
+    def entering(self) -> tuple[str, int, tuple[int, ...]]:
+        self._share, last, self._lockstep = self._contest.ports.keys.random(), self._lockstep, None
+        return m.digest_of(self._share), last.step if last else 0, last.silent if last else ()
+
+    def failed(self) -> None:
+        contest, tolerate = self._contest, self._contest.ports.council.tolerate
+        self._stalled.update(contest.awaited if len(contest.awaited) <= tolerate else ())
+        if self._refuted >= _TRIES and not contest.work.settings.fallback:
+            raise NoAgreement(
+                "the result of pds failed its check twice: a peer lies, or PDS did not converge. "
+                'Use the method "relay", or fallback = "relay" in peer.toml'
+            )
+
+    def for_view(self, view: int) -> Method:
+        """The view decides, so that peers fall back together, and never for dead leaders alone."""
+        contest = self._contest
+        if not contest.work.settings.fallback or view < contest.ports.council.tolerate + _TRIES:
+            return self
+        contest.ports.warn("pds has failed in this round: every update now goes to every peer")
+        return Relay(contest)
+
+    def lead(self) -> Waiting[None]:
+        contest, attendance = self._contest, self._contest.attendance
+        yield from contest.wait(
+            lambda: (
+                attendance.live() <= contest.entered()
+                and nx.is_connected(contest.board.live_graph(attendance.live()))
+            ),
+            most=contest.patience / 2,
+        )
+        self._note_stalls()
+        entering, entries = contest.board.on(m.ENTER, contest.view), attendance.present()
+        graph = contest.board.live_graph(
+            attendance.live() & entering.keys() - (self._stalled - {contest.ports.me})
+        )
+        graph.remove_edges_from((min(link), max(link)) for link in self._dropped)
+        me = contest.ports.me
+        members = sorted(nx.node_connected_component(graph, me)) if me in graph else []
+        if len(members) < contest.ports.council.quorum(contest.lenient):
+            self._dropped, self._stalled = set(), set()  # some of them were only slow
+            raise NextView("too few peers are linked to each other")
+        commitments = tuple(entering[k].body.commitment for k in members)
+        plan = Plan(
+            tuple(entries[k] for k in members), commitments, tuple(graph.subgraph(members).edges())
+        )
+        contest.board.say(m.PLAN, contest.view, plan)
+
+    def follow(self) -> Waiting[Value]:
+        contest, held, me = self._contest, self._replica.blobs.held, self._contest.ports.me
+        yield from contest.wait(lambda: contest.from_leader(m.PLAN))
+        contest.progressed()
+        self._note_stalls()
+        entries, commitments, graph = self._read_plan()
+        yield from contest.wait(lambda: all(entry.blob in held for entry in entries.values()))
+        sound = contest.work.has_finite_counters
+        voters = tuple(
+            k for k, entry in entries.items() if entry.finite and sound(held[entry.blob])
+        )
+        needed = margin(contest.work.update.length)
+        blank = contest.value(tuple(entries), voters, ("", ""), False, needed)
+        if not blank.voters or not (self._dropped or self._stalled):
+            contest.insist_on_all(set(entries), always=not blank.voters)
+        if not blank.voters:
+            return blank
+        counters = contest.work.counters({k: held[entries[k].blob] for k in voters})
+        if me in entries:
+            self.estimate = np.concatenate(
+                [(yield from self._find(graph, entries, voters)), counters]
+            )
+        if self._replica.leader(contest.view) == me and self.estimate is not None:
+            self._replica.kept.add(digest := self._replica.blobs.add(self.estimate))
+            own = blank._replace(result=digest, converged=self.converged)
+            contest.board.say(m.PROPOSE, contest.view, Proposal(own))
+        yield from contest.wait(lambda: contest.from_leader(m.PROPOSE))
+        said = contest.from_leader(m.PROPOSE)
+        assert said is not None
+        value: Value = said.body.value
+        if not value.result or value._replace(result="", converged=False) != blank:
+            raise contest.refuse("its proposal does not follow its plan")
+        yield from contest.fetch(value, said)
+        contest.progressed()
+        result = held[value.result]
+        if np.array_equal(result[contest.work.update.measured_size :], counters) and (
+            yield from is_median(contest, value, result, commitments, self._share)
+        ):
+            return value
+        if contest.work.settings.is_short and contest.work.kind == m.MEDIAN:
+            return blank  # every peer keeps its own estimate
+        self._refuted += 1
+        raise NextView("the result of pds failed its check")
+
+    def _start(self) -> Floats | float:
+        """Where PDS starts: at zero for updates, and at the last model for models."""
+        return 0.0 if self._base is None else self._contest.work.update.vector(self._base)
+
+    def _find(
+        self, graph: Graph, entries: dict[int, m.Entry], voters: tuple[int, ...]
+    ) -> Waiting[Array]:
+        """This peer's estimate of the entries in the distance, as a blob."""
+        contest, update = self._contest, self._contest.work.update
+        self._lockstep = lockstep = Lockstep(contest, graph)
+        votes = np.array([k in voters for k in entries])
+        weights = votes * np.array([contest.ports.council.weights[k] for k in entries])
+        reaches, peaks = (
+            votes * np.array([(entry.reach, entry.peak) for entry in entries.values()]).T
+        )
+        vector = np.zeros(update.length)
+        if contest.ports.me in voters:
+            with np.errstate(over="ignore"):
+                vector = np.nan_to_num(update.vector(contest.work.own) - self._start(), copy=False)
+        try:
+            found, self.converged = yield from lockstep.median(vector, weights, reaches, peaks)
+        finally:
+            self.exchanges += lockstep.exchanges
+        contest.trouble = "the result of pds was still being checked"
+        with np.errstate(all="ignore"):
+            return update.join(update.by_place(found + self._start()).values())
+
+    def _read_plan(self) -> tuple[dict[int, m.Entry], dict[int, str], Graph]:
+        contest, said = self._contest, self._contest.from_leader(m.PLAN)
+        assert said is not None
+        plan: Plan = said.body
+        entries = contest.read_entries(plan.entries, whole=False)
+        graph: Graph = nx.empty_graph(list(entries))
+        graph.add_edges_from(plan.edges)
+        commitments, me = dict(zip(entries, plan.commitments, strict=False)), contest.ports.me
+        sound = len(graph) == len(entries) == len(commitments) > 0 and nx.is_connected(graph)
+        sound = sound and all(contest.ports.graph.has_edge(*edge) for edge in plan.edges)
+        own = contest.board.on(m.UPDATE)[me].body, m.digest_of(self._share)
+        if not sound or (me in entries and (entries[me], commitments[me]) != own):
+            raise contest.refuse("its plan makes no sense")
+        return entries, commitments, graph
+
+    def _note_stalls(self) -> None:
+        """Drop the links on which the last view stalled, unless the far end was waiting too.
+
+        A peer that waits is at an earlier step than those that wait for it. So each link that is
+        dropped has a faulty end, and honest peers never cut each other because of a third.
+        """
+        contest = self._contest
+        reports = {k: said.body for k, said in contest.board.on(m.ENTER, contest.view).items()}
+        for peer, report in reports.items():
+            for other in report.silent:
+                theirs, link = reports.get(other), frozenset((peer, other))
+                waited = theirs is not None and theirs.silent and theirs.step < report.step
+                if (
+                    not waited
+                    and link not in self._dropped
+                    and contest.ports.graph.has_edge(peer, other)
+                ):
+                    self._dropped.add(link)
+                    name = contest.ports.names[peer]
+                    self._replica.complain(
+                        other, f"it held up {name}, so pds goes without that link"
+                    )

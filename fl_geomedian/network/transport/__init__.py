@@ -1,0 +1,1 @@
+"""Keys, mutual TLS, and the streams between neighbours."""

@@ -1,0 +1,67 @@
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fl_geomedian.network.protocol import messages as m
+
+READER = m.Reader(5)
+VALUE = m.Value("aa", "bb", m.MODEL, "cc", "", (0, 1, 4), (0, 4), True)
+ENTRY = m.Statement(4, 3, m.UPDATE, 0, m.Entry("ab", "cd", True, True, 1.5e-7, 2.0), "00ff")
+PROPOSAL = m.Proposal(VALUE, (ENTRY,), m.Certificate(3, 1, VALUE, ((2, "00"), (4, "aa"))))
+SAID = m.SAY, (m.Statement(2, 3, m.PROPOSE, 2, PROPOSAL, "ff"), ENTRY)
+anything = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8), st.lists
+)
+
+
+def refused_or_sound(data):
+    try:
+        kind, content = READER.message(data)
+    except m.BadMessage as fault:
+        return str(fault).isprintable()
+    signers = {said.signer for said in content} if kind == m.SAY else set()
+    return READER.message(m.encode(kind, content)) == (kind, content) and signers <= set(range(5))
+
+
+def test_a_message_survives_the_trip():
+    assert READER.message(m.encode(*SAID)) == SAID
+
+
+@settings(max_examples=500)
+@given(st.binary(max_size=200), st.integers(0, 300), st.integers(0, 200))
+def test_arbitrary_bytes_alone_or_within_a_message(noise, place, cut):
+    good = m.encode(*SAID)
+    assert refused_or_sound(noise)
+    assert refused_or_sound(good[:place] + noise[:4] + good[place + cut % 5 :])
+
+
+@pytest.mark.slow
+@settings(max_examples=300)
+@given(anything, st.lists(st.integers(0, 8), max_size=5))
+def test_arbitrary_json_in_any_field(value, path):
+    message = json.loads(m.encode(*SAID))
+    parent, index = message, 2
+    for step in path:
+        if isinstance(parent[index], list):
+            parent, index = parent[index], step % len(parent[index])
+    parent[index] = value
+    assert refused_or_sound(json.dumps(message).encode())
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"[" * 100_000,
+        b"9" * 100_000,
+        b'[1,"sync",0]',
+        m.encode(m.HAVE, "a\nb"),
+        m.encode(m.SAY, [ENTRY._replace(signer=5)]),
+        m.encode(m.SAY, [ENTRY._replace(body=ENTRY.body._replace(reach=float("nan")))]),
+    ],
+    ids=["deep", "long", "older", "line break", "no such peer", "nan"],
+)
+def test_extremes(data):
+    with pytest.raises(m.BadMessage):
+        READER.message(data)

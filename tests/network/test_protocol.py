@@ -1,0 +1,169 @@
+"""Single faults and lies on the simulated network, with the exact result that each must give."""
+
+import random
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from fl_geomedian import geometric_median
+from fl_geomedian.network import NoAgreement, NoMajority, RoundFailed
+from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol.council import Council
+from tests.support import lies
+from tests.support.peers import median_of, update_of
+from tests.support.simulation import TIMEOUT, Simulation
+
+both_methods = pytest.mark.parametrize("method", ["pds", "relay"])
+FIVE = nx.complete_graph(5)
+
+
+def one_round(graph, tolerate, traits=(), updates=(), **settings):
+    """The peers without traits. A trait of None keeps a peer away."""
+    world, traits, updates = Simulation(graph, tolerate, **settings), dict(traits), dict(updates)
+
+    def owner(process):
+        yield m.MEDIAN, updates.get(process.me, update_of(process.me))
+
+    for k in graph:
+        if (own := traits.get(k, {})) is not None:
+            world.add(k, owner, **own)
+    world.run(100 * TIMEOUT, honest := [p for p in world.processes if p.me not in traits])
+    return honest
+
+
+def agreed(peers):
+    assert [peer.errors for peer in peers] == [[]] * len(peers)
+    assert len({peer.outcomes[0].result.tobytes() for peer in peers}) == 1
+    return max((peer.outcomes[0] for peer in peers), key=lambda outcome: outcome.seconds)
+
+
+@pytest.mark.parametrize(
+    ("graph", "most"), [(nx.cycle_graph(16), 45), (nx.complete_graph(16), 6)], ids=["ring", "all"]
+)
+def test_sequential_steps_of_a_round_with_no_fault(graph, most):
+    outcome = agreed(one_round(graph, 5))
+    assert round(outcome.seconds / 0.05) <= most
+    assert outcome.result == pytest.approx(median_of(range(16)), abs=1e-5)
+
+
+@both_methods
+@pytest.mark.parametrize("fault", [None, *({"fuse": steps} for steps in (8, 20, 30, 45, 70))])
+def test_a_dead_peer_costs_at_most_one_timeout(method, fault):
+    outcome = agreed(one_round(nx.cycle_graph(5), 1, {0: fault}, method=method))
+    assert outcome.result == pytest.approx(median_of(outcome.value.voters), abs=1e-4)
+    assert {1, 2, 3, 4} <= set(outcome.value.voters) and outcome.seconds < 4 * TIMEOUT
+
+
+@pytest.mark.parametrize("lie", lies.LIES)
+@pytest.mark.parametrize("liar", [0, 2], ids=["leader", "follower"])
+def test_relay_gives_the_median_whatever_one_peer_does(lie, liar):
+    peers = one_round(FIVE, 1, {liar: lies.LIES[lie](random.Random(1))})
+    outcome = agreed(peers)
+    assert set(outcome.value.voters) >= set(range(5)) - {liar}
+    assert outcome.result == pytest.approx(median_of(outcome.value.voters), abs=1e-5)
+    assert all(line.startswith(f"peer-{liar}: ") for peer in peers for line in peer.log)
+
+
+@pytest.mark.parametrize("topic", [m.UPDATE, m.PROPOSE])
+def test_a_peer_that_holds_up_a_round_is_named(topic):
+    peers = one_round(FIVE, 1, {0: lies.keeps_quiet_on(topic)}, deadline=6 * TIMEOUT)
+    assert agreed(peers).seconds < 6 * TIMEOUT
+    assert all(
+        peer.log[0].startswith("peer-0: ") and "up the round" in peer.log[0] for peer in peers
+    )
+
+
+def test_more_liars_than_tolerated_stop_a_round_but_set_no_result():
+    far = {k: lies.false_result(None) for k in (0, 1)}
+    for peer in one_round(FIVE, 1, {k: t | lies.keeps_quiet_on(m.PREVOTE) for k, t in far.items()}):
+        assert not peer.outcomes and isinstance(peer.errors[0], NoAgreement)
+        assert peer.errors[0].seconds <= 20.25 * TIMEOUT
+
+
+@both_methods
+def test_a_bare_majority_decides_only_if_tolerate_is_not_stated(method):
+    away = dict.fromkeys([3, 4])
+    for peer in one_round(FIVE, 1, away, method=method):
+        assert isinstance(peer.errors[0], NoMajority)
+        assert peer.errors[0].missing == ("peer-3", "peer-4")
+    lenient = Council((1.0,) * 5, 1, lenient=True)
+    outcome = agreed(one_round(FIVE, 1, away, method=method, council=lenient))
+    assert outcome.value.weak and outcome.result == pytest.approx(median_of(range(3)), abs=1e-4)
+
+
+@both_methods
+def test_fewer_finite_updates_than_a_majority_give_no_model(method):
+    updates = {0: np.full(40, 1e9), 1: np.full(40, 1e9)} | {
+        k: np.full(40, np.nan) for k in (2, 3, 4)
+    }
+    lenient = Council((1.0,) * 5, 1, lenient=True)
+    for peer in one_round(FIVE, 1, updates=updates, method=method, council=lenient):
+        assert isinstance(peer.errors[0], RoundFailed) and "finite" in str(peer.errors[0])
+
+
+@both_methods
+def test_weights(method):
+    weights = (3.0, 1.0, 2.0, 1.0, 2.5)
+    outcome = agreed(one_round(FIVE, 1, method=method, council=Council(weights, 1)))
+    expected = geometric_median([update_of(k) for k in range(5)], weights, tol=1e-12).median
+    assert outcome.result == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("filtered", [False, True])
+def test_defences_under_relay(filtered):
+    options, far = {"num_malicious_nodes": 1, "spectral_filter": filtered}, update_of(0) + 3
+    outcome = agreed(one_round(FIVE, 1, updates={0: far}, **options))
+    plain = geometric_median([far, *map(update_of, range(1, 5))]).median
+    assert abs(outcome.result.mean()) < abs(plain.mean())
+
+
+@pytest.mark.parametrize("fallback", [False, True])
+@pytest.mark.parametrize("liar", [0, 2])
+def test_false_iterates_never_pass_as_the_median(fallback, liar):
+    options = {"method": "pds", "fallback": fallback, "deadline": TIMEOUT}
+    peers = one_round(FIVE, 1, {liar: lies.biased(0.5, 40)}, **options)
+    if fallback:
+        assert agreed(peers).result == pytest.approx(median_of(range(5)), abs=1e-5)
+        assert all("every update now goes to every peer" in " ".join(p.log) for p in peers)
+    else:
+        assert all(not p.outcomes and "a peer lies" in str(p.errors[0]) for p in peers)
+
+
+@pytest.mark.parametrize("lie", [lies.without(m.STEP), *map(lies.iterates_of, [np.nan, 1e9])])
+def test_pds_goes_on_without_a_peer_that_stalls_it(lie):
+    outcome = agreed(one_round(FIVE, 1, {2: lie}, method="pds"))
+    assert outcome.result == pytest.approx(median_of([0, 1, 3, 4]), abs=1e-4)
+
+
+def training(rounds, pauses=()):
+    def owner(process):
+        last = yield m.FIRST, update_of(process.me)
+        while last.round < rounds:
+            yield dict(pauses).get((process.me, last.round), 0)
+            last = yield m.MODEL, last.result + update_of(process.me)
+
+    return owner
+
+
+@both_methods
+def test_slow_is_waited_for_and_late_catches_up(method):
+    world = Simulation(nx.cycle_graph(4), 1, method=method)
+    pauses = {(1, 0): 8 * TIMEOUT, (2, 1): 12 * TIMEOUT}
+    first, _, late, _ = [world.add(k, training(3, pauses)) for k in range(4)]
+    world.run(100 * TIMEOUT)
+    assert [o.value.voters for o in first.outcomes[1:]] == [(0, 1, 2, 3), (0, 1, 3), (0, 1, 2, 3)]
+    assert np.array_equal(late.outcomes[-1].result, first.outcomes[-1].result)
+
+
+def test_the_whole_network_stops_and_resumes():
+    world = Simulation(nx.cycle_graph(4), 1)
+    peers = [world.add(k, training(2), downtime=k * TIMEOUT / 4) for k in range(4)]
+    world.run(100 * TIMEOUT)
+    stopped = peers[0].outcomes[-1]
+    for peer in peers:
+        peer.owner, peer.outcomes, peer.done = training(3), [], False
+        world.kill(peer)
+    world.run(200 * TIMEOUT)
+    assert all(np.array_equal(peer.outcomes[0].result, stopped.result) for peer in peers)
+    assert {peer.outcomes[1].value.previous for peer in peers} == {stopped.value.name}

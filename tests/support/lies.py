@@ -1,0 +1,145 @@
+"""What a simulated peer may do wrong. Each takes a random source, and gives a process's traits."""
+
+import numpy as np
+
+from fl_geomedian.network.protocol import messages as m
+from tests.support.simulation import signature
+
+TOPICS = [m.UPDATE, m.ENTER, m.PLAN, m.PROPOSE, m.SHARE, m.CHECK, m.PREVOTE, m.PRECOMMIT]
+
+
+def signed(statement):
+    return statement._replace(signature=signature(statement.signer, statement.text))
+
+
+def rewriting(rewrite):
+    """Replace each statement for a neighbour by any number of others."""
+
+    def alter(process, neighbour, kind, content, payload):
+        if kind == m.SAY:
+            content = [new for said in content for new in rewrite(process, neighbour, said)]
+        return kind, content, payload
+
+    return {"alter": alter}
+
+
+def without(*kinds):
+    return {"alter": lambda process, to, kind, *rest: None if kind in kinds else (kind, *rest)}
+
+
+def payloads(kind, change):
+    def alter(process, to, sent, content, payload):
+        return sent, content, change(payload) if sent == kind else payload
+
+    return {"alter": alter}
+
+
+def keeps_quiet_on(*topics):
+    return rewriting(lambda process, to, said: [said] * (said.topic not in topics))
+
+
+def iterates_of(value):
+    return payloads(m.STEP, lambda old: np.full(len(old) // 8, value).view(np.uint8))
+
+
+def biased(shift, size):
+    """True reports, and an estimate of `size` values that is a little off."""
+
+    def change(old):
+        numbers = old.view("<f8").copy()
+        numbers[-size:] += shift
+        return numbers.view(np.uint8)
+
+    return payloads(m.STEP, change)
+
+
+def false_result(rng):
+    """As the leader it proposes 1e9, and votes for that."""
+
+    def bend(work):
+        def solve(*arguments, real=work.solve):
+            solved = real(*arguments)
+            far = np.full(work.update.length, 1e9).view(np.uint8)
+            return solved and solved._replace(result=far)
+
+        work.solve = solve
+
+    return {"bend": bend}
+
+
+def votes_for_all(rng):
+    """It prevotes and precommits whatever was proposed, and tells each neighbour another thing."""
+
+    def rewrite(process, to, said):
+        proposals = list(process.replica.board.on(m.PROPOSE).values())
+        if not proposals or said.topic == m.LINKS:
+            return [said]
+        one = rng.choice(proposals)
+        vote = m.Statement(process.me, one.round, "", one.view, m.digest_of(one.body.value))
+        return [said, *(signed(vote._replace(topic=t)) for t in (m.PREVOTE, m.PRECOMMIT))]
+
+    return rewriting(rewrite)
+
+
+def own(change):
+    """Change and sign anew this peer's own statements."""
+    return rewriting(
+        lambda process, to, said: [signed(change(said, to)) if said.signer == process.me else said]
+    )
+
+
+def runs_ahead(rng):
+    return own(lambda said, to: said._replace(view=said.view + rng.choice([0, 1, 7, 10**9])))
+
+
+def chooses_voters(rng):
+    def change(said, to):
+        if said.topic != m.PROPOSE:
+            return said
+        return said._replace(body=said.body._replace(entries=said.body.entries[to % 2 :: 2]))
+
+    return own(change)
+
+
+def forges(rng):
+    """It speaks in others' names, and announces decisions that only it has signed."""
+
+    def alter(process, to, kind, content, payload):
+        if kind == m.SAY and rng.random() < 0.2:
+            content = [said._replace(signer=to, view=said.view + 1) for said in content]
+        if kind == m.DECIDED:
+            content = content._replace(round=content.round + rng.randrange(3))
+            content = content._replace(value=content.value._replace(result="ab"))
+        return kind, content, payload
+
+    return {"alter": alter}
+
+
+def false_sketch(rng):
+    def change(said, to):
+        far = said.topic == m.CHECK
+        return (
+            said._replace(body=said.body._replace(distance=rng.choice([0.0, 1e300])))
+            if far
+            else said
+        )
+
+    return own(change)
+
+
+LIES = {
+    "follows the rules": lambda rng: {},
+    "false result": false_result,
+    "votes for all": votes_for_all,
+    "runs ahead": runs_ahead,
+    "chooses voters": chooses_voters,
+    "forges": forges,
+    "false sketch": false_sketch,
+    "stalls": lambda rng: keeps_quiet_on(*rng.sample(TOPICS, 2)),
+    "passes nothing on": lambda rng: rewriting(lambda p, to, said: [said] * (said.signer == p.me)),
+    "withholds": lambda rng: without(rng.choice([m.BLOB, m.STEP, m.DECIDED, m.HAVE])),
+    "tampers": lambda rng: payloads(m.BLOB, lambda blob: blob[::-1].copy()),
+    "false iterates": lambda rng: iterates_of(rng.choice([1e9, 1e308, np.nan])),
+    "biased iterates": lambda rng: biased(rng.choice([0.01, 1]), 5),
+    "dies": lambda rng: {"fuse": rng.randrange(3, 300)},
+}

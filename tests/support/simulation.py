@@ -1,0 +1,238 @@
+"""The peers' protocol on a simulated network, whose every delay and fault follows from a seed."""
+
+import hashlib
+import heapq
+import itertools
+import json
+import random
+from dataclasses import dataclass, field
+from functools import partial
+
+from fl_geomedian.network import RoundFailed
+from fl_geomedian.network.protocol import calls
+from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol.council import Council
+from fl_geomedian.network.protocol.ledger import Ledger
+from fl_geomedian.network.protocol.ports import Ports
+from fl_geomedian.network.protocol.replica import Replica
+from fl_geomedian.network.protocol.work import Work
+from fl_geomedian.network.terms import Terms
+
+TIMEOUT = 10.0
+
+
+def signature(signer, text):
+    return hashlib.sha256(b"%d " % signer + text).hexdigest()[:16]
+
+
+class Keys:
+    def __init__(self, me, rng):
+        self.sign, self.random = partial(signature, me), lambda: f"{rng.getrandbits(64):x}"
+
+    def verify(self, signer, text, mark):
+        return mark == signature(signer, text)
+
+
+class Crash(BaseException):
+    """Ends a process in the middle of whatever it does."""
+
+
+class Disk:
+    def __init__(self, step):
+        self.ledger, self.blobs, self.step = "null", {}, step
+        self.blob = self.blobs.get
+
+    def read(self):
+        return json.loads(self.ledger)
+
+    def write(self, ledger):
+        self.step()
+        self.ledger = json.dumps(ledger)
+
+    def keep(self, digest, blob):
+        self.step()
+        self.blobs[digest] = blob
+
+    def prune(self, digests):
+        for digest in self.blobs.keys() - set(digests):
+            del self.blobs[digest]
+
+
+@dataclass
+class Outcome:
+    round: int
+    value: m.Value
+    result: object
+    seconds: float
+    exchanges: int
+
+
+@dataclass(eq=False)
+class Process:
+    """One running copy of a peer. `owner` is a generator function that makes its calls.
+
+    It yields a number to pause, or a kind of round and a point, which gets an `Outcome` or the
+    error. `alter` may change or drop each message that leaves, and `bend` each call's work.
+    """
+
+    me: int
+    owner: object
+    alter: object = None
+    bend: object = None
+    fuse: float = float("inf")  # writes and sends until it crashes
+    downtime: float = float("inf")
+    replica: Replica | None = None
+    done: bool = False
+    log: list = field(default_factory=list)
+    outcomes: list = field(default_factory=list)
+    errors: list = field(default_factory=list)
+
+
+class Simulation:
+    """A link is a queue each way. `delay` gives seconds for a sender, receiver and kind."""
+
+    def __init__(self, graph, tolerate, *, seed=0, council=None, deadline=20 * TIMEOUT, **terms):
+        self.graph, self.rng, self.now = graph, random.Random(seed), 0.0
+        self.council = council or Council((1.0,) * len(graph), tolerate)
+        self.terms, self.deadline = Terms(**{"method": "relay", **terms}), deadline
+        self.delay = lambda sender, receiver, kind: 0.05
+        self.lag = 0.0  # from an event until its peer acts
+        self.may_link = lambda one, other: True
+        self.processes, self._events, self._order = [], [], itertools.count()
+        self._links, self._reader = {}, m.Reader(len(graph))
+
+    def add(self, me, owner, start=0.0, **traits):
+        process = Process(me, owner, **traits)
+        process.disk, process.due = Disk(partial(self._burn, process)), False
+        self.processes.append(process)
+        self.at(start, self.start, process)
+        return process
+
+    def at(self, time, act, *arguments):
+        heapq.heappush(self._events, (time, next(self._order), act, arguments))
+
+    def run(self, until, awaited=None):
+        """Until the `awaited` owners, by default all, have made their last call."""
+        awaited = self.processes if awaited is None else awaited
+        while self._events and self.now < until and not all(p.done for p in awaited):
+            self.now, _, act, arguments = heapq.heappop(self._events)
+            act(*arguments)
+
+    def start(self, process):
+        me, names = process.me, [f"peer-{k}" for k in range(len(self.graph))]
+        outside = Keys(me, self.rng), process.disk, partial(self._send, process), process.log.append
+        ports = Ports(me, names, self.graph, self.council, "", TIMEOUT, *outside)
+        process.replica = replica = Replica(ports, Ledger(ports))
+        process.script, process.model, process.done = process.owner(process), None, False
+        self.at(self.now, self._resume, process, replica, None)
+        self.at(self.now, self._tick, process, replica)
+        self.relink()
+
+    def kill(self, process):
+        process.replica, process.fuse = None, float("inf")
+        self.relink()
+        if process.downtime < float("inf"):
+            self.at(self.now + process.downtime, self.start, process)
+
+    def relink(self):
+        """Make and break links, as `may_link` now says. What a broken one held is lost."""
+        for (sender, receiver), link in list(self._links.items()):
+            alive = link["ends"] == (sender.replica, receiver.replica)
+            if not (alive and self.may_link(sender, receiver)):
+                del self._links[sender, receiver]
+                self._event(receiver, link["ends"][1], "linked", sender.me, False)
+        running = [process for process in self.processes if process.replica]
+        for sender, receiver in itertools.permutations(running, 2):
+            adjacent = self.graph.has_edge(sender.me, receiver.me)
+            if (
+                adjacent
+                and (sender, receiver) not in self._links
+                and self.may_link(sender, receiver)
+            ):
+                ends = sender.replica, receiver.replica
+                self._links[sender, receiver] = {"ends": ends, "free": self.now}
+                self._event(receiver, ends[1], "linked", sender.me, True)
+                self._event(sender, ends[0], "opened", receiver.me)
+
+    def _burn(self, process):
+        process.fuse -= 1
+        if process.fuse < 0:
+            raise Crash
+
+    def _send(self, sender, neighbour, kind, content, payload):
+        self._burn(sender)
+        message = kind, content, payload
+        if sender.alter and (message := sender.alter(sender, neighbour, *message)) is None:
+            return
+        for receiver in self.processes:
+            if receiver.me == neighbour and (link := self._links.get((sender, receiver))):
+                link["free"] = max(link["free"], self.now + self.delay(sender, receiver, kind))
+                self.at(link["free"], self._deliver, sender, receiver, link, *message)
+
+    def _deliver(self, sender, receiver, link, kind, content, payload):
+        if self._links.get((sender, receiver)) is link:
+            replica = link["ends"][1]
+            try:
+                if sender.alter or kind == m.DECIDED:  # reading all the rest only takes time
+                    kind, content = self._reader.message(m.encode(kind, content))
+            except m.BadMessage as fault:
+                return self._act(receiver, replica, "complain", sender.me, str(fault))
+            if payload is not None and len(payload) > (replica.work.largest if replica.work else 0):
+                payload = None
+            self._act(receiver, replica, "heard", sender.me, kind, content, payload)
+
+    def _event(self, *event):
+        self.at(self.now, self._act, *event)
+
+    def _act(self, process, replica, name, *arguments):
+        if process.replica is not replica:
+            return
+        replica.now = replica.board.now = self.now
+        try:
+            getattr(replica, name)(*arguments)
+        except Crash:
+            return self.kill(process)
+        if process.due is not replica:  # one poll follows all the events that gather
+            process.due = replica
+            self.at(self.now + self.lag, self._poll, process, replica)
+
+    def _tick(self, process, replica):
+        if process.replica is replica:
+            self._poll(process, replica)
+            self.at(self.now + TIMEOUT / 4, self._tick, process, replica)
+
+    def _poll(self, process, replica):
+        if process.replica is not replica:
+            return
+        process.due = None
+        try:
+            replica.poll(self.now)
+        except Crash:
+            self.kill(process)
+        except StopIteration as end:
+            number, value, blob, exchanges = end.value
+            result, seconds = replica.work.update.restore(blob), self.now - process.begun
+            process.outcomes.append(Outcome(number, value, result, seconds, exchanges))
+            process.model = value.result
+            self._resume(process, replica, process.outcomes[-1])
+        except RoundFailed as error:
+            error.seconds = self.now - process.begun
+            process.errors.append(error)
+            self._resume(process, replica, error)
+
+    def _resume(self, process, replica, answer):
+        if process.replica is not replica:
+            return
+        try:
+            order = process.script.send(answer)
+        except StopIteration:
+            process.done = True
+            return
+        if not isinstance(order, tuple):
+            return self.at(self.now + order, self._resume, process, replica, None)
+        work, process.begun = Work(order[1], order[0], self.terms, replica.ports), self.now
+        if process.bend:
+            process.bend(work)
+        advance = partial(calls.advance, trained_from=process.model)
+        call = {m.MEDIAN: calls.aggregate, m.FIRST: calls.join, m.MODEL: advance}[order[0]]
+        self._event(process, replica, "begin", work, call(replica, work, self.deadline))
