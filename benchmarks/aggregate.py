@@ -2,6 +2,7 @@
 
 Run: python benchmarks/aggregate.py [SHAPE...]
      python benchmarks/aggregate.py --figure docs/figures/aggregate.png    (clean replies only)
+     python benchmarks/aggregate.py --defences [SHAPE...]    (the filter, and mixing)
 """
 
 import argparse
@@ -62,6 +63,19 @@ def compare(name):
     return [(ours[2], True), *(((t[0] if t else LIMIT) / mean[0], bool(t)) for t in slow)]
 
 
+def defended(name):
+    """Print the ratios of the defences. Each keeps its memory from call to call, as in a run."""
+    records = serialised(clean(name), SHAPES[name][1])
+    told = partial(GeoMedian, num_malicious_nodes=len(records) // 5)
+    strategies = FedAvg(), told(spectral_filter=True), told()
+    timers = [partial(time_strategy, strategy, records, repeats=1) for strategy in strategies]
+    for timer in timers:
+        timer()  # loads the kernels
+    background.wait()
+    _, *ours = in_turns(dict(enumerate(timers)), 9).values()
+    row(name, *(f"{ratio:.2f}" for _, _, ratio in ours))
+
+
 def under_attack(name):
     points, layers = clean(name), SHAPES[name][1]
     n, hostile = len(points), minorities(points)
@@ -104,7 +118,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("shapes", nargs="*", default=list(SHAPES)[:5])
     parser.add_argument("--figure")
+    parser.add_argument("--defences", action="store_true")
     arguments = parser.parse_args()
+    if arguments.defences:
+        header("shape", "spectral filter", "arc+nnm")
+        with quiet_flower():
+            for shape in arguments.shapes:
+                defended(shape)
+        raise SystemExit
     header("shape", "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum", "CPU stolen")
     with quiet_flower():
         ratios = {shape: compare(shape) for shape in arguments.shapes}

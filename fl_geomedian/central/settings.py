@@ -40,7 +40,7 @@ class Settings:
         if self.spectral_filter and not self.num_malicious_nodes:
             raise ValueError(
                 "the spectral filter needs num_malicious_nodes: how many may be hostile. "
-                "If you do not know, a fifth of them is a fair guess"
+                "The bound holds even if it is too low. Too high, it costs honest nodes their weight"
             )
         if self.spectral_filter and (self.per_layer or "bucketing" in self.steps):
             raise ValueError(

@@ -17,7 +17,7 @@ def demo(
     """Train with FedAvg and with the geometric median, with and without an attack."""
     with plain_errors():
         from fl_geomedian.experiments.engines.run import run
-        from fl_geomedian.experiments.report.demo import AGGREGATORS, ATTACKS, CONFIGS, plot
+        from fl_geomedian.experiments.report.demo import AGGREGATORS, ATTACKS, CONFIGS, RECOMMENDED, plot
 
         out.mkdir(parents=True, exist_ok=True)
         results = []
@@ -31,6 +31,7 @@ def demo(
         table.add_row(name, *(f"{r.accuracy:.1%}" for r in results if r.config.aggregator == name))
     console().print(table)
     print(f"Digits, {CONFIGS[0].clients} clients, {CONFIGS[0].byzantine} of them Byzantine.")
+    print(f"Recommended: {RECOMMENDED}, or GeoMedian(num_malicious_nodes=f, spectral_filter=True).")
     print(f"Learning curves: {out / 'demo.png'}")
 
 

@@ -32,17 +32,20 @@ def run(
     attack: Annotated[
         str | None,
         _option(
-            "none (default), sign-flip, ipm, ipm-search, alie, alie-search, mimic, min-max, "
-            "min-sum, label-flip, gaussian, nan, huge, malformed, backdoor, dissensus, MODULE:NAME."
+            "none (default); ipm and alie, with any of -jitter or -camouflage and then -search; "
+            "sign-flip, mimic, min-max, min-sum, echo, rop, poisonedfl, sleeper, evasive-undo, "
+            "evasive-decay, evasive-drift, label-flip, gaussian, nan, huge, malformed, backdoor, "
+            "dissensus; MODULE:NAME."
         ),
     ] = None,
     strength: Annotated[float | None, _option("In place of the attack's own.")] = None,
     aggregator: Annotated[
         str | None,
         _option(
-            "geomedian (default), with any of arc+, nnm+, bucketing+ before it and +fedavgm or "
-            "+fedadam after; peer-geomedian, capped+peer-geomedian; fedavg, fedavgm, fedadam, "
-            "fedmedian, fedtrimmedavg, krum, multikrum, bulyan; MODULE:NAME."
+            "geomedian (default), filter+geomedian, peer-geomedian, capped+peer-geomedian, fedavg, "
+            "fedavgm, fedadam, fedmedian, fedtrimmedavg, krum, multikrum, bulyan, caf, "
+            "centred-clipping, flame or MODULE:NAME. Any of arc+, nnm+ and bucketing+ may go "
+            "before it, and +fedavgm or +fedadam after."
         ),
     ] = None,
     topology: Annotated[str | None, _option(f"Default ring. {', '.join(TOPOLOGIES)}.")] = None,

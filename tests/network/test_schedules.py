@@ -14,7 +14,7 @@ class Majority(Council):
         return self.n // 2 + 1
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 244])  # in the last, a result is fetched twice
 def test_one_model_within_the_bound(seed):
     check(seed)
 

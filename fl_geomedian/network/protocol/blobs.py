@@ -1,6 +1,7 @@
 """Updates and results, fetched by their digests from whichever neighbour delivers."""
 
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
@@ -36,7 +37,8 @@ class Blobs:
         self._wishes: Mapping[str, Wish] = {}
         self._asked: defaultdict[str, dict[int, float]] = defaultdict(dict)
         self._offers: defaultdict[int, _Recent] = defaultdict(_Recent)
-        self._requests: defaultdict[int, _Recent] = defaultdict(_Recent)  # False once answered
+        self._requests: defaultdict[int, _Recent] = defaultdict(_Recent)  # not yet answered
+        self._served: defaultdict[str, dict[int, float]] = defaultdict(dict)
 
     def add(self, blob: Array, digest: str = "") -> str:
         """Hold a blob, and serve it. Return its digest."""
@@ -45,7 +47,6 @@ class Blobs:
             self.held[digest] = blob
             for neighbour in self._ports.graph[self._ports.me]:
                 self._ports.send(neighbour, HAVE, digest, None)
-                self._serve(neighbour, digest)
         return digest
 
     def is_at(self, neighbour: int, digest: str) -> bool:
@@ -56,9 +57,8 @@ class Blobs:
         """Take an offer, a request or a blob. Raises `BadMessage` for a false blob."""
         if kind == HAVE:
             self._offers[neighbour].add(digest, self._most)
-        elif kind == GET and digest not in self._requests[neighbour]:
+        elif kind == GET:
             self._requests[neighbour].add(digest, self._most)
-            self._serve(neighbour, digest)
         elif kind == BLOB and blob is not None and digest in self._wishes:
             if digest in self.held:
                 return
@@ -68,7 +68,6 @@ class Blobs:
 
     def repeat(self, neighbour: int) -> None:
         """Start again with a neighbour, since messages to or from it may have been lost."""
-        self._requests.pop(neighbour, None)
         for asked in self._asked.values():
             asked.pop(neighbour, None)
         for digest in self.held:
@@ -77,14 +76,13 @@ class Blobs:
     def pursue(
         self, wishes: Mapping[str, Wish], kept: Collection[str], up: Collection[int], now: float
     ) -> None:
-        """Ask for the wishes that are missing. Let go of all but wishes and what is `kept`."""
+        """Answer requests, ask for missing wishes, and let go of all but wishes and the `kept`."""
         self._wishes = wishes
+        self._serve(now)
         for digest in [d for d in {*self.held, *self._asked} if d not in wishes and d not in kept]:
             self.held.pop(digest, None)
             self._asked.pop(digest, None)
-            for requests in self._requests.values():  # so that it may be asked for again
-                if requests.get(digest) is False:
-                    del requests[digest]
+            self._served.pop(digest, None)
         for digest in [d for d in wishes if d not in self.held]:
             asked, teller = self._asked[digest], wishes[digest][1]
             if any(k in up and now < at + self._ports.timeout / 4 for k, at in asked.items()):
@@ -95,7 +93,11 @@ class Blobs:
                 asked[neighbour] = now
                 self._ports.send(neighbour, GET, digest, None)
 
-    def _serve(self, neighbour: int, digest: str) -> None:
-        if digest in self.held and self._requests[neighbour].get(digest):
-            self._requests[neighbour][digest] = False
-            self._ports.send(neighbour, BLOB, digest, self.held[digest])
+    def _serve(self, now: float) -> None:
+        """A neighbour may have let go of a blob and need it again, but must wait a little."""
+        for neighbour, requests in self._requests.items():
+            for digest in [digest for digest in requests if digest in self.held]:
+                if now >= self._served[digest].get(neighbour, -math.inf) + self._ports.timeout / 4:
+                    del requests[digest]
+                    self._served[digest][neighbour] = now
+                    self._ports.send(neighbour, BLOB, digest, self.held[digest])
