@@ -40,7 +40,7 @@ class Settings:
         if self.spectral_filter and not self.num_malicious_nodes:
             raise ValueError(
                 "the spectral filter needs num_malicious_nodes: how many may be hostile. "
-                "The bound holds even if it is too low. Too high, it costs honest nodes their weight"
+                "If in doubt, guess low: the bound still holds, and honest nodes lose less weight"
             )
         if self.spectral_filter and (self.per_layer or "bucketing" in self.steps):
             raise ValueError(

@@ -17,7 +17,13 @@ def demo(
     """Train with FedAvg and with the geometric median, with and without an attack."""
     with plain_errors():
         from fl_geomedian.experiments.engines.run import run
-        from fl_geomedian.experiments.report.demo import AGGREGATORS, ATTACKS, CONFIGS, RECOMMENDED, plot
+        from fl_geomedian.experiments.report.demo import (
+            AGGREGATORS,
+            ATTACKS,
+            CONFIGS,
+            RECOMMENDED,
+            plot,
+        )
 
         out.mkdir(parents=True, exist_ok=True)
         results = []

@@ -16,10 +16,11 @@ from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.protocol.ledger import Ledger
 from fl_geomedian.network.protocol.messages import PROTOCOL
 from fl_geomedian.network.protocol.ports import Ports
-from fl_geomedian.network.protocol.replica import Replica, Waiting
+from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.storage import Files
 from fl_geomedian.network.transport.links import Links
+from fl_geomedian.peers.stepwise import Waiting
 
 log = logging.getLogger("fl_geomedian")
 

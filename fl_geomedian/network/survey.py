@@ -8,7 +8,8 @@ import networkx as nx
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.driver import Driver
 from fl_geomedian.network.protocol.messages import LINKS, Links
-from fl_geomedian.network.protocol.replica import Replica, Waiting
+from fl_geomedian.network.protocol.replica import Replica
+from fl_geomedian.peers.stepwise import Waiting
 
 FINE = "fine"
 _TO_BE_SEEN = 2.0  # seconds that this peer stays, so that the others' checks see all links too

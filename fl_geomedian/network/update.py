@@ -1,6 +1,6 @@
 """The layout of a peer's update, and the bytes in which updates and results travel."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 
 from fl_geomedian.checks.arrays import widen
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.peers.certificate import BLOCK
 from fl_geomedian.updates.batch_norm import statistics
 from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.points import Points, read_points
+
+_LARGEST = float(np.finfo(np.float64).max)
 
 
 class Update:
@@ -76,6 +79,39 @@ class Update:
         """A blob's entries in the distance, end to end."""
         parts = self.arrays(blob)[: len(self.measured)]
         return np.concatenate([np.empty(0), *parts], dtype=np.float64)
+
+    def block(self, blob: Array, less: Array | None, k: int) -> Floats:
+        """The k-th block of a blob's `vector`, less another's. What overflows is cut to size."""
+        block = np.concatenate(self._slices(blob, k), dtype=np.float64)
+        if less is not None:
+            with np.errstate(all="ignore"):
+                block -= np.concatenate(self._slices(less, k))
+            block.clip(-_LARGEST, _LARGEST, out=block)
+        return block
+
+    def blocks(self, blob: Array, less: Array | None = None) -> Iterator[Floats]:
+        """Each `block` in turn, which takes far less memory than the whole vector."""
+        return (self.block(blob, less, k) for k in range(-(-self.length // BLOCK)))
+
+    @np.errstate(all="ignore")
+    def moved(self, start: Array | None, change: Array, counters: Array) -> Array:
+        """The blob of a vector plus any `start`, with these counters."""
+        blob = np.concatenate([np.empty(self.measured_size, np.uint8), counters])
+        for k, first in enumerate(range(0, self.length, BLOCK)):
+            block = change[first : first + BLOCK]
+            block = block if start is None else block + self.block(start, None, k)
+            for part in self._slices(blob, k):
+                part[:], block = block[: len(part)], block[len(part) :]
+        return blob
+
+    def _slices(self, blob: Array, k: int) -> list[Array]:
+        first, offset, views = k * BLOCK, 0, []
+        for size, dtype in zip(self._sizes[: len(self.measured)], self._dtypes, strict=False):
+            if -BLOCK < first < size:
+                flat = blob[offset : offset + size * dtype.itemsize].view(dtype)
+                views.append(flat[max(first, 0) : first + BLOCK])
+            first, offset = first - size, offset + size * dtype.itemsize
+        return views
 
     def by_place(self, vector: Floats) -> dict[int, Floats]:
         """Undo `vector`, but for the dtypes."""

@@ -5,6 +5,7 @@ length, so it adds no more than a hostile update could. docs/network.md has the 
 """
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,7 +17,7 @@ RESIDUAL = 1e-3  # that a result may have, as a share of the weight
 LONGEST = 1.06  # a sketch of a unit vector: more than five deviations above one
 SHORTEST = 0.9  # the same below, on which the bound rests
 _NEAR = 10  # times the result's own error, within which a point's direction means little
-_SLAB = 64  # blocks that are transformed at once
+BLOCK = 32 * SKETCH  # numbers that are handled at once
 
 
 def signs(seed: str, label: int, count: int) -> Array:
@@ -25,23 +26,45 @@ def signs(seed: str, label: int, count: int) -> Array:
     return 1 - 2 * np.unpackbits(np.frombuffer(data, np.uint8), count=count).view(np.int8)
 
 
-def sketch(vector: Floats, seed: str, size: int = SKETCH) -> Floats:
-    """A linear map to `size` numbers that nearly keeps the length of any one vector, sparse or not.
+@np.errstate(all="ignore")
+def measure(blocks: Iterable[Floats], seed: str | None = None) -> tuple[float, float, Floats]:
+    """A vector's length, its largest value and, with a seed, a sketch of its direction.
 
-    Each block of that size gets random signs, a cosine transform that spreads it out, and random
-    signs again. The blocks are then added. A vector of one block is its own sketch.
+    It comes in blocks of `BLOCK` numbers, which are overwritten. No square overflows, and a vector
+    that is not finite has infinite length.
     """
-    if len(vector) <= size:
-        return vector
+    peak = squares = 0.0
+    total = np.zeros(1)
+    for label, block in enumerate(blocks):
+        own = float(np.maximum(block.max(), -block.min()))
+        if not np.isfinite(own):
+            own, squares = 0.0, np.inf
+            block[:] = 0
+        if own > peak:
+            squares = squares * (peak / own) ** 2 if squares < np.inf else squares
+            total, peak = total * (peak / own), own
+        block /= peak or 1
+        squares += float(np.einsum("i,i", block, block))
+        if seed is not None:
+            alone = not label and len(block) <= SKETCH  # a short vector is its own sketch
+            total = block if alone else total + _sketch(block, seed, label)
+    if squares == np.inf:
+        return np.inf, np.inf, np.zeros_like(total)
+    return min(peak * squares**0.5, 1e308), peak, total / (squares**0.5 or 1)
+
+
+def _sketch(block: Floats, seed: str, label: int) -> Floats:
+    """A linear map that nearly keeps the length of any one vector, sparse or not.
+
+    Each row of `SKETCH` numbers gets random signs, a cosine transform that spreads it out, and
+    random signs again. The rows are then added.
+    """
     from scipy.fft import dct
 
-    total = np.zeros(size)
-    for start in range(0, len(vector), _SLAB * size):
-        part = vector[start : start + _SLAB * size]
-        blocks = np.pad(part, (0, -len(part) % size)).reshape(-1, size)
-        before, after = signs(seed, start, 2 * blocks.size).reshape(2, -1, size)
-        total += (dct(blocks * before, norm="ortho", overwrite_x=True) * after).sum(axis=0)
-    return total
+    rows = np.pad(block, (0, -len(block) % SKETCH)).reshape(-1, SKETCH)
+    before, after = signs(seed, label, 2 * rows.size).reshape(2, -1, SKETCH)
+    rows *= before
+    return np.asarray(np.einsum("ij,ij->j", dct(rows, norm="ortho", overwrite_x=True), after))
 
 
 def margin(length: int) -> float:
@@ -59,4 +82,4 @@ def residual(
     longest = LONGEST if sketches.shape[1] >= SKETCH else 1 + 1e-6
     cut = longest / np.maximum(np.linalg.norm(sketches, axis=1), longest)
     pull = np.linalg.norm((weights * (1 - on) * cut) @ sketches)
-    return float(max(pull - weights @ on, 0) / weights.sum())
+    return float(max(pull - longest * (weights @ on), 0) / weights.sum())

@@ -90,6 +90,14 @@ class Control:
         """The paper's mu, for a peer of mass one."""
         return float(0.75 * self.topology.speed**-0.56 / self.scale)
 
+    def resume(self, weights: Floats, tol: float) -> None:
+        """Go on with weights that have changed a little. Progress so far then tells nothing."""
+        self.weights, self.tol = shares(weights) * self.topology.n, tol
+        self.converged = self.finished = False
+        self._sizes.clear()
+        self._record, self._idle = math.inf, 0
+        self._best, self._waited, self._imbalance = math.inf, 0, 0.0
+
     def renew(self, reports: Floats) -> None:
         """End a stage, given a row from each peer."""
         distances, gaps, moves = reports.T

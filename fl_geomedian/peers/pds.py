@@ -38,6 +38,10 @@ class Pds:
         self.estimates = np.broadcast_to(start, targets.shape)
         self._move(np.zeros_like(targets))
 
+    def reweigh(self) -> None:
+        """Take up the control's new weights."""
+        self._weights = self.control.weights[self._local]
+
     def receive(self, disagreement: Floats) -> None:
         """Take a step, given each peer's row of (I - W) x, which this call may overwrite."""
         sizes = self.control.step_sizes

@@ -181,3 +181,24 @@ def test_a_mismatch_is_named(tmp_path, caplog):
     with pytest.raises(NoMajority):
         together(network(tmp_path, nx.path_graph(2)), [update_of(0), update_of(1, 7)])
     assert caplog.text.count("differs from this peer") >= 1
+
+
+def test_long_models_go_by_a_few_sums_and_their_statistics_by_value(tmp_path):
+    def take_part(number, config):
+        def model(start, scale):
+            parts = {f"w{j}": start[f"w{j}"] + scale * steps[number][j] for j in range(3)}
+            return parts | {"running_var": np.full(5000, 0.01 - 99 * (number == 0), np.float32)}
+
+        with Peer(config) as peer:
+            first = peer.join(model({f"w{j}": np.float32(1) for j in range(3)}, 0))
+            return peer.advance(model(first, 1e30 if number == 0 else 1))
+
+    steps = [update_of(k, (3, 500_001)).astype(np.float32) for k in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(take_part, range(4), network(tmp_path, make_graph("ring", 4))))
+    median = geometric_median([1e30 * steps[0], *steps[1:]], tol=1e-9).median
+    for result in results:
+        found = np.array([result.model[f"w{j}"] for j in range(3)]) - 1
+        assert result.certified and result.converged and result.model["running_var"].min() > 0
+        assert np.linalg.norm(found - median) < 1e-5 * np.linalg.norm(steps[1] - median)
+    assert np.mean([result.bytes_sent for result in results]) < 4 * steps[0].nbytes

@@ -167,3 +167,59 @@ def test_the_whole_network_stops_and_resumes():
     world.run(200 * TIMEOUT)
     assert all(np.array_equal(peer.outcomes[0].result, stopped.result) for peer in peers)
     assert {peer.outcomes[1].value.previous for peer in peers} == {stopped.value.name}
+
+
+LONG = {k: update_of(k, 20_000).astype(np.float32) for k in range(5)}
+
+
+def assert_long_median(outcome):
+    median = geometric_median([LONG[k] for k in outcome.value.voters], tol=1e-9).median
+    assert np.linalg.norm(outcome.result - median) < 1e-5 * np.linalg.norm(LONG[1] - median)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lie", ["false result", "false sums", "false seed", "false sketch"])
+@pytest.mark.parametrize("liar", [0, 1], ids=["leader and root", "inner"])
+def test_forged_sums_never_pass_and_the_fallback_finishes(lie, liar):
+    traits = {liar: lies.LIES[lie](random.Random(4))}
+    options = {"method": "pds", "fallback": True, "deadline": 6 * TIMEOUT}
+    assert_long_median(agreed(one_round(FIVE, 1, traits, LONG, **options)))
+
+
+def test_a_death_in_mid_sum_costs_a_retry():
+    def alter(process, neighbour, kind, content, payload):
+        if kind == m.STEP and len(payload) % 1032 == 0:  # its first chunk of a sum
+            process.fuse = 0
+        return kind, content, payload
+
+    outcome = agreed(one_round(nx.cycle_graph(5), 1, {1: {"alter": alter}}, LONG, method="pds"))
+    assert outcome.value.voters == (0, 2, 3, 4) and outcome.value.converged
+    assert_long_median(outcome)
+
+
+def test_a_peer_that_is_cut_off_waits_in_each_try_and_is_heard_again():
+    def owner(process):
+        while isinstance((yield m.MEDIAN, update_of(process.me)), RoundFailed):
+            pass
+
+    world = Simulation(nx.complete_graph(2), 0)
+    peers = [world.add(k, owner) for k in range(2)]
+    world.may_link = lambda *_: not 0.06 < world.now < 5 * TIMEOUT  # once the updates are told
+    world.at(0.16, world.relink)
+    world.at(5 * TIMEOUT, world.relink)
+    world.run(100 * TIMEOUT)
+    assert all(peer.done and 0 < len(peer.errors) <= 5 for peer in peers)
+
+
+def test_a_blob_that_was_let_go_can_be_fetched_again():
+    world = Simulation(nx.complete_graph(2), 0)
+    holder, _ = [world.add(k, training(0)) for k in range(2)]
+    world.run(TIMEOUT)
+    served = []
+    holder.alter = lambda process, to, kind, *rest: served.append(kind)
+    for _ in range(3):
+        holder.replica.heard(1, m.GET, holder.model, None)
+        holder.replica.poll(TIMEOUT)
+    assert served.count(m.BLOB) == 1
+    holder.replica.poll(2 * TIMEOUT)
+    assert served.count(m.BLOB) == 2

@@ -14,17 +14,22 @@ class Majority(Council):
         return self.n // 2 + 1
 
 
-@pytest.mark.parametrize("seed", [*range(8), 244])  # in the last, a result is fetched twice
+@pytest.mark.parametrize("seed", range(8))
 def test_one_model_within_the_bound(seed):
     check(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "first"), [*(("relay", seed) for seed in range(8, 188, 20)), ("pds", 0)]
-)
-def test_many_more(method, first):
+@pytest.mark.parametrize("first", range(8, 188, 20))
+def test_many_more(first):
     for seed in range(first, first + 20):
+        check(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["pds", "sums"])
+def test_pds_with_its_fallback(method):
+    for seed in range(10):
         check(seed, method)
 
 

@@ -53,6 +53,26 @@ def biased(shift, size):
     return payloads(m.STEP, change)
 
 
+def false_sums(rng):
+    """Partial sums, distances or votes: it scales whatever goes over the tree, of one kind."""
+    factor, large = rng.choice([0.0, -1.0, 1.5, 1e9]), rng.random() < 0.5
+
+    @np.errstate(all="ignore")
+    def change(old):
+        numbers = old.view("<f8").copy()
+        if len(old) % 1032 == 0 and large:  # a scale and 512 integers for each group
+            numbers[: len(old) // 1032] *= factor
+        elif len(numbers) < 12 and not large:
+            numbers *= factor
+        return numbers.view(np.uint8)
+
+    return payloads(m.STEP, change)
+
+
+def false_seed(rng):
+    return own(lambda said, to: said._replace(body="ab") if said.topic == m.SHARE else said)
+
+
 def false_result(rng):
     """As the leader it proposes 1e9, and votes for that."""
 
@@ -62,7 +82,10 @@ def false_result(rng):
             far = np.full(work.update.length, 1e9).view(np.uint8)
             return solved and solved._replace(result=far)
 
-        work.solve = solve
+        def moved(start, change, counters, real=work.update.moved):
+            return real(start, change + 1e9, counters)
+
+        work.solve, work.update.moved = solve, moved
 
     return {"bend": bend}
 
@@ -141,5 +164,7 @@ LIES = {
     "tampers": lambda rng: payloads(m.BLOB, lambda blob: blob[::-1].copy()),
     "false iterates": lambda rng: iterates_of(rng.choice([1e9, 1e308, np.nan])),
     "biased iterates": lambda rng: biased(rng.choice([0.01, 1]), 5),
+    "false sums": false_sums,
+    "false seed": false_seed,
     "dies": lambda rng: {"fuse": rng.randrange(3, 300)},
 }

@@ -1,15 +1,17 @@
 """Random faults for a simulated training run, and what must hold under all of them.
 
-Run many: python -m tests.support.schedules FIRST_SEED LAST_SEED [relay|pds]
+Run many: python -m tests.support.schedules FIRST_SEED LAST_SEED [relay|pds|sums]
 """
 
 import sys
 from collections import defaultdict
+from unittest.mock import patch
 
 import networkx as nx
 import numpy as np
 
 from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol import pds
 from tests.support.lies import LIES
 from tests.support.simulation import TIMEOUT, Outcome, Simulation
 
@@ -39,7 +41,7 @@ def schedule(seed, method="relay", *, council=None, shape=None, lies=LIES):
     n, f = shape or ([(4, 1)] * 6 + [(5, 1)] * 2 + [(7, 2), (3, 0)])[pick.integers(10)]
     graph = nx.complete_graph(n) if pick.random() < 0.5 else nx.circulant_graph(n, range(1, f + 1))
     graph = graph if f else nx.path_graph(n)
-    terms = {"method": method, "fallback": method == "pds"}
+    terms = {"method": "pds", "fallback": True} if method != "relay" else {}
     world = Simulation(graph, f, seed=seed, council=council, **terms)
     rng, sent = world.rng, defaultdict(list)
     liars = rng.sample(range(n), f if rng.random() < 0.9 else 0)
@@ -83,7 +85,8 @@ def schedule(seed, method="relay", *, council=None, shape=None, lies=LIES):
     for time in [0, *(rng.random() * CALM for _ in range(rng.randrange(5)))]:
         world.at(time, shuffle, rng.random() < 0.5)
     world.at(CALM, shuffle, False)
-    world.run(CALM + 100 * TIMEOUT, honest)
+    with patch.object(pds, "LONG", 0 if method == "sums" else SIZE):  # short vectors are quicker
+        world.run(CALM + 100 * TIMEOUT, honest)
     return world, honest, sent
 
 

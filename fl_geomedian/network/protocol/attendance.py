@@ -74,12 +74,12 @@ class Attendance:
             return
         now, council = self._replica.now, self._ports.council
         absent, live = self._absent(patient=True), self.live()
-        just_left = any(
+        may_return = now < self._begun + self._ports.timeout or any(
             now < self._board.arrival(s)[1] + self._ports.timeout / 4
             for s in self._board.on(m.LINKS).values()
         )
         if now < self.deadline and (
-            not all(absent.values()) or (just_left and len(live) < len(self.present()))
+            not all(absent.values()) or (may_return and len(live) < len(self.present()))
         ):
             return
         for peer, reason in absent.items():

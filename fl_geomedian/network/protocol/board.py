@@ -9,7 +9,7 @@ from fl_geomedian.network.protocol.messages import BATCH, LINKS, SAY, BadMessage
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.peers.graphs import Graph
 
-_MOST = 500  # statements of one signer on one topic in a round: more only serve a flood
+_MOST = 500  # statements of one signer on one topic in ten timeouts: more only serve a flood
 
 
 class Board:
@@ -19,6 +19,7 @@ class Board:
         self._ports, self.round, self.now = ports, number, 0.0
         self._held: defaultdict[str, dict[int, Statement]] = defaultdict(dict)
         self._counts: Counter[tuple[str, int]] = Counter()
+        self._counted_since = 0.0
         self._arrivals: dict[tuple[str, int], tuple[int | None, float]] = {}
         self._outgoing: defaultdict[int, list[Statement]] = defaultdict(list)
         self._links = Links((), 0, ports.settings)
@@ -53,6 +54,8 @@ class Board:
         stale = last is not None and statement.view < last.view + (not own_links)
         if stale or statement == last or statement.round != (0 if topic == LINKS else self.round):
             return
+        if self.now >= self._counted_since + 10 * self._ports.timeout:
+            self._counts, self._counted_since = Counter(), self.now
         if self._counts[topic, signer] >= _MOST:
             return
         if not self.is_authentic(statement):

@@ -8,9 +8,10 @@ from fl_geomedian.network.protocol.attendance import Attendance
 from fl_geomedian.network.protocol.contest import Contest
 from fl_geomedian.network.protocol.pds import Pds
 from fl_geomedian.network.protocol.relay import Relay
-from fl_geomedian.network.protocol.replica import Replica, Waiting
+from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.result import RoundFailed
+from fl_geomedian.peers.stepwise import Waiting
 
 
 class Decided(NamedTuple):

@@ -10,9 +10,8 @@ import numpy as np
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.contest import Contest
-from fl_geomedian.network.protocol.replica import Waiting
-from fl_geomedian.network.protocol.work import lengths
 from fl_geomedian.peers import certificate
+from fl_geomedian.peers.stepwise import Waiting
 
 
 def is_median(
@@ -26,19 +25,13 @@ def is_median(
     if false := [k for k in commitments if m.digest_of(shares[k]) != commitments[k]]:
         return _refuted(contest, false, "its share of the seed is not the one that it promised")
     seed = m.digest_of([shares[k] for k in commitments])
-    subject, point = m.digest_of([value.name, seed]), update.vector(result)
-    if not np.isfinite(size := lengths(point)[0]):
+    subject = m.digest_of([value.name, seed])
+    if not np.isfinite(size := certificate.measure(update.blocks(result))[0]):
         return False
     if contest.ports.me in value.voters:
-        with np.errstate(all="ignore"):
-            point *= 0.5  # or the difference might overflow
-            point -= 0.5 * update.vector(contest.work.own)
-            distance, peak = lengths(point)
-            point /= peak or 1
-            own = certificate.sketch(point, seed) / (lengths(point)[0] or 1)
+        distance, _, own = certificate.measure(update.blocks(result, contest.work.own), seed)
         text = base64.b64encode(own.astype("<f4").tobytes()).decode()
-        board.say(m.CHECK, view, m.Check(subject, min(2 * distance, 1e308), text))
-    del point
+        board.say(m.CHECK, view, m.Check(subject, distance, text))
     checks = yield from _from_all(contest, m.CHECK, list(value.voters))
     sketches = {k: _read(check, subject, update.length) for k, check in checks.items()}
     if false := [k for k, sketch in sketches.items() if sketch is None]:

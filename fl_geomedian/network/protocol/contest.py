@@ -12,9 +12,10 @@ from typing import Protocol
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attendance import Attendance
 from fl_geomedian.network.protocol.messages import Certificate, Proposal, Statement, Value
-from fl_geomedian.network.protocol.replica import Replica, Waiting
+from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.result import NoAgreement
+from fl_geomedian.peers.stepwise import Waiting
 
 
 class NextView(Exception):

@@ -1,34 +1,27 @@
-"""PDS among the peers of a plan, each of which talks only to its neighbours, step by step."""
+"""The links among the peers of a plan, over which they exchange numbers step by step."""
 
 import math
+from collections.abc import Sequence
 
 import networkx as nx
 import numpy as np
 
-from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.contest import Contest, NextView
-from fl_geomedian.network.protocol.replica import Waiting
-from fl_geomedian.passes.threads import numerics
-from fl_geomedian.peers.control import REPORT, Control, exchange_limit
 from fl_geomedian.peers.graphs import Graph
-from fl_geomedian.peers.pds import FARTHEST, make_pds
+from fl_geomedian.peers.stepwise import Waiting
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.weights import majority_radius
-
-_UNKNOWN = 1e100  # a report that is missing or makes no sense counts as far from done
 
 
 class Lockstep:
-    """One view's exchanges. Nothing that comes of them is trusted before it is checked."""
+    """One view's `Wire`. Nothing that comes of them is trusted before it is checked."""
 
     def __init__(self, contest: Contest, graph: Graph) -> None:
         self._contest, self._graph, me = contest, graph, contest.ports.me
-        self.members, self.neighbours = sorted(graph), sorted(graph[me])
-        self.place = self.members.index(me)
-        self.topology = Topology(
-            nx.relabel_nodes(graph, {k: i for i, k in enumerate(self.members)})
-        )
+        self._members = sorted(graph)
+        self.place, places = self._members.index(me), {k: i for i, k in enumerate(self._members)}
+        self.topology = Topology(nx.relabel_nodes(graph, places))
         self.step = self.exchanges = 0
         self.silent: tuple[int, ...] = ()  # the neighbours that this step waits for
         # A liar can keep PDS going for ever, and must not use up the fallback's time.
@@ -39,12 +32,14 @@ class Lockstep:
     def send(self, neighbour: int, numbers: Array) -> None:
         """Send this step's numbers."""
         contest, payload = self._contest, np.ascontiguousarray(numbers).reshape(-1).view(np.uint8)
-        contest.ports.send(neighbour, m.STEP, (contest.round, contest.view, self.step), payload)
+        key = contest.round, contest.view, self.step
+        contest.ports.send(self._members[neighbour], m.STEP, key, payload)
 
-    def receive(self, senders: list[int], count: int, dtype: str = "<f8") -> Waiting[list[Array]]:
+    def receive(self, senders: Sequence[int], count: int, dtype: str) -> Waiting[list[Array]]:
         """This step's `count` finite numbers from each of some neighbours."""
         contest, steps = self._contest, self._contest.replica.steps
         key, board = (contest.round, contest.view, self.step), contest.board
+        senders = [self._members[k] for k in senders]
 
         def ready() -> bool:
             if contest.replica.now > self._until:
@@ -72,43 +67,3 @@ class Lockstep:
             raise NextView(f"{contest.ports.named(self.silent)} sent a vector that is no use")
         contest.progressed()
         return heard
-
-    def median(
-        self, vector: Floats, weights: Floats, reaches: Floats, peaks: Floats
-    ) -> Waiting[tuple[Floats, bool]]:
-        """This peer's estimate of the median, starting from zero, and whether PDS has converged.
-
-        The arrays are by member. Each message also carries the stage's reports so far.
-        """
-        settings, topology, n = self._contest.work.settings, self.topology, len(self.members)
-        cap = topology.edge_cap(settings.edge_cap)
-        with numerics():
-            peak = majority_radius(peaks, weights)
-            control = Control(
-                topology, weights, reaches, peak, settings.tol, distrustful=cap is not None
-            )
-            target = vector / max(control.unit, peaks[self.place] / FARTHEST)
-            peer = make_pds(control, np.array([self.place]), target[None], np.zeros(1), cap)
-        limit = settings.max_exchanges or exchange_limit(topology, distrustful=cap is not None)
-        reports = np.full((n, REPORT), -1.0)
-        for exchange in range(1, limit + 1):
-            if control.finished:
-                break
-            self.step, self.exchanges = self.step + 1, self.exchanges + 1
-            own = np.concatenate([reports.ravel(), peer.estimates[0]], dtype="<f8")
-            for neighbour in self.neighbours:
-                self.send(neighbour, own)
-            heard = np.array((yield from self.receive(self.neighbours, len(own)))).reshape(
-                -1, len(own)
-            )
-            for theirs in heard[:, : reports.size]:
-                reports = np.where(reports < 0, theirs.reshape(n, REPORT), reports)
-            with numerics():
-                peer.hear(heard[:, reports.size :])
-                if exchange % control.stage_length == 0:
-                    if exchange > control.stage_length:
-                        control.renew(np.where(reports < 0, _UNKNOWN, reports).clip(max=_UNKNOWN))
-                    reports = np.full((n, REPORT), -1.0)
-                    reports[self.place] = peer.report()[0].clip(max=_UNKNOWN)
-        with np.errstate(all="ignore"):
-            return peer.estimates[0] * control.unit, control.converged

@@ -1,19 +1,24 @@
 """The method "pds": peers find the median over the graph, and then check the leader's estimate."""
 
+from functools import partial
+
 import networkx as nx
 import numpy as np
 
-from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.checking import is_median
 from fl_geomedian.network.protocol.contest import Contest, Method, NextView
 from fl_geomedian.network.protocol.lockstep import Lockstep
 from fl_geomedian.network.protocol.messages import Plan, Proposal, Value
 from fl_geomedian.network.protocol.relay import Relay
-from fl_geomedian.network.protocol.replica import Waiting
 from fl_geomedian.network.result import NoAgreement
-from fl_geomedian.peers.certificate import margin
+from fl_geomedian.peers.certificate import margin, measure
+from fl_geomedian.peers.full import full_median
 from fl_geomedian.peers.graphs import Graph
+from fl_geomedian.peers.stepwise import Census, Waiting
+from fl_geomedian.peers.summed import LONG, Mean, summed_median
+from fl_geomedian.updates.weights import majority_radius
 
 _TRIES = 2  # views that fail, before the method is given up
 
@@ -33,7 +38,7 @@ class Pds:
         self._stalled: set[int] = set()  # peers that have stalled a check
         self.estimate: Array | None = None
         self.exchanges, self.converged = 0, False
-        contest.attendance.submit(*work.entry(last, False, self._start()))
+        contest.attendance.submit(*work.entry(last, False, self._base))
 
     def entering(self) -> tuple[str, int, tuple[int, ...]]:
         self._share, last, self._lockstep = self._contest.ports.keys.random(), self._lockstep, None
@@ -101,13 +106,16 @@ class Pds:
             return blank
         counters = contest.work.counters({k: held[entries[k].blob] for k in voters})
         if me in entries:
-            self.estimate = np.concatenate(
-                [(yield from self._find(graph, entries, voters)), counters]
-            )
-        if self._replica.leader(contest.view) == me and self.estimate is not None:
+            seed = m.digest_of([*commitments.values()])  # unknown when the updates were made
+            change = yield from self._find(graph, entries, voters, seed)
+            self.estimate = contest.work.update.moved(self._base, change, counters)
+            del change
+            contest.trouble = "the result of pds was still being checked"
+            # After sums, all hold the leader's bits, and none need fetch them.
             self._replica.kept.add(digest := self._replica.blobs.add(self.estimate))
-            own = blank._replace(result=digest, converged=self.converged)
-            contest.board.say(m.PROPOSE, contest.view, Proposal(own))
+            if self._replica.leader(contest.view) == me:
+                own = blank._replace(result=digest, converged=self.converged)
+                contest.board.say(m.PROPOSE, contest.view, Proposal(own))
         yield from contest.wait(lambda: contest.from_leader(m.PROPOSE))
         said = contest.from_leader(m.PROPOSE)
         assert said is not None
@@ -126,32 +134,35 @@ class Pds:
         self._refuted += 1
         raise NextView("the result of pds failed its check")
 
-    def _start(self) -> Floats | float:
-        """Where PDS starts: at zero for updates, and at the last model for models."""
-        return 0.0 if self._base is None else self._contest.work.update.vector(self._base)
-
     def _find(
-        self, graph: Graph, entries: dict[int, m.Entry], voters: tuple[int, ...]
+        self, graph: Graph, entries: dict[int, m.Entry], voters: tuple[int, ...], seed: str
     ) -> Waiting[Array]:
-        """This peer's estimate of the entries in the distance, as a blob."""
-        contest, update = self._contest, self._contest.work.update
-        self._lockstep = lockstep = Lockstep(contest, graph)
-        votes = np.array([k in voters for k in entries])
-        weights = votes * np.array([contest.ports.council.weights[k] for k in entries])
-        reaches, peaks = (
-            votes * np.array([(entry.reach, entry.peak) for entry in entries.values()]).T
-        )
-        vector = np.zeros(update.length)
-        if contest.ports.me in voters:
-            with np.errstate(over="ignore"):
-                vector = np.nan_to_num(update.vector(contest.work.own) - self._start(), copy=False)
+        """This peer's estimate of the median, less the last model if there is one."""
+        contest, work, base = self._contest, self._contest.work, self._base
+        update, terms = work.update, work.settings
+        facts = [(contest.ports.council.weights[k], e.reach, e.peak) for k, e in entries.items()]
+        census = Census(*np.array(facts).T * [k in voters for k in entries])
+        own = work.own if contest.ports.me in voters else np.zeros_like(work.own)
+        self._lockstep = wire = Lockstep(contest, graph)
         try:
-            found, self.converged = yield from lockstep.median(vector, weights, reaches, peaks)
+            if update.length > LONG and not terms.is_short:
+                dtype = np.float32 if update.rounding > 1e-8 else np.float64
+                mean = Mean(wire, partial(update.block, own, base), update.length, dtype)
+                size = majority_radius(census.reaches, census.weights)
+                size += 0 if base is None else measure(update.blocks(base))[0]
+                steps = summed_median(
+                    wire, mean, census, seed, terms.tol, update.rounding * size / 3
+                )
+                self.converged = yield from steps
+                if self.converged:
+                    return mean.value
+                del mean
+            vector = np.concatenate([*update.blocks(own, base)])
+            options = terms.tol, terms.max_exchanges, terms.edge_cap
+            found, self.converged = yield from full_median(wire, vector, census, *options)
+            return found
         finally:
-            self.exchanges += lockstep.exchanges
-        contest.trouble = "the result of pds was still being checked"
-        with np.errstate(all="ignore"):
-            return update.join(update.by_place(found + self._start()).values())
+            self.exchanges += wire.exchanges
 
     def _read_plan(self) -> tuple[dict[int, m.Entry], dict[int, str], Graph]:
         contest, said = self._contest, self._contest.from_leader(m.PLAN)

@@ -3,8 +3,8 @@
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.contest import Contest
 from fl_geomedian.network.protocol.messages import Proposal, Value
-from fl_geomedian.network.protocol.replica import Waiting
 from fl_geomedian.network.protocol.work import Solved
+from fl_geomedian.peers.stepwise import Waiting
 
 
 class Relay:
@@ -13,7 +13,7 @@ class Relay:
     def __init__(self, contest: Contest) -> None:
         self._contest, self._replica = contest, contest.replica
         self._solved: tuple[dict[int, m.Entry], Solved | None] | None = None
-        contest.attendance.submit(*contest.work.entry(contest.last, True, 0))
+        contest.attendance.submit(*contest.work.entry(contest.last, True, None))
 
     def entering(self) -> tuple[str, int, tuple[int, ...]]:
         return "", 0, ()

@@ -5,8 +5,7 @@ It votes only within a call, which is a generator that yields whenever it must w
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Generator
-from typing import Any, TypeVar
+from typing import Any
 
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
@@ -16,10 +15,10 @@ from fl_geomedian.network.protocol.ledger import Ledger, blobs_of
 from fl_geomedian.network.protocol.messages import BadMessage, Certificate, Statement, Value
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.protocol.work import Work
+from fl_geomedian.peers.stepwise import Waiting
 
-Result = TypeVar("Result")
-Waiting = Generator[None, None, Result]
 _AHEAD = 4  # steps from one neighbour that may wait to be read
+_CHUNK = 1 << 19  # bytes. Of such small steps, a sum over a tree may run two for each peer ahead
 
 
 class Replica:
@@ -73,10 +72,7 @@ class Replica:
                 if content.round >= self.ledger.round and self.proves(content, m.PRECOMMIT):
                     self._decide(content, neighbour)
             elif kind == m.STEP and payload is not None:
-                waiting = self.steps[neighbour]
-                waiting[content] = payload
-                if len(waiting) > _AHEAD:
-                    del waiting[min(waiting)]
+                self._hold_step(self.steps[neighbour], content, payload)
             elif kind == m.SYNC and neighbour not in self._synced:
                 self._synced.add(neighbour)
                 self._repeat(neighbour)
@@ -147,6 +143,15 @@ class Replica:
             for k in self.board.up
             if k in last.submitted
         )
+
+    def _hold_step(
+        self, waiting: dict[tuple[int, ...], Array], key: tuple[int, ...], payload: Array
+    ) -> None:
+        waiting[key] = payload
+        if len(large := [k for k in waiting if len(waiting[k]) > _CHUNK]) > _AHEAD:
+            del waiting[min(large)]
+        if len(waiting) > _AHEAD + 2 * self.ports.council.n:
+            del waiting[min(waiting)]
 
     def _follow(self) -> None:
         ledger = self.ledger

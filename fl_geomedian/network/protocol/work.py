@@ -1,6 +1,5 @@
 """One call's update, and the arithmetic that turns peers' updates into a result."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import astuple
 from functools import lru_cache
@@ -20,6 +19,7 @@ from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
 from fl_geomedian.passes.threads import numerics
+from fl_geomedian.peers.certificate import measure
 from fl_geomedian.updates.weights import NoPointLeft, majority_radius
 
 # How far a leader's result may lie from this peer's own, in spreads: machines round differently.
@@ -56,14 +56,13 @@ class Work:
         return _terms(self._shared, kind, last)
 
     def entry(
-        self, last: m.Value | None, whole: bool, start: Floats | float
+        self, last: m.Value | None, whole: bool, start: Array | None
     ) -> tuple[m.Entry, Array]:
         """This peer's entry but for its digest, and the blob that is relayed."""
         finite = all(all_finite(values) for values in self.update.arrays(self.own))
         reach = peak = 0.0
         if finite and not whole:
-            with np.errstate(all="ignore"):
-                reach, peak = lengths(self.update.vector(self.own) - start)
+            reach, peak, _ = measure(self.update.blocks(self.own, start))
         blob = self.own if whole else self.own[self.update.measured_size :]
         return m.Entry(self.terms(last), "", whole, finite, reach, peak), blob
 
@@ -118,12 +117,10 @@ class Work:
         update = self.update
         if not np.array_equal(own.result[update.measured_size :], result[update.measured_size :]):
             return False
-        with np.errstate(all="ignore"):
-            ours = update.vector(own.result)
-            leeway = (
-                max(_LEEWAY, self.settings.tol) * own.spread + update.rounding * lengths(ours)[0]
-            )
-            close = lengths(update.vector(result) - ours)[0] <= leeway
+        rounding = update.rounding * measure(update.blocks(own.result))[0]
+        leeway = max(_LEEWAY, self.settings.tol) * own.spread + rounding
+        close = measure(update.blocks(result, own.result))[0] <= leeway
+        close = close and all(map(all_finite, update.arrays(result)))
         if own.memory is None or memory is None:
             return close and own.memory is memory
         (history, trail), (own_history, own_trail) = map(self._split, (memory, own.memory))
@@ -175,13 +172,3 @@ class Work:
 @lru_cache(maxsize=16)  # it is asked for after every event
 def _terms(shared: str, kind: str, last: m.Value | None) -> str:
     return m.digest_of([shared, kind, last and last.name])
-
-
-def lengths(vector: Floats) -> tuple[float, float]:
-    """A vector's length and its largest value, without overflow. Infinite if it is not finite."""
-    peak = float(max(vector.max(initial=0), -vector.min(initial=0)))
-    if not math.isfinite(peak):
-        return math.inf, math.inf
-    if 1e-140 < peak < 1e140:
-        return float(np.linalg.norm(vector)), peak
-    return min(peak * float(np.linalg.norm(vector / (peak or 1))), 1e308), peak

@@ -1,0 +1,123 @@
+"""PDS on sketches, for one peer: the whole vector crosses the graph only in a few weighted sums.
+
+The median is the mean of the points weighted by one over their distances from it. PDS finds those
+distances on sketches, and a sum over a tree forms the mean. Each peer then scales its vote by how
+far the sketch has misjudged its distance, and PDS goes on. At the fixed point, the mean is exact.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.peers.certificate import BLOCK, measure
+from fl_geomedian.peers.control import Control, exchange_limit
+from fl_geomedian.peers.pds import FARTHEST
+from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
+from fl_geomedian.peers.tree import stream, total_of
+from fl_geomedian.updates.weights import majority_radius, shares
+
+LONG = 16_384  # numbers. Up to here, full PDS sends little more
+Blocks = Callable[[int], Floats]  # a new array with the k-th `BLOCK` numbers of a vector
+_GAIN = 0.01  # of the error, in each sum: about that of a sketch
+_MOST_SUMS = 8
+_GROUP = 512  # numbers that share a scale
+
+
+class Mean:
+    """A weighted mean of the peers' vectors, which moves by sums of 16-bit integers.
+
+    Each peer keeps what rounding took from its message, and adds that to its next.
+    """
+
+    def __init__(self, wire: Wire, blocks: Blocks, length: int, dtype: Any) -> None:
+        self._wire, self._blocks = wire, blocks
+        self.value, self._lost = np.zeros(length, dtype), np.zeros(length, dtype)
+        self.parts = [slice(k, min(k + BLOCK, length)) for k in range(0, length, BLOCK)]
+
+    def offset(self, k: int) -> Floats:
+        """A block of this peer's vector less the mean."""
+        block = self._blocks(k)
+        with np.errstate(all="ignore"):
+            block -= self.value[self.parts[k]]
+        return block
+
+    def move(self, change: float) -> Waiting[None]:
+        """Change this peer's coefficient. The changes sum to one at first, and then to zero."""
+
+        @np.errstate(all="ignore")
+        def add(k: int, below: list[Array]) -> Array:
+            lost = self._lost[self.parts[k]]
+            total = self.offset(k) * change if change else np.zeros(len(lost))
+            for part in (lost, *(_unpacked(message, len(lost)) for message in below)):
+                total += part
+            message = _packed(total)
+            lost[:] = total - _unpacked(message, len(lost))
+            return message
+
+        @np.errstate(all="ignore")
+        def take(k: int, message: Array) -> None:
+            value = self.value[self.parts[k]]
+            value += _unpacked(message, len(value))
+
+        groups = [-(-(part.stop - part.start) // _GROUP) for part in self.parts]
+        yield from stream(self._wire, [g * (8 + 2 * _GROUP) for g in groups], "u1", add, take)
+
+
+def summed_median(
+    wire: Wire, mean: Mean, census: Census, seed: str, tol: float, rounding: float
+) -> Waiting[bool]:
+    """Move `mean` from zero to the median, and say whether it got there.
+
+    The `seed` must be drawn after the vectors are fixed. Distances under `rounding` mean nothing.
+    """
+    me, n, votes = wire.place, wire.topology.n, shares(census.weights)
+    blocks, mine = range(len(mean.parts)), np.arange(n) == me
+    reach, _, direction = measure(map(mean.offset, blocks), seed)
+    with np.errstate(all="ignore"):
+        control = Control(wire.topology, votes, census.reaches, np.inf, tol)
+        scale = max(control.unit, reach / FARTHEST)
+        stepper = Stepper(wire, control, direction * (reach / scale), None)
+    if control.finished:
+        return True
+    weights, coefficient = votes, 0.0
+    for sums in range(1, _MOST_SUMS + 1):
+        level = max(_GAIN**sums, tol / 2)
+        control.resume(weights, level / 5)
+        stepper.pds.reweigh()
+        yield from stepper.run(exchange_limit(wire.topology))
+        with np.errstate(all="ignore"):
+            own = min(stepper.pds.report()[0, 0] * scale, 1e308)
+        distances = (yield from total_of(wire, mine * own)).clip(0)
+        spread = majority_radius(distances, votes)
+        # The floor keeps the mean a little off any point, on the side to which the others pull. So
+        # that point's vote is corrected for the very direction that decides if the median is on it.
+        floored = np.maximum(distances, max(level * spread, 1e-300))
+        wanted = shares(weights * (floored[votes > 0].min() / floored).clip(max=1))[me]
+        yield from mean.move(wanted - coefficient)
+        coefficient, near = wanted, tol * spread + rounding
+        distance, _, direction = measure(map(mean.offset, blocks), seed)
+        stretch = float(np.linalg.norm(direction)) or 1
+        on = near / distance if distance > near else 1.0  # it then pulls whichever way helps
+        report = [mine * stretch, [votes[me] * stretch * on], votes[me] * (1 - on) * direction]
+        total = yield from total_of(wire, np.concatenate(report))
+        with np.errstate(all="ignore"):
+            if np.linalg.norm(total[n + 1 :]) - total[n] <= tol:
+                return True
+        weights = votes * total[:n].clip(0.5, 2)
+    return False
+
+
+def _packed(numbers: Floats) -> Array:
+    groups = np.pad(numbers, (0, -len(numbers) % _GROUP)).reshape(-1, _GROUP)
+    scales = np.maximum(groups.max(axis=1), -groups.min(axis=1)).clip(1e-300) / 32767
+    groups /= scales[:, None]
+    whole = np.rint(groups, out=groups).astype("<i2")
+    return np.concatenate([scales.astype("<f8").view(np.uint8), whole.ravel().view(np.uint8)])
+
+
+def _unpacked(message: Array, count: int) -> Floats:
+    cut = 8 * -(-count // _GROUP)
+    groups = message[cut:].view("<i2").reshape(-1, _GROUP) * message[:cut].view("<f8")[:, None]
+    return np.asarray(groups.ravel()[:count])

@@ -1,0 +1,93 @@
+"""PDS on sketches, and its certificate, against the central solver."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from fl_geomedian import geometric_median
+from fl_geomedian.peers import certificate, make_graph
+from fl_geomedian.peers.in_turns import sums_in_turns
+from fl_geomedian.peers.topology import Topology
+from fl_geomedian.peers.tree import spanning_tree
+from tests.support.problems import norm, spread
+
+D = 20_000
+
+
+def cloud(n=8):
+    """With heavy tails, a few shared directions and an offset, as updates have."""
+    rng = np.random.default_rng(n)
+    shared = rng.normal(size=(n, 3)) @ rng.normal(size=(3, D))
+    return (rng.standard_t(3, (n, D)) + shared + 3 * rng.normal(size=D)) * rng.lognormal(size=D)
+
+
+def with_first(rows):
+    points = cloud()
+    points[: len(rows(points))] = rows(points)
+    return points
+
+
+def pulled(strength):
+    """The others pull the first point with this many votes: up to one, the median lies on it."""
+    points = cloud()
+    centre, way = geometric_median(points[1:], tol=1e-12).median, points[0] - points.mean(axis=0)
+    low, high = 0.0, 1.0
+    for _ in range(40):
+        points[0] = centre + (middle := (low + high) / 2) * way
+        offsets = points[1:] - points[0]
+        pull = norm((offsets / np.linalg.norm(offsets, axis=1)[:, None]).sum(axis=0))
+        low, high = (middle, high) if pull < strength else (low, middle)
+    return points
+
+
+CASES = {
+    "clean": cloud,
+    "colluders": lambda: with_first(lambda p: [p.mean(axis=0) - 0.5 * p.std(axis=0)] * 3),
+    "1e30": lambda: with_first(lambda p: [np.full(D, 1e30)] * 3),
+    "1e300": lambda: with_first(lambda p: 1e300 * np.eye(3, D)),
+    "most are equal": lambda: with_first(lambda p: [p[0]] * 5),
+    "far from the start": lambda: cloud() + 1e5,
+    **{f"pull {s}": lambda s=s: pulled(s) for s in (0.5, 0.997, 1.003, 1.05)},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_all_peers_end_on_the_central_median(case):
+    points = CASES[case]()
+    means, converged, _ = sums_in_turns(points, make_graph("ring", 8))
+    median = geometric_median(points, tol=1e-12).median
+    assert converged and len({mean.tobytes() for mean in means}) == 1
+    assert norm(means[0] - median) <= 1e-5 * spread(points, median) + 1e-12 * norm(median)
+
+
+@pytest.mark.parametrize("graph", [nx.star_graph(4), nx.path_graph(5), nx.complete_graph(5)])
+def test_weights_and_several_chunks(graph):
+    points, weights = np.tile(cloud(5), 14), np.array([1, 2, 0, 1.5, 1])
+    means, converged, wires = sums_in_turns(points, graph, weights)
+    median = geometric_median(points, weights, tol=1e-12).median
+    assert converged and norm(means[0] - median) <= 1e-5 * spread(points, median)
+    assert np.mean([wire.sent["uint8"] for wire in wires]) <= 4 * 4 * points.shape[1]
+
+
+def test_no_peer_of_a_complete_graph_has_many_children():
+    parents, depths = spanning_tree(Topology(nx.complete_graph(15)))
+    assert max(np.bincount([parents[k] for k in parents if depths[k]])) == 2
+    assert max(depths.values()) == 3
+
+
+@pytest.mark.parametrize("ones", [[7], [0, 4096], [5, 6, 200_000], range(0, 300_000, 4096)])
+def test_a_sketch_keeps_the_length_of_sparse_vectors(ones):
+    vector = np.zeros(300_000)
+    vector[list(ones)] = 1e200
+    for seed in "abcdefgh":
+        blocks = np.split(vector.copy(), [certificate.BLOCK, 2 * certificate.BLOCK])
+        length, peak, sketch = certificate.measure(blocks, seed)
+        assert (length, peak) == pytest.approx((1e200 * len(ones) ** 0.5, 1e200))
+        assert norm(sketch) == pytest.approx(1, abs=0.05)
+
+
+def test_a_liars_sketch_counts_as_one_vote_however_long():
+    honest = np.tile(np.eye(1, certificate.SKETCH), (3, 1))  # a far result: all point one way
+    for distance in (0.0, 1.0):
+        sketches, distances = np.vstack([honest, -3 * honest[0]]), np.array([1, 1, 1, distance])
+        assert certificate.residual(distances, sketches, np.ones(4), 1e-6, 0) > 0.48
