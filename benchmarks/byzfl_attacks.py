@@ -1,4 +1,6 @@
-"""Our attacks and pre-aggregators beside ByzFL's, on the same vectors. Fails if any differ.
+"""Our attacks and rules beside ByzFL's, on the same vectors. Fails if any differ.
+
+It then trains with some of ByzFL's aggregators, unchanged, behind our pre-aggregators.
 
 Run: python benchmarks/byzfl_attacks.py
 """
@@ -10,7 +12,10 @@ from measure import header, row
 from rivals import load
 
 from fl_geomedian import geometric_median
-from fl_geomedian.experiments.attacks import vectors as attacks
+from fl_geomedian.experiments.attacks import classic as attacks
+from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping
+from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.engines.run import run
 
 theirs, steps = load("byzfl.attacks"), load("byzfl.aggregators")
 rng = np.random.default_rng(0)
@@ -35,10 +40,20 @@ PAIRS = {
     "mimic (ByzFL is told whom to copy)": (attacks.mimic(scene), theirs.Mimic(copied)(honest)),
     "nnm, then the median": medians("nnm", steps.NNM(4)),
     "arc, then the median": medians("arc", steps.ARC(4)),
+    "caf (theirs estimates the eigenvector)": (Caf()(everyone, 4), steps.CAF(4)(everyone.copy())),
+    "centred clipping, radius 10": (
+        CentredClipping(10.0, 3)(everyone),
+        steps.CenteredClipping(L=3, tau=10.0)(everyone.copy()),
+    ),
 }
 
 header("definition", "largest difference")
 differences = {name: abs(ours - other).max() for name, (ours, other) in PAIRS.items()}
 for name, difference in differences.items():
     row(name, f"{difference:.0e}")
+header("aggregator", "accuracy on digits under sign-flip")
+for name in ("TrMean", "MultiKrum", "CenteredClipping", "CAF"):
+    aggregator = f"arc+nnm+byzfl.aggregators:{name}"
+    result = run(RunConfig(aggregator=aggregator, attack="sign-flip", rounds=20))
+    row(aggregator, f"{result.accuracy:.1%} {result.note}")
 sys.exit(int(not max(differences.values()) < 1e-9))

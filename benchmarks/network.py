@@ -1,9 +1,10 @@
-"""Time, bytes and peak memory of each peer, as processes on loopback, with a million parameters.
+"""Time, bytes and peak memory of each peer, as processes on loopback.
 
-Run: python benchmarks/network.py
+Run: python benchmarks/network.py [TOPOLOGY:PEERS:MILLIONS:METHOD...]
 """
 
 import multiprocessing
+import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,38 +17,44 @@ from fl_geomedian.network import Peer, init_peers
 from fl_geomedian.peers import make_graph
 from fl_geomedian.peers.topology import Topology
 
-CASES = [("ring", 4), ("ring", 8), ("complete", 4)]
+CASES = [
+    *(f"{graph}:{method}" for graph in ("ring:6:4", "ring:16:4") for method in ("pds", "relay")),
+    *("random-regular:16:4:pds", "random-regular:6:10:pds", "ring:16:10:pds"),
+]
 
 
-def take_part(method, barrier, number, config):
-    update = np.random.default_rng(number).standard_normal(1_000_000, dtype=np.float32)
-    Topology(make_graph("ring", 3)).edge_cap("auto")  # load what the first round would
-    geometric_median(update.reshape(4, -1))
+def take_part(method, size, barrier, number, config):
+    update = np.random.default_rng(number).standard_normal(size, dtype=np.float32)
     with Peer(config, method=method, timeout=120) as peer:
         barrier.wait()
         result, seconds, peak = measure(lambda: peer.aggregate(update), repeats=1)
-    return seconds, result.bytes_sent / 1e6, peak, result.exchanges
+        barrier.wait()
+    assert result.certified and result.converged and not result.missing
+    return seconds, result.bytes_sent / update.nbytes, peak * 2**20 / update.nbytes
+
+
+def load():
+    """What a first round would load."""
+    import scipy.fft  # noqa: F401
+
+    Topology(make_graph("ring", 3)).edge_cap("auto")
+    geometric_median(np.random.default_rng(0).standard_normal((4, 250_000), dtype=np.float32))
 
 
 if __name__ == "__main__":
-    header(
-        "graph",
-        "method",
-        "seconds",
-        "exchanges",
-        "MB sent by a peer",
-        "peak MB of a peer",
-        "MB/s, all",
-    )
-    spawn = multiprocessing.get_context("spawn")
-    for topology, n in CASES:
-        with spawn.Manager() as manager, ProcessPoolExecutor(n, spawn) as pool:
-            for method in ("pds", "relay"):
-                with tempfile.TemporaryDirectory() as folder:
-                    configs = init_peers(folder, make_graph(topology, n))
-                    part = partial(take_part, method, manager.Barrier(n))
-                    seconds, sent, peaks, exchanges = np.transpose(
-                        list(pool.map(part, range(n), configs))
-                    )
-                figures = exchanges[0], sent.mean(), peaks.max(), sent.sum() / seconds.max()
-                row(f"{topology} of {n}", method, f"{seconds.max():.1f}", *map(round, figures))
+    header("graph", "parameters", "method", "seconds", "sent", "by the busiest", "memory")
+    load()
+    forks = multiprocessing.get_context("fork")
+    for case in sys.argv[1:] or CASES:
+        topology, peers, millions, method = case.split(":")
+        n, size = int(peers), int(1e6 * float(millions))
+        with (
+            forks.Manager() as manager,
+            ProcessPoolExecutor(n, forks) as pool,
+            tempfile.TemporaryDirectory() as folder,
+        ):
+            configs = init_peers(folder, make_graph(topology, n), tolerate=1)
+            part = partial(take_part, method, size, manager.Barrier(n))
+            seconds, sent, peaks = np.transpose(list(pool.map(part, range(n), configs)))
+        figures = seconds.max(), sent.mean(), sent.max(), peaks.max()
+        row(f"{topology} of {n}", f"{millions}M", method, *(f"{x:.1f}" for x in figures))

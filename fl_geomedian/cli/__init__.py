@@ -5,12 +5,14 @@ from typing import Annotated
 
 import typer
 
-from fl_geomedian.cli import demo, median, peer, run, sweep
+from fl_geomedian.cli import demo, median, names, peer, report, run, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo.demo)
 app.command()(run.run)
 app.command()(sweep.sweep)
+app.command()(report.report)
+app.command("list")(names.names)
 app.command()(median.median)
 app.add_typer(peer.app, name="peer")
 

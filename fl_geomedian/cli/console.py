@@ -13,6 +13,7 @@ _EXTRAS = {
     "sklearn": "experiments",
     "matplotlib": "experiments",
     "ray": "experiments",
+    "tensorboard": "tensorboard",
     "flwr_datasets": "datasets",
 }
 
@@ -37,7 +38,10 @@ def plain_errors() -> Iterator[None]:
     except ModuleNotFoundError as error:
         if (extra := _EXTRAS.get((error.name or "").partition(".")[0])) is None:
             raise
-        fail(f"this needs {error.name}. In the project's folder, run: pip install '.[{extra}]'")
+        fail(
+            f"this needs {error.name}. In a clone, run pip install '.[{extra}]'. If you installed "
+            f"from a git URL, run pip install 'fl-geomedian[{extra}] @ git+URL'"
+        )
     except (ValueError, TypeError, OSError) as error:
         fail(str(error))
 

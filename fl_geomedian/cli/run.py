@@ -20,33 +20,19 @@ def run(
     config: Annotated[Path | None, typer.Argument(help="TOML with the same keys.")] = None,
     dataset: Annotated[
         str | None,
-        _option("digits (default), fashion-mnist, mnist, flwr-datasets/NAME, MODULE:NAME."),
+        _option("Default digits. `fl-geomedian list` shows the choices."),
     ] = None,
-    data_dir: Annotated[str | None, _option("The folder of the IDX files.")] = None,
-    model: Annotated[str | None, _option("mlp (default), logistic, cnn, MODULE:NAME.")] = None,
+    data_dir: Annotated[str | None, _option("The folder of its files.")] = None,
+    model: Annotated[str | None, _option("Default mlp.")] = None,
     clients: Annotated[int | None, _option("Default 20.")] = None,
     byzantine: Annotated[int | None, _option("How many are hostile. Default: a fifth.")] = None,
     hostile_share: Annotated[float | None, _option("The same, as a share.")] = None,
     split: Annotated[str | None, _option("dirichlet (default), iid, by-label.")] = None,
     alpha: Annotated[float | None, _option("Of the Dirichlet split. Default 0.5.")] = None,
-    attack: Annotated[
-        str | None,
-        _option(
-            "none (default); ipm and alie, with any of -jitter or -camouflage and then -search; "
-            "sign-flip, mimic, min-max, min-sum, echo, rop, poisonedfl, sleeper, evasive-undo, "
-            "evasive-decay, evasive-drift, label-flip, gaussian, nan, huge, malformed, backdoor, "
-            "dissensus; MODULE:NAME."
-        ),
-    ] = None,
+    attack: Annotated[str | None, _option("Default none.")] = None,
     strength: Annotated[float | None, _option("In place of the attack's own.")] = None,
     aggregator: Annotated[
-        str | None,
-        _option(
-            "geomedian (default), filter+geomedian, peer-geomedian, capped+peer-geomedian, fedavg, "
-            "fedavgm, fedadam, fedmedian, fedtrimmedavg, krum, multikrum, bulyan, caf, "
-            "centred-clipping, flame or MODULE:NAME. Any of arc+, nnm+ and bucketing+ may go "
-            "before it, and +fedavgm or +fedadam after."
-        ),
+        str | None, _option("Default geomedian. Recommended: filter+geomedian.")
     ] = None,
     topology: Annotated[str | None, _option(f"Default ring. {', '.join(TOPOLOGIES)}.")] = None,
     rounds: Annotated[int | None, _option("Default 60.")] = None,
@@ -58,20 +44,31 @@ def run(
     seed: Annotated[int | None, _option("Default 0.")] = None,
     device: Annotated[str | None, _option("For training. Default cpu.")] = None,
     engine: Annotated[str | None, _option("local (default), or flower for its runtime.")] = None,
+    local_epochs: Annotated[int | None, _option("In place of --local-steps.")] = None,
+    weight_decay: Annotated[float | None, _option("Default 0.")] = None,
+    schedule: Annotated[
+        str | None, _option("Of the rate: constant (default), cosine, step.")
+    ] = None,
+    augment: Annotated[str | None, _option("none (default), flip, crop, flip+crop.")] = None,
+    weighting: Annotated[str | None, _option("equal (default), or size of the data.")] = None,
+    train_step: Annotated[str | None, _option("MODULE:NAME of your own loss.")] = None,
+    validation: Annotated[float | None, _option("The share of training data held out.")] = None,
+    tensorboard: Annotated[Path | None, _option("A folder for its logs.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Train one model under one attack. Flags override the config file."""
     with plain_errors():
         from fl_geomedian.experiments.config import CONFIG_FORMAT, make_config, overlaid
 
-        flags = {k: v for k, v in context.params.items() if k not in ("config", "as_json")}
+        own = "config", "as_json", "tensorboard"
+        flags = {k: v for k, v in context.params.items() if k not in own}
         table = read_toml(config, CONFIG_FORMAT) if config else {}
         chosen = make_config(overlaid(table, {k: v for k, v in flags.items() if v is not None}))
         from fl_geomedian.experiments.engines.run import run as train
 
         with progress() as bars:
             bar = bars.add_task(f"{chosen.aggregator}, {chosen.attack}", total=chosen.rounds)
-            result = train(chosen, lambda done: bars.update(bar, completed=done))
+            result = train(chosen, lambda done: bars.update(bar, completed=done), tensorboard)
     if as_json:
         print(json.dumps({"accuracy": result.accuracy, **result.to_json()}))
     else:

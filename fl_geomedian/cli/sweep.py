@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.table import Table
 
-from fl_geomedian.cli.console import console, plain_errors, printable, progress
+from fl_geomedian.cli.console import plain_errors, progress
+from fl_geomedian.cli.report import show_report
 from fl_geomedian.passes.threads import cpu_allowance
 
 
@@ -19,11 +19,10 @@ def sweep(
     ray_address: Annotated[str | None, typer.Option(help="HOST:PORT of a Ray cluster.")] = None,
     engine: Annotated[str | None, typer.Option(help="local, or flower for its runtime.")] = None,
     device: Annotated[str | None, typer.Option(help="For training.")] = None,
+    tensorboard: Annotated[Path | None, typer.Option(help="A folder for its logs.")] = None,
 ) -> None:
     """Run a grid of experiments and write a report. Run it again to resume."""
     with plain_errors():
-        from fl_geomedian.experiments.report.page import write_report
-        from fl_geomedian.experiments.report.summary import summarise
         from fl_geomedian.experiments.sweep.plan import read_cells
         from fl_geomedian.experiments.sweep.store import Store
         from fl_geomedian.experiments.sweep.workers import run_locally, run_on_ray
@@ -39,15 +38,10 @@ def sweep(
         with progress() as bars:
             bar = bars.add_task("cells", total=len(cells), completed=len(cells) - len(missing))
             for result in (
-                run_on_ray(missing, ray_address) if ray_address else run_locally(missing, jobs)
+                run_on_ray(missing, ray_address, tensorboard)
+                if ray_address
+                else run_locally(missing, jobs, tensorboard)
             ):
                 store.add(result)
                 bars.advance(bar)
-        settings = summarise([store.results[cell] for cell in cells])
-        page = write_report(settings, out, config.name)
-    for setting in settings:
-        table = Table("aggregator", "worst case", "under", title=printable(setting.title))
-        for defence, (_, cell) in setting.worst_cases().items():
-            table.add_row(printable(defence), cell.text, printable(setting.under(defence)))
-        console().print(table)
-    print(f"Report: {page}")
+        show_report([store.results[cell] for cell in cells], out, config.name)

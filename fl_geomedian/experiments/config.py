@@ -9,6 +9,9 @@ from fl_geomedian.checks.arguments import read_count, read_number, read_positive
 from fl_geomedian.checks.names import check_name
 
 CONFIG_FORMAT = 1
+_MAY_BE_ZERO = (
+    "byzantine", "seed", "local-epochs", "momentum", "strength", "weight-decay", "validation",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,17 +41,24 @@ class RunConfig:
     seed: int = 0
     device: str = "cpu"
     engine: str = "local"
+    local_epochs: int = 0
+    weight_decay: float = 0.0
+    schedule: str = "constant"
+    augment: str = "none"
+    weighting: str = "equal"
+    train_step: str = ""
+    validation: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value, name = getattr(self, field.name), field.name.replace("_", "-")
             if field.type is int:
-                read_count(value, name, 0 if name in ("byzantine", "seed") else 1)
+                read_count(value, name, 0 if name in _MAY_BE_ZERO else 1)
             elif field.type is str:
                 if not isinstance(value, str):
                     raise TypeError(f"{name} must be text, not {value!r}")
             elif value is not None:
-                read = read_number if name in ("momentum", "strength") else read_positive
+                read = read_number if name in _MAY_BE_ZERO else read_positive
                 sign = -1 if name == "strength" and isinstance(value, Real) and value < 0 else 1
                 object.__setattr__(
                     self, field.name, sign * read(-value if sign < 0 else value, name)
@@ -57,6 +67,9 @@ class RunConfig:
             raise ValueError(f"byzantine ({self.byzantine}) must be below clients ({self.clients})")
         if self.momentum >= 1 or self.participation > 1:
             raise ValueError("momentum must be below 1, and participation at most 1")
+        if self.validation >= 1:
+            raise ValueError("validation is a share of the training set, and must be below 1")
+        check_name(self.weighting, ("equal", "size"), "weighting")
         check_name(self.engine, ("local", "flower"), "engine")
 
     @property

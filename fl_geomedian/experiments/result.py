@@ -7,7 +7,7 @@ from typing import Any, Literal
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
 
-RESULT_FORMAT = 2  # 1 lacks attack_version
+RESULT_FORMAT = 2  # 1 lacks attack_version, losses and validation
 
 
 def versions() -> dict[str, str]:
@@ -23,8 +23,10 @@ class RunResult:
     ----------
     status, note
         "crashed" if the strategy raised, "skipped" if it never changed the model; and why.
-    curve
-        Test accuracy, before the first round and after each.
+    curve, losses
+        Test accuracy and cross-entropy, before the first round and after each.
+    validation
+        The last model's accuracy on the held-out training data.
     seconds
         The time taken to aggregate.
     bytes_sent
@@ -47,6 +49,8 @@ class RunResult:
     trigger_success: float | None = None
     versions: dict[str, str] = field(default_factory=versions)
     attack_version: int = 1
+    losses: list[float] = field(default_factory=list)
+    validation: float | None = None
     model: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @property

@@ -103,7 +103,10 @@ def test_crashes_and_skips_are_results_and_their_text_stays_text(tmp_path):
         ("seeds = [0, 1]", "Did you mean 'seed'"),
         ('attack = ["none", "minmax"]', "Did you mean 'min-max'"),
         ('aggregator = ["krum", "nmm+geomedian"]', "Did you mean 'nnm'"),
-        ('aggregator = "nnm+krum"', "only geomedian can stand before krum"),
+        ('aggregator = "filter+krum"', "filter can only stand before geomedian"),
+        ('schedule = "cosin"', "Did you mean 'cosine'"),
+        ('augment = "flip"', "needs images"),
+        ("validation = 1", "must be below 1"),
         ('aggregator = "tests.support.plugins:Idel"', "Did you mean 'Idle'"),
         ('split = ["iid", "by_label"]', "Did you mean 'by-label'"),
         ('device = "abacus"', "'abacus' cannot be used"),
@@ -132,9 +135,10 @@ def test_a_stored_cell_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     (tmp_path / "cells").mkdir()
     (tmp_path / "cells/a.json").write_text(json.dumps(stored))
     (result,) = Store(tmp_path).results.values()
-    assert result.to_json() | {"config": stored["config"]} == stored
-    (tmp_path / "cells/b.json").write_text(json.dumps(stored | {"format": 2}))
-    with pytest.raises(ValueError, match=r"b\.json has format 2"):
+    added = {"format": 2, "attack_version": 1, "losses": [], "validation": None}
+    assert result.to_json() | {"config": stored["config"]} == stored | added
+    (tmp_path / "cells/b.json").write_text(json.dumps(stored | {"format": 3}))
+    with pytest.raises(ValueError, match=r"b\.json has format 3"):
         Store(tmp_path)
 
 

@@ -38,7 +38,7 @@ def check(trainer, arrays):
     trainer.model.load_state_dict(state, strict=True)
     assert all((v > 0).all() for k, v in state.items() if k.endswith("running_var"))
     assert state["1.num_batches_tracked"] == 5 * ROUNDS
-    assert trainer.accuracy(arrays) > 0.8
+    assert trainer.test(arrays)[0] > 0.8
 
 
 @pytest.mark.slow

@@ -88,12 +88,14 @@ def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -
         "pre_aggregators": steps,
         "spectral_filter": filtered,
         "seed": config.seed,
+        "weighting": "reported" if config.weighting == "size" else "equal",
     }
     return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
 
 
 def _peers(config: RunConfig, capped: bool) -> flower.Strategy:
     peers = {"topology": config.topology, "edge_cap": "auto" if capped else None, **_SAMPLING}
+    peers["weighting"] = "reported" if config.weighting == "size" else "equal"
     return LyingPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
 
 

@@ -82,7 +82,7 @@ def _simulate(folder: Path) -> None:
 
     @server.main()
     def main(grid: Grid, _context: Context) -> None:
-        result = serve(config, _Renumbered(grid, config.clients), lambda _: None)
+        result = serve(config, _Renumbered(grid, config.clients), lambda *_: None)
         save_checkpoint(folder / "model.npz", result.model)
         (folder / "result.json").write_text(json.dumps(result.to_json()))
 

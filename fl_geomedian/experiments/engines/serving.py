@@ -23,6 +23,7 @@ from fl_geomedian.flower.messages.records import data_of
 from fl_geomedian.flower.round.screening import read_model
 
 NOT_ON_THE_GRID = ("none", LABEL_FLIP, BACKDOOR, DISSENSUS)
+OnRound = Callable[[int, float, float], object]  # gets the round, the test accuracy and the loss
 
 
 class _Stage(GridWrapper):
@@ -56,7 +57,7 @@ class _Stage(GridWrapper):
         return replies
 
 
-def serve(config: RunConfig, grid: Grid, on_round: Callable[[int], object]) -> RunResult:
+def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
     """Run the config's strategy under its attack. A crash of the strategy is a result."""
     with quiet_flower():
         trainer, strategy = trainer_for(config), make_strategy(config)
@@ -72,12 +73,15 @@ def serve(config: RunConfig, grid: Grid, on_round: Callable[[int], object]) -> R
         )
     stage, last = _Stage(grid, config), trainer.initial
     curve: list[float] = []
+    losses: list[float] = []
 
     def evaluate(server_round: int, arrays: ArrayRecord) -> None:
         nonlocal last
-        curve.append(trainer.accuracy(arrays))
+        accuracy, loss = trainer.test(arrays)
+        curve.append(accuracy)
+        losses.append(loss)
         stage.round, last = server_round + 1, copy_record(arrays)
-        on_round(server_round)
+        on_round(server_round, accuracy, loss)
 
     random.seed(config.seed)  # Flower samples nodes from the global generator
     crash, metrics = "", {}
@@ -99,6 +103,8 @@ def serve(config: RunConfig, grid: Grid, on_round: Callable[[int], object]) -> R
         status="crashed" if crash else "skipped" if skipped else "ok",
         note=crash or client_error or skipped or "",
         curve=curve,
+        losses=losses,
+        validation=trainer.validate(last),
         seconds=stage.seconds,
         bytes_sent=[
             float(str(m["geomedian-bytes"])) for m in metrics.values() if "geomedian-bytes" in m

@@ -2,16 +2,19 @@
 
 import base64
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from fl_geomedian.experiments.report import figures
-from fl_geomedian.experiments.report.summary import Setting
+from fl_geomedian.experiments.report import bars, curves, maps
+from fl_geomedian.experiments.report.style import NARROW, STYLE, WIDE
+from fl_geomedian.experiments.report.summary import Setting, series
 from fl_geomedian.experiments.report.tables import write_tables
 from fl_geomedian.files.atomic import atomically, write_text
 
@@ -19,7 +22,9 @@ _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em }
-img { max-width: 100% } h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
+picture img { max-width: 100% } figure { margin: 1em 0; overflow-x: auto }
+h1, h2, p { overflow-wrap: anywhere } strong { color: #a00 }
+h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; display: block; overflow-x: auto; margin: 1em 0 }
 th, td { padding: .2em .8em; text-align: left; border-bottom: 1px solid #ddd }
 td { font-variant-numeric: tabular-nums } summary { cursor: pointer }
@@ -31,31 +36,37 @@ def write_report(settings: Sequence[Setting], out: Path, name: str) -> Path:
     folder = out / "figures"
     folder.mkdir(parents=True, exist_ok=True)
     write_tables(settings, out)
-    runs = [run for setting in settings for cell in setting.cells.values() for run in cell.runs]
+    runs = [run for setting in settings for run in setting.runs]
     versions = {", ".join(f"{k} {v}" for k, v in run.versions.items()) for run in runs}
     parts = [_HEAD, _tag("title", name), _tag("h1", f"Byzantine experiments: {name}")]
     parts.append(_tag("p", f"{len(runs)} runs, with {'; and with '.join(sorted(versions))}."))
-    with matplotlib.rc_context(figures.STYLE):
+    with matplotlib.rc_context(STYLE):
+        scale = maps.accuracy_scale(settings)
         for number, setting in enumerate(settings, 1):
-            parts += _section(setting, folder / str(number))
-        for number, series in enumerate(figures.share_series(settings), 1):
-            parts.append(_tag("h2", f"Accuracy against the hostile share, from {series[0].title}"))
-            figure = figures.against_hostile_share(series)
-            parts.append(_image(figure, folder / str(number), "hostile-share"))
+            parts += _section(setting, folder / str(number), scale)
+        for number, group in enumerate(series(settings, "byzantine"), 1):
+            parts.append(_tag("h2", f"Accuracy against the hostile share, from {group[0].title}"))
+            draw = partial(curves.against_hostile_share, group)
+            parts.append(_fitting(draw, folder / str(number), "hostile-share"))
+        for number, group in enumerate(series(settings, "byzantine", "alpha"), 1):
+            parts.append(_tag("h2", f"Worst case by hostile share and skew, from {group[0].title}"))
+            draw = partial(maps.share_against_skew, group, scale)
+            parts.append(_fitting(draw, folder / str(number), "share-and-skew"))
     write_text(out / "report.html", "\n".join(parts))
     return out / "report.html"
 
 
-def _section(setting: Setting, stem: Path) -> Iterator[str]:
+def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[str]:
     yield _tag("h2", setting.title)
-    varied = ("attack", "aggregator", "seed")
+    yield from (f"<p>{_tag('strong', f'Warning: {text}')}</p>" for text in setting.warnings)
+    varied = ("attack", "aggregator", "seed", *["learning_rate"] * bool(setting.rates))
     keys = [
         (k, v) for k, v in vars(setting.config).items() if k not in varied and v not in ("", None)
     ]
     yield _tag("p", ", ".join(f"{key.replace('_', '-')} {value}" for key, value in keys))
     yield _tag("h3", "Final accuracy")
     yield _tag("p", "Mean ± standard deviation over seeds. A blank cell was not run.")
-    yield _image(figures.heat_map(setting), stem, "heat-map")
+    yield _image(maps.accuracies(setting, scale), stem, "heat-map")
     rows = [
         [
             attack,
@@ -66,11 +77,18 @@ def _section(setting: Setting, stem: Path) -> Iterator[str]:
     yield _folded("The same as a table", _table(["attack", *setting.defences], rows))
     yield _tag("h3", "Worst case")
     yield _tag("p", "Over the attacks that aim at accuracy: not backdoor, and not malformed.")
-    yield _image(figures.worst_cases(setting), stem, "worst-case")
-    yield from _findings(setting)
+    yield _fitting(partial(bars.worst_cases, setting), stem, "worst-case")
+    yield from _findings(setting, stem)
     yield _tag("h3", "Learning curves")
-    yield _image(figures.learning_curves(setting), stem, "learning-curves")
-    shares = {d: figure for d in setting.defences if (figure := figures.client_shares(setting, d))}
+    yield _tag("p", "The mean over seeds, within a band from the lowest to the highest.")
+    yield _fitting(partial(curves.by_round, setting, False), stem, "learning-curves")
+    if any(run.losses for run in setting.runs):
+        yield _fitting(partial(curves.by_round, setting, True), stem, "loss-curves")
+    if figure := maps.detection(setting):
+        yield _tag("h3", "Do the weights find the attackers?")
+        yield _tag("p", "By each client's mean share. 50 is chance, and less favours attackers.")
+        yield _image(figure, stem, "detection")
+    shares = {d: figure for d in setting.defences if (figure := maps.client_shares(setting, d))}
     if shares:
         yield _tag("h3", "Each client's share, by round")
         yield _tag("p", "For the first seed. The attackers lie below the red line.")
@@ -84,14 +102,21 @@ def _section(setting: Setting, stem: Path) -> Iterator[str]:
     yield _table(["defence", "aggregation (ms)", "sent by all peers (MB)"], costs)
 
 
-def _findings(setting: Setting) -> Iterator[str]:
+def _findings(setting: Setting, stem: Path) -> Iterator[str]:
     cells = setting.cells.items()
-    rates = [
-        [d, a, f"{c.trigger_success:.1f}"] for (a, d), c in cells if c.trigger_success is not None
-    ]
-    if rates:
+    if figure := maps.triggers(setting):
         yield _tag("h3", "Backdoor")
-        yield _table(["defence", "attack", "the trigger's success (%)"], rates)
+        yield _image(figure, stem, "backdoor")
+    if setting.rates:
+        yield _tag("h3", "Learning rates")
+        yield _tag(
+            "p", "Each defence's worst accuracy on held-out data. The first is the one shown."
+        )
+        scores = [
+            [defence, *(f"{rate:g}: {score:.1f}" for rate, score in rates.items())]
+            for defence, rates in setting.rates.items()
+        ]
+        yield _table(["defence", "chosen"], scores)
     notes = [
         [d, a, run.config.seed, run.status, run.note]
         for (a, d), c in cells
@@ -119,11 +144,29 @@ def _table(heading: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
 
 
 def _image(figure: Figure, stem: Path, name: str) -> str:
+    """At its own size, so that on a phone it scrolls and stays readable."""
+    return f"<figure>{_saved(figure, stem, name)}</figure>"
+
+
+def _fitting(draw: Callable[[int], Figure], stem: Path, name: str) -> str:
+    """With a narrow form for phones."""
+    narrow = f'<source media="(max-width: 600px)" srcset="{_inline(_drawn(draw(NARROW), "png"))}">'
+    return f"<figure><picture>{narrow}{_saved(draw(WIDE), stem, name)}</picture></figure>"
+
+
+def _saved(figure: Figure, stem: Path, name: str) -> str:
     """Save a figure as PNG and, for papers, as PDF. Return it inline."""
     for kind in ("pdf", "png"):
-        drawn = io.BytesIO()
-        figure.savefig(drawn, format=kind, dpi=100)
         with atomically(stem.with_name(f"{stem.name}-{name}.{kind}")) as stream:
-            stream.write(drawn.getvalue())
-    data = base64.b64encode(drawn.getvalue()).decode()
-    return f'<img alt="{name.replace("-", " ")}" src="data:image/png;base64,{data}">'
+            stream.write(data := _drawn(figure, kind))
+    return f'<img alt="{name.replace("-", " ")}" src="{_inline(data)}">'
+
+
+def _drawn(figure: Figure, kind: str) -> bytes:
+    figure.savefig(drawn := io.BytesIO(), format=kind, dpi=100)
+    figure.set_layout_engine("none")  # it is laid out now
+    return drawn.getvalue()
+
+
+def _inline(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean, median, stdev
 
-from fl_geomedian.experiments.attacks.malformed import MALFORMED
-from fl_geomedian.experiments.attacks.poison import BACKDOOR
+import numpy as np
+
 from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.report.fairness import Rates, best_rates, differences, untargeted
 from fl_geomedian.experiments.result import RunResult
 
 
@@ -21,11 +22,6 @@ class Cell:
     def status(self) -> str:
         """The first status that is not "ok", if there is one."""
         return next((run.status for run in self.runs if run.status != "ok"), "ok")
-
-    @property
-    def untargeted(self) -> bool:
-        """Whether the attack aims at accuracy."""
-        return self.runs[0].config.attack not in (BACKDOOR, MALFORMED)
 
     @property
     def mean(self) -> float:
@@ -55,14 +51,35 @@ class Cell:
         rates = [run.trigger_success for run in self.runs if run.trigger_success is not None]
         return 100 * fmean(rates) if rates else None
 
+    @property
+    def detection(self) -> float | None:
+        """The chance that an honest client had more share than an attacker. Ties count half."""
+        chances = []
+        for run in self.runs:
+            if run.shares and run.config.byzantine and run.config.attack != "none":
+                hostile, honest = np.split(np.mean(run.shares, axis=0), [run.config.byzantine])
+                chances.append(50 + 50 * np.sign(honest[:, None] - hostile).mean())
+        return fmean(chances) if chances else None
+
 
 @dataclass(frozen=True)
 class Setting:
-    """The runs that differ only in attack and its strength, defence and seed."""
+    """The runs that differ only in attack and its strength, defence, seed and any tuned rate."""
 
     config: RunConfig
     title: str
     cells: dict[tuple[str, str], Cell]  # by attack and defence
+    rates: Rates  # empty unless they were tuned
+
+    @property
+    def runs(self) -> list[RunResult]:
+        """Of all cells."""
+        return [run for cell in self.cells.values() for run in cell.runs]
+
+    @property
+    def warnings(self) -> list[str]:
+        """How the columns differ, besides the defence."""
+        return differences(self.runs, self.rates)
 
     @property
     def attacks(self) -> list[str]:
@@ -83,7 +100,9 @@ class Setting:
         worst = {}
         for defence in self.defences:
             cells = self.against(defence)
-            aimed = [attack for attack, cell in cells.items() if cell.untargeted] or list(cells)
+            aimed = [attack for attack, cell in cells.items() if untargeted(cell.runs[0])] or list(
+                cells
+            )
             worst[defence] = min(((a, cells[a]) for a in aimed), key=lambda pair: pair[1].score)
         return dict(sorted(worst.items(), key=lambda item: -item[1][1].score))
 
@@ -106,9 +125,17 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
     strengths = Counter(
         attack for attack, _ in {(r.config.attack, r.config.strength) for r in results}
     )
+    runs: dict[RunConfig, list[RunResult]] = defaultdict(list)
     for result in results:
-        config = result.config
-        cells = grouped[replace(config, attack="", aggregator="", seed=0, strength=None)]
+        runs[_shared(result.config)].append(result)
+    rates = {shared: best_rates(own) if shared.validation else {} for shared, own in runs.items()}
+    for result in results:
+        config, shared = result.config, _shared(result.config)
+        if config.validation and config.learning_rate != next(
+            iter(rates[shared][config.aggregator])
+        ):
+            continue
+        cells = grouped[shared]
         apart = strengths[config.attack] > 1 and config.strength is not None
         attack = f"{config.attack} {config.strength:g}" if apart else config.attack
         cells.setdefault((attack, config.aggregator), Cell([])).runs.append(result)
@@ -118,6 +145,26 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
 
     def title(config: RunConfig) -> str:
         base = f"{config.dataset}, {config.model}, {config.byzantine} of {config.clients} hostile"
-        return ", ".join([base, *(f"{k.replace('_', '-')} {getattr(config, k)}" for k in varying)])
+        shown = vars(config) | ({"learning_rate": "tuned"} if config.validation else {})
+        return ", ".join([base, *(f"{k.replace('_', '-')} {shown[k]}" for k in varying)])
 
-    return [Setting(config, title(config), cells) for config, cells in grouped.items()]
+    return [
+        Setting(config, title(config), cells, rates[config]) for config, cells in grouped.items()
+    ]
+
+
+def series(settings: Sequence[Setting], *keys: str) -> list[list[Setting]]:
+    """Groups of settings that differ in each of some numeric keys, and in no other."""
+    groups: dict[tuple[object, ...], list[Setting]] = defaultdict(list)
+    for setting in sorted(settings, key=lambda setting: setting.config.byzantine):
+        groups[tuple(v for k, v in vars(setting.config).items() if k not in keys)].append(setting)
+    return [
+        group
+        for group in groups.values()
+        if all(len({getattr(setting.config, key) for setting in group}) > 1 for key in keys)
+    ]
+
+
+def _shared(config: RunConfig) -> RunConfig:
+    rate = RunConfig.learning_rate if config.validation else config.learning_rate
+    return replace(config, attack="", aggregator="", seed=0, strength=None, learning_rate=rate)

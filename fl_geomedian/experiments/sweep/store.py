@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections import Counter
+from dataclasses import astuple, replace
 from pathlib import Path
 
 from fl_geomedian.experiments.attacks.registry import attack_version
@@ -37,6 +38,14 @@ class Store:
             "changed. Their files stay."
             for attack, count in sorted(counts.items())
         ]
+
+    def in_order(self) -> list[RunResult]:
+        """The unattacked first, and otherwise by the values of their configs."""
+
+        def rank(config: RunConfig) -> tuple[object, ...]:
+            return config.attack != "none", *astuple(replace(config, strength=config.strength or 0))
+
+        return [self.results[config] for config in sorted(self.results, key=rank)]
 
     def add(self, result: RunResult) -> None:
         """Write a cell whole or not at all."""

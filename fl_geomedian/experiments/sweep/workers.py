@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -25,11 +26,11 @@ def _died(cell: RunConfig) -> RunResult:
     )
 
 
-def run_cell(config: RunConfig) -> RunResult:
+def run_cell(config: RunConfig, logs: Path | None = None) -> RunResult:
     """On one core, since every core has a cell of its own."""
     os.environ["OMP_NUM_THREADS"] = "1"
     with threadpool_limits(1):
-        return replace(run(config), model={})
+        return replace(run(config, logs=logs), model={})
 
 
 def _end_with(lifeline: Any) -> None:
@@ -45,7 +46,9 @@ def _end_with(lifeline: Any) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def run_locally(cells: Sequence[RunConfig], jobs: int) -> Iterator[RunResult]:
+def run_locally(
+    cells: Sequence[RunConfig], jobs: int, logs: Path | None = None
+) -> Iterator[RunResult]:
     """Each worker is a pool of its own, so that a process that dies takes only its cell along."""
     spawn = multiprocessing.get_context("spawn")
     lifeline, held = spawn.Pipe(duplex=False)
@@ -57,7 +60,7 @@ def run_locally(cells: Sequence[RunConfig], jobs: int) -> Iterator[RunResult]:
             while waiting and len(running) < jobs:
                 pool = idle.pop() if idle else ProcessPoolExecutor(1, spawn, _end_with, (lifeline,))
                 cell = waiting.popleft()
-                running[pool.submit(run_cell, cell)] = cell, pool
+                running[pool.submit(run_cell, cell, logs)] = cell, pool
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 cell, pool = running.pop(future)
                 if not isinstance(future.exception(), BrokenProcessPool):
@@ -74,7 +77,9 @@ def run_locally(cells: Sequence[RunConfig], jobs: int) -> Iterator[RunResult]:
         held.close()
 
 
-def run_on_ray(cells: Sequence[RunConfig], address: str) -> Iterator[RunResult]:
+def run_on_ray(
+    cells: Sequence[RunConfig], address: str, logs: Path | None = None
+) -> Iterator[RunResult]:
     """Every node of the cluster needs this package, the data and any modules of the user's."""
     if ":" not in address:  # Ray would take other words as leave to find or start a cluster
         raise ValueError(f"the Ray address must be HOST:PORT or ray://HOST:PORT, not {address!r}")
@@ -84,7 +89,7 @@ def run_on_ray(cells: Sequence[RunConfig], address: str) -> Iterator[RunResult]:
     ray.init(address=address, log_to_driver=False)
     try:
         task: Any = ray.remote(num_cpus=1, max_retries=1)(run_cell)
-        running = {task.remote(cell): cell for cell in cells}
+        running = {task.remote(cell, logs): cell for cell in cells}
         while running:
             (done,), _ = ray.wait(list(running))
             cell = running.pop(done)

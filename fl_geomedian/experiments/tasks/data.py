@@ -10,6 +10,8 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.plugins import find
+from fl_geomedian.experiments.tasks.cifar import read_cifar
+from fl_geomedian.experiments.tasks.fortunes import read_fortunes
 from fl_geomedian.experiments.tasks.idx import read_idx
 
 _FLOWER_DATASETS = "flwr-datasets/"
@@ -105,6 +107,9 @@ DATASETS: dict[str, Callable[[str], Task]] = {
     "mnist": lambda folder: _from_idx(
         folder, "Fetch MNIST's four IDX files, for instance with torchvision.datasets.MNIST,"
     ),
+    "cifar-10": lambda folder: _standardised(*read_cifar(folder, 10)),
+    "cifar-100": lambda folder: _standardised(*read_cifar(folder, 100)),
+    "fortunes": lambda folder: Task(*read_fortunes(folder or "/usr/share/games/fortunes")),
 }
 
 

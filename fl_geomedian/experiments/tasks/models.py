@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from torch import nn
+
+from fl_geomedian.experiments.tasks.resnet import resnet20
 
 Builder = Callable[[tuple[int, ...], int], nn.Module]
 
@@ -32,4 +35,10 @@ def cnn(shape: tuple[int, ...], classes: int) -> nn.Module:
     return nn.Sequential(*blocks[0], *blocks[1], nn.Flatten(), nn.Linear(features, classes))
 
 
-MODELS: dict[str, Builder] = {"logistic": logistic, "mlp": mlp, "cnn": cnn}
+MODELS: dict[str, Builder] = {
+    "logistic": logistic,
+    "mlp": mlp,
+    "cnn": cnn,
+    "resnet20": partial(resnet20, nn.BatchNorm2d),
+    "resnet20-gn": partial(resnet20, partial(nn.GroupNorm, 2)),
+}

@@ -1,5 +1,6 @@
 """Local training and testing for one config, and the ClientApp that does the training."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
@@ -18,11 +19,13 @@ from fl_geomedian.experiments.plugins import find
 from fl_geomedian.experiments.tasks.batched import is_stack, sgd_steps
 from fl_geomedian.experiments.tasks.data import load_task
 from fl_geomedian.experiments.tasks.models import MODELS
+from fl_geomedian.experiments.tasks.options import AUGMENTS, SCHEDULES, augmented, cross_entropy
 from fl_geomedian.experiments.tasks.splits import SPLITS
 from fl_geomedian.flower.messages.records import data_of, to_record
 from fl_geomedian.flower.round.screening import read_model
 
 Tensors = Mapping[str, torch.Tensor]
+_STEPS = {"cross-entropy": cross_entropy}
 
 
 @contextmanager
@@ -47,10 +50,21 @@ class Trainer:
         build = find(config.model, MODELS, "model")
         self.task = task = load_task(config.dataset, config.data_dir)
         self._classes, self._brightest = task.classes, float(task.test_inputs.max())
-        if config.clients > len(task.train_labels) // 2:
+        self._schedule = SCHEDULES[check_name(config.schedule, SCHEDULES, "schedule")]
+        self._step = find(config.train_step or "cross-entropy", _STEPS, "train-step")
+        if (
+            check_name(config.augment, AUGMENTS, "augment") != "none"
+            and task.train_inputs.ndim != 4
+        ):
+            raise ValueError(f"augment needs images, which {config.dataset} does not hold")
+        order = np.random.default_rng(0).permutation(len(task.train_labels))
+        cut = math.ceil(config.validation * len(order))
+        self._held_out, dealt = order[:cut], np.sort(order[cut:])
+        if config.clients > len(dealt) // 2:
             raise ValueError(f"{config.dataset} has too few examples for {config.clients} clients")
         rng = np.random.default_rng(config.seed)
-        self.parts = split(task.train_labels, config.clients, config.alpha, rng)
+        parts = split(task.train_labels[dealt], config.clients, config.alpha, rng)
+        self.parts = [dealt[part] for part in parts]
         with _repeatable(config.seed):
             self.model: torch.nn.Module = build(task.train_inputs.shape[1:], self._classes)
         try:
@@ -60,7 +74,9 @@ class Trainer:
         self._state = self.model.state_dict()
         self._parameters = [p for p in self.model.parameters() if p.requires_grad]
         self.initial = _record(self._state)
-        self._stacked = is_stack(self.model) and config.device == "cpu" and not config.momentum
+        extras = config.momentum, config.local_epochs, config.weight_decay, config.train_step
+        plain = (config.device, config.augment) == ("cpu", "none") and not any(extras)
+        self._stacked = plain and is_stack(self.model)
 
     def train(
         self,
@@ -75,21 +91,24 @@ class Trainer:
         start = self._load(arrays)
         self.model.train()
         momenta = list(self._tensors(memory.array_records.get("momentum", ArrayRecord())).values())
-        total = 0.0
+        losses, rate = [], self._rate(server_round)
         with _repeatable(int(rng.integers(2**62))):
-            for _ in range(config.local_steps):
-                inputs, labels = self._batch(partition, rng)
-                loss = torch.nn.functional.cross_entropy(self.model(inputs), labels)
+            for inputs, labels in self._batches(partition, rng):
+                loss = self._step(self.model, inputs, labels)
                 steps = list(torch.autograd.grad(loss, self._parameters))
+                if decay := config.weight_decay:
+                    steps = [
+                        s + decay * p.data for s, p in zip(steps, self._parameters, strict=True)
+                    ]
                 if config.momentum:
                     pairs = zip(steps, momenta or steps, strict=True)
                     steps = momenta = [new.lerp(old, config.momentum) for new, old in pairs]
                 for parameter, step in zip(self._parameters, steps, strict=True):
-                    parameter.data.sub_(step, alpha=config.learning_rate)
-                total += loss.item()
+                    parameter.data.sub_(step, alpha=rate)
+                losses.append(loss.item())
         if momenta:
             memory["momentum"] = _record({str(k): value for k, value in enumerate(momenta)})
-        return self._reply(self._state, start, partition, total / config.local_steps)
+        return self._reply(self._state, start, partition, sum(losses) / len(losses))
 
     def can_batch(self, partition: int) -> bool:
         """Whether `train_batch` can take this client."""
@@ -111,7 +130,7 @@ class Trainer:
                 inputs[at], labels[at] = self._poisoned(inputs[at], labels[at])
         with _repeatable(0):
             batches = torch.as_tensor(inputs), torch.as_tensor(labels)
-            stacks, losses = sgd_steps(list(start.values()), *batches, config.learning_rate)
+            stacks, losses = sgd_steps(list(start.values()), *batches, self._rate(server_round))
         return [
             self._reply(dict(zip(start, own, strict=True)), start, partition, loss)
             for partition, loss, *own in zip(partitions, losses.tolist(), *stacks, strict=True)
@@ -124,14 +143,24 @@ class Trainer:
             scale = config.strength or config.clients / config.byzantine
             for key, _ in self.model.named_parameters():
                 state[key].sub_(start[key]).mul_(scale).add_(start[key])
-        # Every client takes the same number of steps, so all claim the same weight.
-        seen = config.local_steps * config.batch_size
+        sized = config.weighting == "size"
+        seen = len(self.parts[partition]) if sized else config.local_steps * config.batch_size
         metrics = MetricRecord({"num-examples": seen, "loss": loss})
         return RecordDict({"arrays": _record(state), "metrics": metrics})
 
-    def accuracy(self, arrays: ArrayRecord) -> float:
-        """The share of the test set that a model gets right."""
-        return float(np.mean(self._predict(arrays, self.task.test_inputs) == self.task.test_labels))
+    def test(self, arrays: ArrayRecord) -> tuple[float, float]:
+        """The share of the test set that a model gets right, and its cross-entropy, kept finite."""
+        outputs, labels = self._outputs(arrays, self.task.test_inputs), self.task.test_labels
+        loss = torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels))
+        accuracy = np.mean(outputs.numpy().argmax(axis=1) == labels)
+        return float(accuracy), float(loss.nan_to_num(1e30, 1e30))
+
+    def validate(self, arrays: ArrayRecord) -> float | None:
+        """The accuracy on the held-out training data, if there is any."""
+        if not len(rows := self._held_out):
+            return None
+        guesses = self._predict(arrays, self.task.train_inputs[rows])
+        return float(np.mean(guesses == self.task.train_labels[rows]))
 
     def trigger_success(self, arrays: ArrayRecord) -> float:
         """The share of test examples of other labels that the trigger turns to its target."""
@@ -140,6 +169,9 @@ class Trainer:
             np.mean(self._predict(arrays, with_trigger(others, self._brightest)) == TARGET)
         )
 
+    def _rate(self, server_round: int) -> float:
+        return self.config.learning_rate * self._schedule((server_round - 1) / self.config.rounds)
+
     def _rows(self, partition: int, rng: np.random.Generator) -> Array:
         examples = self.parts[partition]
         return rng.choice(examples, min(self.config.batch_size, len(examples)), replace=False)
@@ -147,20 +179,28 @@ class Trainer:
     def _poisoned(self, inputs: Array, labels: Array) -> tuple[Array, Array]:
         return poisoned(self.config.attack, inputs, labels, self._classes, self._brightest)
 
-    def _batch(self, partition: int, rng: np.random.Generator) -> list[torch.Tensor]:
-        rows = self._rows(partition, rng)
-        batch = self.task.train_inputs[rows], self.task.train_labels[rows]
-        if partition < self.config.byzantine:
-            batch = self._poisoned(*batch)
-        return [torch.as_tensor(values, device=self.config.device) for values in batch]
+    def _batches(self, partition: int, rng: np.random.Generator) -> Iterator[list[torch.Tensor]]:
+        config, examples = self.config, self.parts[partition]
+        count = max(len(examples) // config.batch_size, 1)  # in an epoch, which leaves none out
+        epochs = (rng.permutation(examples) for _ in range(config.local_epochs))
+        chosen = [rows for order in epochs for rows in np.array_split(order, count)]
+        for rows in chosen or [self._rows(partition, rng) for _ in range(config.local_steps)]:
+            inputs = augmented(self.task.train_inputs[rows], config.augment, rng)
+            batch = inputs, self.task.train_labels[rows]
+            if partition < config.byzantine:
+                batch = self._poisoned(*batch)
+            yield [torch.as_tensor(values, device=config.device) for values in batch]
 
     def _predict(self, arrays: ArrayRecord, inputs: Array) -> Array:
+        return np.asarray(self._outputs(arrays, inputs).numpy().argmax(axis=1))
+
+    def _outputs(self, arrays: ArrayRecord, inputs: Array) -> torch.Tensor:
         self._load(arrays)
         self.model.eval()
         with _repeatable(0), torch.no_grad():
             batches = torch.split(torch.as_tensor(inputs), 2000)
             outputs = [self.model(batch.to(self.config.device)) for batch in batches]
-        return torch.cat(outputs).argmax(dim=1).cpu().numpy()
+        return torch.cat(outputs).float().cpu()
 
     def _tensors(self, arrays: ArrayRecord) -> dict[str, torch.Tensor]:
         model = read_model(data_of(arrays)) if arrays else {}

@@ -1,0 +1,27 @@
+"""`fl-geomedian list`."""
+
+import textwrap
+
+from fl_geomedian.cli.console import plain_errors
+
+
+def names() -> None:
+    """Show the attacks, defences, data sets and models that experiments can name."""
+    with plain_errors():
+        from fl_geomedian.defences.steps import STEPS
+        from fl_geomedian.experiments.baselines.registry import DEFENCES, OPTIMISERS
+        from fl_geomedian.experiments.engines.run import ATTACK_NAMES
+        from fl_geomedian.experiments.tasks.data import DATASETS
+        from fl_geomedian.experiments.tasks.models import MODELS
+
+    lists = {
+        "Attacks": ATTACK_NAMES,
+        "Defences": ["filter+geomedian", *DEFENCES, "capped+peer-geomedian"],
+        "Before a defence": [f"{step}+" for step in STEPS],
+        "After a defence": [f"+{name}" for name in OPTIMISERS],
+        "Data sets": [*DATASETS, "flwr-datasets/NAME"],
+        "Models": [*MODELS],
+    }
+    for title, known in lists.items():
+        print(f"{title}:", *textwrap.wrap(", ".join(known), 76, break_on_hyphens=False), sep="\n  ")
+    print("Your own attack, defence, data set or model is MODULE:NAME.")

@@ -1,0 +1,45 @@
+"""`fl-geomedian report`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.table import Table
+
+from fl_geomedian.cli.console import console, notes, plain_errors, printable
+
+if TYPE_CHECKING:
+    from fl_geomedian.experiments.result import RunResult
+
+
+def report(folder: Annotated[Path, typer.Argument(help="The --out of a sweep.")]) -> None:
+    """Draw the report from all cells stored so far, even while the sweep runs."""
+    with plain_errors():
+        from fl_geomedian.experiments.sweep.store import Store
+
+        if not any(folder.glob("cells/*.json")):
+            raise ValueError(f"{folder} holds no cells: give the --out of a sweep")
+        store = Store(folder)
+        for line in store.set_aside():
+            typer.echo(line, err=True)
+        if not store.results:
+            raise ValueError(f"every cell in {folder} is outdated: run its sweep again")
+        show_report(store.in_order(), folder, folder.resolve().name)
+
+
+def show_report(results: Sequence["RunResult"], out: Path, name: str) -> None:
+    """Write the report, and print its worst cases and warnings."""
+    from fl_geomedian.experiments.report.page import write_report
+    from fl_geomedian.experiments.report.summary import summarise
+
+    settings, warn = summarise(results), notes("Warning")
+    page = write_report(settings, out, name)
+    for setting in settings:
+        table = Table("aggregator", "worst case", "under", title=printable(setting.title))
+        for defence, (_, cell) in setting.worst_cases().items():
+            table.add_row(printable(defence), cell.text, printable(setting.under(defence)))
+        console().print(table)
+        for sentence in setting.warnings:
+            warn(sentence)
+    print(f"Report: {page}")

@@ -1,0 +1,128 @@
+"""The report's heat maps."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import FuncNorm, Normalize, to_rgba
+from matplotlib.figure import Figure
+
+from fl_geomedian.experiments.report.style import panels
+from fl_geomedian.experiments.report.summary import Cell, Setting
+
+Entry = tuple[float, str]  # a value, negative if the run failed, and its text
+_FAILED = "#cccccc"
+
+
+def accuracy_scale(settings: Sequence[Setting]) -> ScalarMappable:
+    """One for a whole report, by the root of the points lost, so that small losses show too."""
+    best = max(1, *(cell.mean for setting in settings for cell in setting.cells.values()))
+    functions = lambda x: -np.sqrt(np.maximum(best - x, 0)), lambda y: best - y**2
+    return ScalarMappable(FuncNorm(functions, 0, best), "viridis")
+
+
+def accuracies(setting: Setting, scale: ScalarMappable) -> Figure:
+    """Mean and spread for each attack and defence."""
+    entries = {key: (cell.score, cell.text) for key, cell in setting.cells.items()}
+    return _contest(setting, entries, scale, f"Test accuracy (%): {setting.title}")
+
+
+def triggers(setting: Setting) -> Figure | None:
+    """How often a backdoor works."""
+    title = "The trigger works (%)"
+    return _percentages(setting, lambda cell: cell.trigger_success, "viridis_r", title)
+
+
+def detection(setting: Setting) -> Figure | None:
+    """How well the weights tell attackers from honest clients."""
+    title = "An honest client outweighs an attacker (% of pairs)"
+    return _percentages(setting, lambda cell: cell.detection, "viridis", title)
+
+
+def share_against_skew(series: Sequence[Setting], scale: ScalarMappable, columns: int) -> Figure:
+    """Each defence's worst case, by hostile share and Dirichlet's alpha."""
+    defences = list(dict.fromkeys(defence for one in series for defence in one.defences))
+    figure, axes = panels(defences, columns)
+    ordered = sorted(series, key=lambda one: (-one.config.alpha, one.config.byzantine))
+    places = [
+        (f"{s.config.alpha:g}", f"{s.config.byzantine / s.config.clients:.0%}") for s in ordered
+    ]
+    rows = list(dict.fromkeys(row for row, _ in places))
+    shares = sorted({share for _, share in places}, key=lambda text: int(text[:-1]))
+    for panel, defence in zip(axes, defences, strict=True):
+        worst = zip(places, (one.worst_cases().get(defence) for one in ordered), strict=True)
+        cells = {place: found[1] for place, found in worst if found}
+        entries = {place: (cell.score, cell.text.split()[0]) for place, cell in cells.items()}
+        _paint(panel, rows, shares, entries, scale)
+        panel.set(xlabel="Hostile clients", ylabel="Dirichlet alpha")
+    return figure
+
+
+def client_shares(setting: Setting, defence: str) -> Figure | None:
+    """For the first seed. Attackers lie below the red line."""
+    runs = {attack: c.runs[0] for attack, c in setting.against(defence).items() if c.runs[0].shares}
+    if not runs:
+        return None
+    figure, axes = panels(list(runs), height=1.7)
+    clients, hostile = setting.config.clients, setting.config.byzantine
+    for panel, (attack, run) in zip(axes, runs.items(), strict=True):
+        extent = 0.5, len(run.shares) + 0.5, 0.5, clients + 0.5
+        shown = {"vmin": 0, "vmax": 200 / clients, "origin": "lower", "aspect": "auto"}
+        image = panel.imshow(
+            100 * np.transpose(run.shares), extent=extent, interpolation="none", **shown
+        )
+        panel.locator_params(integer=True, nbins=4)
+        if hostile and attack != "none":
+            panel.axhline(hostile + 0.5, color="red")
+    figure.colorbar(image, ax=axes, label="Share (%)", extend="max", aspect=30)
+    figure.supxlabel("Round", size=9)
+    figure.supylabel("Client", size=9)
+    return figure
+
+
+def _percentages(
+    setting: Setting, read: Callable[[Cell], float | None], colours: str, title: str
+) -> Figure | None:
+    values = {key: read(cell) for key, cell in setting.cells.items()}
+    entries = {key: (value, f"{value:.0f}") for key, value in values.items() if value is not None}
+    scale = ScalarMappable(Normalize(0, 100), colormaps[colours])
+    return _contest(setting, entries, scale, title) if entries else None
+
+
+def _contest(
+    setting: Setting, entries: Mapping[tuple[str, str], Entry], scale: ScalarMappable, title: str
+) -> Figure:
+    attacks = [a for a in setting.attacks if any(a == attack for attack, _ in entries)]
+    defences = [d for d in setting.defences if any(d == defence for _, defence in entries)]
+    size = max(2.3 + 0.95 * len(defences), 0.085 * len(title)), 1.3 + 0.3 * len(attacks)
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(title, size=10)
+    panel = figure.add_subplot()
+    _paint(panel, attacks, defences, entries, scale)
+    names = [name.replace("+", "+\n").replace(":", ":\n") for name in defences]
+    panel.set_xticks(range(len(defences)), names, size=8)
+    bar = figure.colorbar(scale, ax=panel, aspect=8 + 2 * len(attacks), pad=0.01)
+    if isinstance(scale.norm, FuncNorm):  # evenly along the bar
+        bar.set_ticks(np.floor(scale.norm.inverse(np.linspace(0, 1, 5))).clip(0))
+    return figure
+
+
+def _paint(
+    panel: Any,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    entries: Mapping[tuple[str, str], Entry],
+    scale: ScalarMappable,
+) -> None:
+    """A cell that failed is grey, and one that was not run is white."""
+    colours = np.ones((len(rows), len(columns), 4))
+    for (row, column), (value, text) in entries.items():
+        y, x = rows.index(row), columns.index(column)
+        colours[y, x] = scale.to_rgba(np.array([value]))[0] if value >= 0 else to_rgba(_FAILED)
+        ink = "white" if colours[y, x, :3] @ [0.3, 0.6, 0.1] < 0.5 else "black"
+        panel.text(x, y, text, ha="center", va="center", color=ink)
+    panel.imshow(colours, aspect="auto", interpolation="none")
+    panel.set_xticks(range(len(columns)), columns)
+    panel.set_yticks(range(len(rows)), rows)
