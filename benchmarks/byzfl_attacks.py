@@ -13,7 +13,7 @@ from rivals import load
 
 from fl_geomedian import geometric_median
 from fl_geomedian.experiments.attacks import classic as attacks
-from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping
+from fl_geomedian.experiments.baselines.rules import CentredClipping
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.engines.run import run
 
@@ -40,7 +40,6 @@ PAIRS = {
     "mimic (ByzFL is told whom to copy)": (attacks.mimic(scene), theirs.Mimic(copied)(honest)),
     "nnm, then the median": medians("nnm", steps.NNM(4)),
     "arc, then the median": medians("arc", steps.ARC(4)),
-    "caf (theirs estimates the eigenvector)": (Caf()(everyone, 4), steps.CAF(4)(everyone.copy())),
     "centred clipping, radius 10": (
         CentredClipping(10.0, 3)(everyone),
         steps.CenteredClipping(L=3, tau=10.0)(everyone.copy()),
@@ -52,7 +51,7 @@ differences = {name: abs(ours - other).max() for name, (ours, other) in PAIRS.it
 for name, difference in differences.items():
     row(name, f"{difference:.0e}")
 header("aggregator", "accuracy on digits under sign-flip")
-for name in ("TrMean", "MultiKrum", "CenteredClipping", "CAF"):
+for name in ("TrMean", "MultiKrum", "CenteredClipping"):
     aggregator = f"arc+nnm+byzfl.aggregators:{name}"
     result = run(RunConfig(aggregator=aggregator, attack="sign-flip", rounds=20))
     row(aggregator, f"{result.accuracy:.1%} {result.note}")
