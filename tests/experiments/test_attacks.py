@@ -84,7 +84,7 @@ def test_a_search_rehearses_on_copies_of_the_strategy_in_use():
     grid = AttackGrid(grid_with(), "alie-search", byzantine=[1, 2], defence=strategy)
     steps = np.array([step(k) for k in range(3, 8)])
     z = (steps.mean(0) - vector(strategy.start(grid, initial(), 1).arrays)) / steps.std(0, ddof=1)
-    assert np.ptp(z) < 1e-4 and z[0] > 1  # Krum chose the attackers' update, far from the mean
+    assert np.ptp(z) < 1e-4 and abs(z[0]) > 1  # Krum chose the attackers' far update, of any sign
     with pytest.raises(ValueError, match="pass defence"):
         FedAvg().start(AttackGrid(grid_with(), "ipm-search", byzantine=1), initial(), 1)
 

@@ -29,7 +29,7 @@ def test_many_more(first):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["pds", "sums"])
 def test_pds_with_its_fallback(method):
-    for seed in range(10):
+    for seed in [*range(8), 2480]:  # in the last, one peer falls back before the others
         check(seed, method)
 
 

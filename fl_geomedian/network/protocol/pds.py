@@ -54,9 +54,12 @@ class Pds:
             )
 
     def for_view(self, view: int) -> Method:
-        """The view decides, so that peers fall back together, and never for dead leaders alone."""
+        """Never for dead leaders alone. All follow the first peer, or it might wait alone."""
         contest = self._contest
-        if not contest.work.settings.fallback or view < contest.ports.council.tolerate + _TRIES:
+        if not contest.work.settings.fallback:
+            return self
+        begun = any(said.body.whole for said in contest.attendance.matching().values())
+        if not begun and view < contest.ports.council.tolerate + _TRIES:
             return self
         contest.ports.warn("pds has failed in this round: every update now goes to every peer")
         return Relay(contest)
