@@ -177,12 +177,14 @@ def test_relay_keeps_variances_among_the_honest_ones(tmp_path):
     assert results[1].median["running_var"] == [0.01]
 
 
+@pytest.mark.slow
 def test_a_mismatch_is_named(tmp_path, caplog):
     with pytest.raises(NoMajority):
         together(network(tmp_path, nx.path_graph(2)), [update_of(0), update_of(1, 7)])
     assert caplog.text.count("differs from this peer") >= 1
 
 
+@pytest.mark.slow
 def test_long_models_go_by_a_few_sums_and_their_statistics_by_value(tmp_path):
     def take_part(number, config):
         def model(start, scale):

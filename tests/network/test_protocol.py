@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from fl_geomedian import geometric_median
+from fl_geomedian import geometric_median, peer_median
 from fl_geomedian.network import NoAgreement, NoMajority, RoundFailed
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.council import Council
@@ -55,6 +55,31 @@ def test_a_dead_peer_costs_at_most_one_timeout(method, fault):
     assert {1, 2, 3, 4} <= set(outcome.value.voters) and outcome.seconds < 4 * TIMEOUT
 
 
+@pytest.mark.parametrize(("late", "used"), [(0.6, True), (np.inf, False)])
+def test_pds_waits_a_little_for_a_link_that_is_still_coming_up(late, used):
+    def owner(process):
+        yield m.MEDIAN, points[process.me]
+
+    graph, points = nx.cycle_graph(5), [update_of(k) for k in range(5)]
+    world = Simulation(graph, 1, method="pds")
+    world.may_link = lambda one, other: world.now >= late or {one.me, other.me} != {0, 4}
+    world.at(late, world.relink)
+    peers = [world.add(k, owner) for k in graph]
+    world.run(100 * TIMEOUT)
+    expected = peer_median(points, graph if used else nx.path_graph(5))
+    assert agreed(peers).exchanges == expected.exchanges and agreed(peers).seconds < TIMEOUT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shift", [0.01, 0.3, 1e9])
+def test_a_forged_sketch_carries_no_long_result_past_the_check(shift):
+    updates = {k: update_of(k, 20_000) for k in FIVE}
+    liar = {0: lies.false_result(None, shift)}
+    outcome = agreed(one_round(FIVE, 1, liar, updates, method="pds", fallback=True))
+    median = geometric_median([updates[k] for k in outcome.value.voters], tol=1e-9).median
+    assert {1, 2, 3, 4} <= set(outcome.value.voters) and abs(outcome.result - median).max() < 1e-5
+
+
 @pytest.mark.parametrize("lie", lies.LIES)
 @pytest.mark.parametrize("liar", [0, 2], ids=["leader", "follower"])
 def test_relay_gives_the_median_whatever_one_peer_does(lie, liar):
@@ -74,6 +99,7 @@ def test_a_peer_that_holds_up_a_round_is_named(topic):
     )
 
 
+@pytest.mark.slow
 def test_more_liars_than_tolerated_stop_a_round_but_set_no_result():
     far = {k: lies.false_result(None) for k in (0, 1)}
     for peer in one_round(FIVE, 1, {k: t | lies.keeps_quiet_on(m.PREVOTE) for k, t in far.items()}):

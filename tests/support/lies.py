@@ -1,5 +1,7 @@
 """What a simulated peer may do wrong. Each takes a random source, and gives a process's traits."""
 
+import base64
+
 import numpy as np
 
 from fl_geomedian.network.protocol import messages as m
@@ -73,21 +75,30 @@ def false_seed(rng):
     return own(lambda said, to: said._replace(body="ab") if said.topic == m.SHARE else said)
 
 
-def false_result(rng):
-    """As the leader it proposes 1e9, and votes for that."""
+def opposed(check):
+    """A sketch that would cancel those of many peers who all point its way."""
+    sketch = np.frombuffer(base64.b64decode(check.sketch), "<f4") * np.float32(-1e6)
+    return check._replace(sketch=base64.b64encode(sketch.tobytes()).decode())
+
+
+def false_result(rng, shift=1e9):
+    """As the leader it proposes a result that is `shift` off, and forges a sketch to suit."""
 
     def bend(work):
         def solve(*arguments, real=work.solve):
             solved = real(*arguments)
-            far = np.full(work.update.length, 1e9).view(np.uint8)
+            far = np.full(work.update.length, shift).view(np.uint8)
             return solved and solved._replace(result=far)
 
         def moved(start, change, counters, real=work.update.moved):
-            return real(start, change + 1e9, counters)
+            return real(start, change + shift, counters)
 
         work.solve, work.update.moved = solve, moved
 
-    return {"bend": bend}
+    def forge(said, to):
+        return said._replace(body=opposed(said.body)) if said.topic == m.CHECK else said
+
+    return {"bend": bend} | own(forge)
 
 
 def votes_for_all(rng):

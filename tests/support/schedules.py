@@ -87,6 +87,8 @@ def schedule(seed, method="relay", *, council=None, shape=None, lies=LIES):
     world.at(CALM, shuffle, False)
     with patch.object(pds, "LONG", 0 if method == "sums" else SIZE):  # short vectors are quicker
         world.run(CALM + 100 * TIMEOUT, honest)
+    for process in world.processes:  # calls that are still open end when they are collected
+        process.fuse = float("inf")
     return world, honest, sent
 
 

@@ -5,6 +5,7 @@ import heapq
 import itertools
 import json
 import random
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -129,6 +130,9 @@ class Simulation:
         self.relink()
 
     def kill(self, process):
+        process.fuse = -1
+        with suppress(Crash):  # or its call would write to the disk whenever it is collected
+            process.replica.begin(None, None)
         process.replica, process.fuse = None, float("inf")
         self.relink()
         if process.downtime < float("inf"):

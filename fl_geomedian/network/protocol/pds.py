@@ -21,6 +21,7 @@ from fl_geomedian.peers.summed import LONG, Mean, summed_median
 from fl_geomedian.updates.weights import majority_radius
 
 _TRIES = 2  # views that fail, before the method is given up
+_TO_LINK = 2.0  # seconds in which a link may follow the last. Longer would delay a first round
 
 
 class Pds:
@@ -73,6 +74,7 @@ class Pds:
             ),
             most=contest.patience / 2,
         )
+        yield from contest.wait(self._links_have_settled, most=min(_TO_LINK, contest.patience / 4))
         self._note_stalls()
         entering, entries = contest.board.on(m.ENTER, contest.view), attendance.present()
         graph = contest.board.live_graph(
@@ -166,6 +168,14 @@ class Pds:
             return found
         finally:
             self.exchanges += wire.exchanges
+
+    def _links_have_settled(self) -> bool:
+        """A plan that lacks links takes more exchanges, and its edge caps protect less."""
+        board, live = self._contest.board, self._contest.attendance.live()
+        if all(board.is_live(*edge) for edge in self._contest.ports.graph.subgraph(live).edges()):
+            return True
+        changed = max(board.arrival(said)[1] for said in board.on(m.LINKS).values())
+        return self._contest.replica.now >= changed + _TO_LINK
 
     def _read_plan(self) -> tuple[dict[int, m.Entry], dict[int, str], Graph]:
         contest, said = self._contest, self._contest.from_leader(m.PLAN)
