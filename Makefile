@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
-BENCHMARKS ?= aggregate solver scale exchanges network transport byzfl_attacks
+BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards byzfl_attacks
 
 .PHONY: demo test quick test-oldest lint bench
 
@@ -13,7 +13,7 @@ test: .venv/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 quick: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 -m 'not slow and not runtime'
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m 'not slow and not runtime'
 
 test-oldest: .venv-oldest/.ready
 	.venv-oldest/bin/pytest --numprocesses 2 -m 'not runtime' tests/flower

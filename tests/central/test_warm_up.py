@@ -64,6 +64,7 @@ def called(monkeypatch):
         (70_000, 4, "f4", {}),
     ],
 )
+@pytest.mark.slow
 def test_a_median_needs_no_other_kernel_even_under_attack(n, d, dtype, options, called):
     warm_up(n, d, dtype, Settings(**options))
     background.wait()

@@ -11,10 +11,13 @@ import pytest
 import safetensors.numpy
 import safetensors.torch
 import torch
+import typer
 
 from fl_geomedian import geometric_median
 from fl_geomedian.cli import peer as command
+from fl_geomedian.network import Peer
 from fl_geomedian.network.config import read_config
+from fl_geomedian.network.setup import create_peer_identity
 from fl_geomedian.peers import make_graph
 from tests.support.checkpoints import load_folder, save_folder
 from tests.support.command import invoke
@@ -81,6 +84,54 @@ def test_a_peer_alone_writes_nothing(tmp_path):
     result = invoke("peer", "run", network(tmp_path, nx.path_graph(3))[0], *files, "--timeout", 0.3)
     assert result.exit_code == 1 and "Missing: peer-1, peer-2" in result.stderr
     assert not (tmp_path / "out.npy").exists()
+
+
+def checks(configs, capsys):
+    """What `peer check` prints at some peers at once, and how many of them find a fault."""
+
+    def check(config):
+        with contextlib.suppress(typer.Exit):
+            return command.check(config, timeout=4) is None
+
+    with ThreadPoolExecutor(len(configs)) as pool:
+        faults = list(pool.map(check, configs)).count(None)
+    return capsys.readouterr().out, faults
+
+
+@pytest.mark.slow
+def test_check_tells_a_sound_network_and_what_it_can_bear(tmp_path, capsys):
+    text, faults = checks(network(tmp_path, nx.path_graph(4), tolerate=1), capsys)
+    assert (text.count(": fine"), faults) == (12, 0)
+    assert text.count("any 0 faulty: the loss of peer-") == 4
+    assert not list(tmp_path.glob("*/rounds-*"))
+
+
+@pytest.mark.slow
+def test_check_names_each_fault_of_a_set_up(tmp_path, capsys):
+    configs = network(tmp_path / "net", nx.complete_graph(4), tolerate=1)
+    configs[1].write_text(configs[1].read_text().replace("tolerate = 1", "tolerate = 0"))
+    stranger = create_peer_identity(tmp_path / "peer-2")
+    own = configs[2].read_text().replace(configs[2].with_name("peer-2.crt").read_text(), "NEW")
+    configs[2].write_text(own.replace("NEW", stranger.read_text()))
+    shutil.copy(stranger.with_name("key.pem"), configs[2].parent)
+    with Peer(configs[1]), Peer(configs[2]):
+        text, faults = checks(configs[:1], capsys)
+    assert faults == 1 and "peer-1: its tolerate, weights" in text
+    assert "peer-2: it answers, but TLS fails" in text and "peer-3: nothing answers" in text
+
+
+def test_change_keeps_what_is_not_given(tmp_path):
+    options = "--tolerate", 1, "--weight", "peer-2=1.5", "--fallback", "relay"
+    assert invoke("peer", "init", tmp_path / "old", "--peers", 4, *options).exit_code == 0
+    (tmp_path / "g.txt").write_text("0 1\n1 2\n2 ann\nann 0\n")
+    words = tmp_path / "old/peer-0", tmp_path / "new", "--topology", tmp_path / "g.txt"
+    assert invoke("peer", "change", *words).exit_code == 0
+    old, new = (read_config(tmp_path / f"{own}/peer.toml") for own in ("old/peer-0", "new/ann"))
+    assert (new.tolerate, new.fallback, new.council.weights) == (1, True, (1, 1, 1, 1.5))
+    assert [m.certificate.pem for m in new.members[1:]] == [
+        m.certificate.pem for m in old.members[:3]
+    ]
+    assert len({member.address for member in new.members}) == 4
 
 
 def test_init_keeps_keys_private_and_never_overwrites_them(tmp_path):

@@ -79,6 +79,20 @@ def test_with_the_mod_the_server_gets_the_median_from_every_node(tmp_path, optio
     assert (metrics["geomedian-missing"], arrays["count"].numpy()) == (0, 1)
 
 
+@pytest.mark.slow
+def test_with_the_mod_a_long_model_goes_by_a_few_sums(tmp_path):
+    updates = np.random.default_rng(0).standard_normal((5, 10**6), dtype=np.float32)
+
+    def reply(message):
+        own = {"w": updates[message.metadata.dst_node_id - 1]}
+        return RecordDict({"arrays": record(own), "metrics": MetricRecord({"num-examples": 1})})
+
+    arrays, metrics, _ = through_the_mod(tmp_path, reply, record({"w": np.zeros(10**6, "f4")}))
+    central = geometric_median(updates, tol=1e-9)
+    assert np.linalg.norm(arrays["w"].numpy() - central.median) < 1e-5 * central.distances.min()
+    assert metrics["geomedian-certified"] and metrics["geomedian-node-bytes"] < 5 * 4e6
+
+
 def test_the_mod_takes_a_subset_complex_numbers_and_a_mask(tmp_path):
     mask = np.array([0, -np.inf])
 

@@ -1,8 +1,12 @@
 """PDS on sketches, and its certificate, against the central solver."""
 
+from functools import cache, partial
+
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.special import softmax
+from sklearn.datasets import load_digits
 
 from fl_geomedian import geometric_median
 from fl_geomedian.peers import certificate, make_graph
@@ -21,43 +25,65 @@ def cloud(n=8):
     return (rng.standard_t(3, (n, D)) + shared + 3 * rng.normal(size=D)) * rng.lognormal(size=D)
 
 
-def with_first(rows):
-    points = cloud()
-    points[: len(rows(points))] = rows(points)
-    return points
+@cache
+def trained():
+    """Five SGD steps of an MLP on the digits, by 8 peers that each have a few of the classes."""
+    pixels, labels = load_digits(return_X_y=True)
+    rng, updates = np.random.default_rng(0), []
+    start = rng.normal(0, 0.1, (64, 300)), rng.normal(0, 0.1, (300, 10))
+    for shard in np.array_split(np.argsort(labels + rng.normal(size=len(labels))), 8):
+        first, second = start
+        for batch in rng.choice(shard, (5, 32)):
+            hidden = np.maximum((inputs := pixels[batch] / 16) @ first, 0)
+            errors = (softmax(hidden @ second, axis=1) - np.eye(10)[labels[batch]]) / 32
+            first = first - 0.1 * inputs.T @ (errors @ second.T * (hidden > 0))
+            second = second - 0.1 * hidden.T @ errors
+        updates.append(np.concatenate([first - start[0], second - start[1]], axis=None))
+    return np.array(updates)
 
 
-def pulled(strength):
+def with_first(points, rows):
+    return np.vstack([rows, points[len(rows) :]])
+
+
+def pulled(points, strength):
     """The others pull the first point with this many votes: up to one, the median lies on it."""
-    points = cloud()
     centre, way = geometric_median(points[1:], tol=1e-12).median, points[0] - points.mean(axis=0)
     low, high = 0.0, 1.0
     for _ in range(40):
-        points[0] = centre + (middle := (low + high) / 2) * way
-        offsets = points[1:] - points[0]
+        offsets = points[1:] - (first := centre + (middle := (low + high) / 2) * way)
         pull = norm((offsets / np.linalg.norm(offsets, axis=1)[:, None]).sum(axis=0))
         low, high = (middle, high) if pull < strength else (low, middle)
-    return points
+    return with_first(points, [first])
 
 
 CASES = {
-    "clean": cloud,
-    "colluders": lambda: with_first(lambda p: [p.mean(axis=0) - 0.5 * p.std(axis=0)] * 3),
-    "1e30": lambda: with_first(lambda p: [np.full(D, 1e30)] * 3),
-    "1e300": lambda: with_first(lambda p: 1e300 * np.eye(3, D)),
-    "most are equal": lambda: with_first(lambda p: [p[0]] * 5),
-    "far from the start": lambda: cloud() + 1e5,
-    **{f"pull {s}": lambda s=s: pulled(s) for s in (0.5, 0.997, 1.003, 1.05)},
+    "clean": lambda p: p,
+    "colluders": lambda p: with_first(p, [p.mean(axis=0) - 0.5 * p.std(axis=0)] * 3),
+    "1e30": lambda p: with_first(p, np.full_like(p[:3], 1e30)),
+    "1e300": lambda p: with_first(p, 1e300 * np.eye(*p[:3].shape)),
+    "most are equal": lambda p: with_first(p, [p[0]] * 5),
+    "far from the start": lambda p: p + 1e5,
+    **{f"pull {s}": partial(pulled, strength=s) for s in (0.5, 0.997, 1.003, 1.05)},
 }
+
+
+def assert_on_the_median(points):
+    means, converged, _ = sums_in_turns(points, make_graph("ring", 8))
+    median = geometric_median(points.astype(float), tol=1e-12).median
+    assert converged and len({mean.tobytes() for mean in means}) == 1
+    rounding = max(np.finfo(points.dtype).eps / 2, 1e-12) * norm(median)
+    assert norm(means[0] - median) <= 1e-5 * spread(points, median) + rounding
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_all_peers_end_on_the_central_median(case):
-    points = CASES[case]()
-    means, converged, _ = sums_in_turns(points, make_graph("ring", 8))
-    median = geometric_median(points, tol=1e-12).median
-    assert converged and len({mean.tobytes() for mean in means}) == 1
-    assert norm(means[0] - median) <= 1e-5 * spread(points, median) + 1e-12 * norm(median)
+    assert_on_the_median(CASES[case](cloud()))
+
+
+@pytest.mark.parametrize("case", [c for c in CASES if c not in ("1e300", "far from the start")])
+def test_and_on_real_updates_in_float32(case):
+    assert_on_the_median(CASES[case](trained()).astype(np.float32))
 
 
 @pytest.mark.parametrize("graph", [nx.star_graph(4), nx.path_graph(5), nx.complete_graph(5)])

@@ -42,6 +42,7 @@ DEFENCES: dict[str, Callable[..., Any]] = {
 OPTIMISERS = ("fedavgm", "fedadam")
 FILTER, CAPPED = "filter", "capped"
 _BUCKET = 2
+_WEIGHTING: dict[str, Any] = {"equal": "equal", "size": "reported"}  # as strategies name them
 _SAMPLING: dict[str, Any] = {
     "min_train_nodes": 1,
     "min_available_nodes": 1,
@@ -88,14 +89,14 @@ def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -
         "pre_aggregators": steps,
         "spectral_filter": filtered,
         "seed": config.seed,
-        "weighting": "reported" if config.weighting == "size" else "equal",
+        "weighting": _WEIGHTING[config.weighting],
     }
     return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
 
 
 def _peers(config: RunConfig, capped: bool) -> flower.Strategy:
     peers = {"topology": config.topology, "edge_cap": "auto" if capped else None, **_SAMPLING}
-    peers["weighting"] = "reported" if config.weighting == "size" else "equal"
+    peers["weighting"] = _WEIGHTING[config.weighting]
     return LyingPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
 
 
