@@ -17,10 +17,8 @@ from fl_geomedian.network import Peer, init_peers
 from fl_geomedian.peers import make_graph
 from fl_geomedian.peers.topology import Topology
 
-CASES = [
-    *(f"{graph}:{method}" for graph in ("ring:6:4", "ring:16:4") for method in ("pds", "relay")),
-    *("random-regular:16:4:pds", "random-regular:6:10:pds", "ring:16:10:pds"),
-]
+GRAPHS = [f"{topology}:{n}" for topology in ("ring", "random-regular") for n in (6, 16)]
+CASES = [f"{graph}:{run}" for graph in GRAPHS for run in ("4:pds", "4:relay", "10:pds")]
 
 
 def take_part(method, size, barrier, number, config):

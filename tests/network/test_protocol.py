@@ -70,6 +70,19 @@ def test_pds_waits_a_little_for_a_link_that_is_still_coming_up(late, used):
     assert agreed(peers).exchanges == expected.exchanges and agreed(peers).seconds < TIMEOUT
 
 
+@both_methods
+def test_a_leader_waits_for_an_update_that_the_others_already_have(method):
+    def owner(process):
+        yield m.MEDIAN, updates[process.me]
+
+    world = Simulation(FIVE, 1, method=method)
+    world.delay = lambda one, to, kind: 1 if (one.me, to.me, kind) == (4, 0, m.BLOB) else 0.05
+    updates = [{"w": update_of(k), "count": np.array(k)} for k in FIVE]
+    peers = [world.add(k, owner) for k in FIVE]
+    world.run(100 * TIMEOUT)
+    assert all(len(peer.outcomes[0].value.voters) == 5 and not peer.log for peer in peers)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.01, 0.3, 1e9])
 def test_a_forged_sketch_carries_no_long_result_past_the_check(shift):

@@ -68,6 +68,11 @@ class Attendance:
                 self._replica.complain(peer, reason or late)
         return True
 
+    def on_their_way(self) -> bool:
+        """Whether updates that were announced may still arrive. The others may have them."""
+        announced = self.matching()
+        return any(k in announced and not reason for k, reason in self._absent().items())
+
     def check_numbers(self) -> None:
         """Raise `NoMajority` if too few are here, and no more will come in time."""
         if self._suffice():

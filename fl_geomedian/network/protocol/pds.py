@@ -69,7 +69,8 @@ class Pds:
         contest, attendance = self._contest, self._contest.attendance
         yield from contest.wait(
             lambda: (
-                attendance.live() <= contest.entered()
+                not attendance.on_their_way()
+                and attendance.live() <= contest.entered()
                 and nx.is_connected(contest.board.live_graph(attendance.live()))
             ),
             most=contest.patience / 2,

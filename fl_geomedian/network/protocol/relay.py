@@ -25,10 +25,11 @@ class Relay:
         return self
 
     def lead(self) -> Waiting[None]:
-        contest, entries = self._contest, self._contest.attendance.present()
+        contest, attendance = self._contest, self._contest.attendance
+        yield from contest.wait(lambda: not attendance.on_their_way(), most=contest.patience / 2)
+        entries = attendance.present()
         value, _ = self._value({k: said.body for k, said in entries.items()})
         contest.board.say(m.PROPOSE, contest.view, Proposal(value, tuple(entries.values())))
-        yield from ()
 
     def follow(self) -> Waiting[Value]:
         contest, held = self._contest, self._replica.blobs.held
