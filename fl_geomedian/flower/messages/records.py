@@ -88,7 +88,7 @@ class Records:
         if raw.has_error():
             raise BadReply("it reports an error")
         name = self._settings.weighted_by_key
-        metrics = _only(raw.content.metric_records, "MetricRecord")
+        metrics = _only(raw.content, MetricRecord)
         if name not in metrics:
             remedy = f"Clients must report {name!r}, or weighted_by_key must name what they report."
             raise BadReply(f"it lacks the metric {name!r}", remedy)
@@ -96,7 +96,7 @@ class Records:
         if stage != TRAIN:
             return Reply(raw, examples, metrics)
         data = {}
-        for key, array in _only(raw.content.array_records, "ArrayRecord").items():
+        for key, array in _only(raw.content, ArrayRecord).items():
             check_serialisation(array.stype)
             if key not in frozen:
                 data[key] = array.data
@@ -134,8 +134,10 @@ def _addressees(sent: Sequence[Message]) -> dict[str, int]:
     return {m.metadata.message_id: m.metadata.dst_node_id for m in sent if m.metadata.message_id}
 
 
-def _only(records: Mapping[str, Any], kind: str) -> Any:
+def _only(content: RecordDict, kind: type) -> Any:
+    """Not by `metric_records` and the like, which cost more than all other screening."""
+    records = [record for record in content.values() if isinstance(record, kind)]
     if len(records) != 1:
-        remedy = f"A reply must hold exactly one {kind}, as under FedAvg."
-        raise BadReply(f"it holds {len(records)} {kind}s, not one", remedy)
-    return next(iter(records.values()))
+        remedy = f"A reply must hold exactly one {kind.__name__}, as under FedAvg."
+        raise BadReply(f"it holds {len(records)} {kind.__name__}s, not one", remedy)
+    return records[0]

@@ -125,7 +125,7 @@ def node_name(node: Any) -> str:
 
 def as_finite(value: Any) -> float | None:
     """`value` as a float, if it is a finite number."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         return None
     try:
         return float(value) if math.isfinite(value) else None
