@@ -13,7 +13,7 @@ from rivals import load
 
 from fl_geomedian import geometric_median
 from fl_geomedian.experiments.attacks import classic as attacks
-from fl_geomedian.experiments.baselines.rules import CentredClipping
+from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.engines.run import run
 
@@ -23,6 +23,9 @@ honest = rng.normal(1, 1, (16, 500))
 scene = attacks.Scene(honest, 4, rng)
 everyone = np.vstack([honest, [attacks.sign_flip(scene)] * 4])
 copied = int(np.argmin(np.linalg.norm(honest - attacks.mimic(scene), axis=1)))
+# ByzFL's CAF takes one step of the power method, which is exact only on a line. It also lets points
+# that it has dropped set the scale. So the two agree only where the first step nearly ends the work.
+line = np.append(np.linspace(-1, 1, 16), [2.0] * 4)[:, None]
 
 
 def medians(name, step):
@@ -40,6 +43,7 @@ PAIRS = {
     "mimic (ByzFL is told whom to copy)": (attacks.mimic(scene), theirs.Mimic(copied)(honest)),
     "nnm, then the median": medians("nnm", steps.NNM(4)),
     "arc, then the median": medians("arc", steps.ARC(4)),
+    "caf, on a line": (Caf()(line, 4), steps.CAF(4)(line.copy())),
     "centred clipping, radius 10": (
         CentredClipping(10.0, 3)(everyone),
         steps.CenteredClipping(L=3, tau=10.0)(everyone.copy()),
