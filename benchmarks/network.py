@@ -19,6 +19,7 @@ from fl_geomedian.peers.topology import Topology
 
 GRAPHS = [f"{topology}:{n}" for topology in ("ring", "random-regular") for n in (6, 16)]
 CASES = [f"{graph}:{run}" for graph in GRAPHS for run in ("4:pds", "4:relay", "10:pds")]
+CASES += [f"ring:{n}:0.1:{method}" for n in (6, 16) for method in ("pds", "relay")]
 
 
 def take_part(method, size, barrier, number, config):

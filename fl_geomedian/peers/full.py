@@ -3,6 +3,7 @@
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.peers.coding import Exact
 from fl_geomedian.peers.control import Control, exchange_limit
 from fl_geomedian.peers.pds import FARTHEST
 from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
@@ -24,7 +25,7 @@ def full_median(
         peak = majority_radius(peaks, weights)
         control = Control(topology, weights, reaches, peak, tol, distrustful=capped)
         target = vector / max(control.unit, peaks[wire.place] / FARTHEST)
-        stepper = Stepper(wire, control, target, cap)
+        stepper = Stepper(wire, control, target, cap, Exact())
     yield from stepper.run(max_exchanges or exchange_limit(topology, distrustful=capped))
     with np.errstate(all="ignore"):
         return stepper.pds.estimates[0] * control.unit, control.converged

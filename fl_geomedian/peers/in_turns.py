@@ -1,5 +1,6 @@
 """Run the generators of all peers in this process, and count what each sends."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -15,12 +16,12 @@ from fl_geomedian.updates.weights import majority_radius
 
 
 class LocalWire:
-    """A `Wire`. `sent` counts bytes by the kind of number that they hold."""
+    """A `Wire`. `sent` counts bytes by dtype: the long sums alone go as uint8."""
 
     def __init__(self, topology: Topology, place: int, post: dict[tuple[int, ...], Array]) -> None:
         self.topology, self.place, self._post = topology, place, post
         self.step = self.exchanges = 0
-        self.sent = {"float64": 0, "uint8": 0}
+        self.sent = Counter[str]()
 
     def send(self, neighbour: int, numbers: Array) -> None:
         self._post[self.place, neighbour, self.step] = numbers

@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.peers.coding import Coding
 from fl_geomedian.peers.control import REPORT, Control
 from fl_geomedian.peers.pds import make_pds
 from fl_geomedian.peers.topology import Topology
 
 Result = TypeVar("Result")
 Waiting = Generator[None, None, Result]
-_UNKNOWN = 1e100  # a report that is missing or makes no sense counts as far from done
 
 
 class Wire(Protocol):
@@ -41,30 +41,36 @@ class Census(NamedTuple):
 class Stepper:
     """`target` is this peer's vector, in the control's unit. The estimate starts at zero."""
 
-    def __init__(self, wire: Wire, control: Control, target: Floats, cap: float | None) -> None:
-        self._wire, self._control = wire, control
+    def __init__(
+        self, wire: Wire, control: Control, target: Floats, cap: float | None, coding: Coding
+    ) -> None:
+        self._wire, self._control, self._coding = wire, control, coding
         self.pds = make_pds(control, np.array([wire.place]), target[None], np.zeros(1), cap)
 
     def run(self, limit: int) -> Waiting[None]:
         """Until the control has finished. Each message also carries the stage's reports so far."""
-        wire, control, n = self._wire, self._control, self._control.topology.n
-        neighbours, reports = sorted(wire.topology.graph[wire.place]), np.full((n, REPORT), -1.0)
+        wire, control, coding = self._wire, self._control, self._coding
+        neighbours = sorted(wire.topology.graph[wire.place])
+        reports = np.full((wire.topology.n, REPORT), -1, coding.reports)
         for exchange in range(1, limit + 1):
             if control.finished:
                 break
             wire.step, wire.exchanges = wire.step + 1, wire.exchanges + 1
-            own = np.concatenate([reports.ravel(), self.pds.estimates[0]], dtype="<f8")
+            with np.errstate(all="ignore"):
+                own = coding.write(self.pds.estimates[0], reports)
             for neighbour in neighbours:
                 wire.send(neighbour, own)
-            messages = yield from wire.receive(neighbours, len(own), "<f8")
-            heard = np.array(messages).reshape(-1, len(own))
-            del messages
-            for theirs in heard[:, : reports.size]:
-                reports = np.where(reports < 0, theirs.reshape(n, REPORT), reports)
+            messages = yield from wire.receive(neighbours, len(own), own.dtype.str)
             with np.errstate(all="ignore"):
-                self.pds.hear(heard[:, reports.size :])
+                heard, theirs = coding.read(messages, self.pds.estimates[0])
+                del messages
+                for other in theirs:
+                    reports = np.where(reports < 0, other.reshape(reports.shape), reports)
+                self.pds.hear(heard)
                 if exchange % control.stage_length == 0:
                     if exchange > control.stage_length:
-                        control.renew(np.where(reports < 0, _UNKNOWN, reports).clip(max=_UNKNOWN))
-                    reports = np.full((n, REPORT), -1.0)
-                    reports[wire.place] = self.pds.report()[0].clip(max=_UNKNOWN)
+                        # A report that is missing or makes no sense counts as far from done.
+                        sound = (reports >= 0) & (reports < coding.most)
+                        control.renew(np.where(sound, reports, coding.most).astype(np.float64))
+                    reports = np.full_like(reports, -1)
+                    reports[wire.place] = self.pds.report()[0].clip(max=coding.most)

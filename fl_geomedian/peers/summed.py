@@ -12,7 +12,9 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.peers.certificate import BLOCK, measure
+from fl_geomedian.peers.coding import Differences
 from fl_geomedian.peers.control import Control, exchange_limit
+from fl_geomedian.peers.packing import pack, packed_size, unpack
 from fl_geomedian.peers.pds import FARTHEST
 from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
 from fl_geomedian.peers.tree import stream, total_of
@@ -22,7 +24,7 @@ LONG = 16_384  # numbers. Up to here, full PDS sends little more
 Blocks = Callable[[int], Floats]  # a new array with the k-th `BLOCK` numbers of a vector
 _GAIN = 0.01  # of the error, in each sum: about that of a sketch
 _MOST_SUMS = 8
-_GROUP = 512  # numbers that share a scale
+_WORD = "<i2"  # of the sums. Bytes would lose more than the sketch does
 
 
 class Mean:
@@ -50,19 +52,19 @@ class Mean:
         def add(k: int, below: list[Array]) -> Array:
             lost = self._lost[self.parts[k]]
             total = self.offset(k) * change if change else np.zeros(len(lost))
-            for part in (lost, *(_unpacked(message, len(lost)) for message in below)):
+            for part in (lost, *(unpack(message, len(lost), _WORD) for message in below)):
                 total += part
-            message = _packed(total)
-            lost[:] = total - _unpacked(message, len(lost))
+            message = pack(total, _WORD)
+            lost[:] = total - unpack(message, len(lost), _WORD)
             return message
 
         @np.errstate(all="ignore")
         def take(k: int, message: Array) -> None:
             value = self.value[self.parts[k]]
-            value += _unpacked(message, len(value))
+            value += unpack(message, len(value), _WORD)
 
-        groups = [-(-(part.stop - part.start) // _GROUP) for part in self.parts]
-        yield from stream(self._wire, [g * (8 + 2 * _GROUP) for g in groups], "u1", add, take)
+        sizes = [packed_size(part.stop - part.start, _WORD) for part in self.parts]
+        yield from stream(self._wire, sizes, "u1", add, take)
 
 
 def summed_median(
@@ -78,7 +80,8 @@ def summed_median(
     with np.errstate(all="ignore"):
         control = Control(wire.topology, votes, census.reaches, np.inf, tol)
         scale = max(control.unit, reach / FARTHEST)
-        stepper = Stepper(wire, control, direction * (reach / scale), None)
+        coding = Differences(len(direction), len(wire.topology.graph[me]))
+        stepper = Stepper(wire, control, direction * (reach / scale), None, coding)
     if control.finished:
         return True
     weights, coefficient = votes, 0.0
@@ -107,17 +110,3 @@ def summed_median(
                 return True
         weights = votes * total[:n].clip(0.5, 2)
     return False
-
-
-def _packed(numbers: Floats) -> Array:
-    groups = np.pad(numbers, (0, -len(numbers) % _GROUP)).reshape(-1, _GROUP)
-    scales = np.maximum(groups.max(axis=1), -groups.min(axis=1)).clip(1e-300) / 32767
-    groups /= scales[:, None]
-    whole = np.rint(groups, out=groups).astype("<i2")
-    return np.concatenate([scales.astype("<f8").view(np.uint8), whole.ravel().view(np.uint8)])
-
-
-def _unpacked(message: Array, count: int) -> Floats:
-    cut = 8 * -(-count // _GROUP)
-    groups = message[cut:].view("<i2").reshape(-1, _GROUP) * message[:cut].view("<f8")[:, None]
-    return np.asarray(groups.ravel()[:count])

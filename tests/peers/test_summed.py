@@ -92,7 +92,7 @@ def test_weights_and_several_chunks(graph):
     means, converged, wires = sums_in_turns(points, graph, weights)
     median = geometric_median(points, weights, tol=1e-12).median
     assert converged and norm(means[0] - median) <= 1e-5 * spread(points, median)
-    assert np.mean([wire.sent["uint8"] for wire in wires]) <= 4 * 4 * points.shape[1]
+    assert np.mean([wire.sent.total() for wire in wires]) <= 4 * 4 * points.shape[1]
 
 
 def test_no_peer_of_a_complete_graph_has_many_children():

@@ -41,32 +41,31 @@ def keeps_quiet_on(*topics):
 
 
 def iterates_of(value):
-    return payloads(m.STEP, lambda old: np.full(len(old) // 8, value).view(np.uint8))
+    return payloads(m.STEP, lambda old: np.resize(np.array([value], float).view(np.uint8), len(old)))
 
 
 def biased(shift, size):
     """True reports, and an estimate of `size` values that is a little off."""
 
+    @np.errstate(all="ignore")
     def change(old):
-        numbers = old.view("<f8").copy()
-        numbers[-size:] += shift
-        return numbers.view(np.uint8)
+        new = old.copy()
+        new[-8 * size :].view("<f8")[:] += shift
+        return new
 
     return payloads(m.STEP, change)
 
 
 def false_sums(rng):
-    """Partial sums, distances or votes: it scales whatever goes over the tree, of one kind."""
-    factor, large = rng.choice([0.0, -1.0, 1.5, 1e9]), rng.random() < 0.5
+    """It scales one kind of message: partial sums, sketched estimates, or distances and votes."""
+    factor, kind = rng.choice([0.0, -1.0, 1.5, 1e9]), int(3 * rng.random())
 
     @np.errstate(all="ignore")
     def change(old):
-        numbers = old.view("<f8").copy()
-        if len(old) % 1032 == 0 and large:  # a scale and 512 integers for each group
-            numbers[: len(old) // 1032] *= factor
-        elif len(numbers) < 12 and not large:
-            numbers *= factor
-        return numbers.view(np.uint8)
+        new, own = old.copy(), 0 if len(old) % 1032 == 0 else 1 if len(old) > 520 else 2
+        if own == kind:  # the first two begin with a scale, for their 512 integers
+            new[: len(old) if kind == 2 else 8].view("<f8")[:] *= factor
+        return new
 
     return payloads(m.STEP, change)
 
