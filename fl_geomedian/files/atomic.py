@@ -11,6 +11,8 @@ from typing import IO
 @contextmanager
 def atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
     """Write beside `path`, and take its place only once everything is on disk."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path} cannot be written: there is no folder {path.parent}")
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:

@@ -44,6 +44,25 @@ def test_a_round_without_a_model_says_why_and_the_run_ends_with_an_error(api, ca
     assert set(got.strategy.reports[4].dropped) == set(map(api.node, [1, 2, 3]))
 
 
+@pytest.mark.parametrize("deltas", [False, True])
+@pytest.mark.parametrize("idle", [0, 3, 5])
+def test_a_model_that_stands_still_is_told_once(api, caplog, deltas, idle):
+    def train(model, node):
+        start = START if deltas else model
+        return start if node <= idle else noisy(start, node)
+
+    api.run(START, train, deltas=deltas)
+    assert len(lines(caplog, "changes nothing", WARNING)) == (idle > 0)
+    assert not lines(caplog, "inf times", WARNING)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_whole_models_sent_as_deltas_are_told(api, caplog, whole):
+    first = {"0": np.arange(50.0)}
+    api.run(first, lambda model, node: noisy(model if whole else START, node), deltas=True)
+    assert len(lines(caplog, "leave deltas out", WARNING)) == whole
+
+
 def test_max_failed_rounds_counts_rounds_in_a_row(api):
     calls = []
 

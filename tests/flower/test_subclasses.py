@@ -1,6 +1,7 @@
 """Subclasses of our strategies, and subclasses of Flower's under Robust."""
 
 import json
+from logging import WARNING
 
 import numpy as np
 import pytest
@@ -39,6 +40,16 @@ def test_own_configure_never_leaves_a_stale_model(api, deltas):
     own = with_method(api.method("configure_train"), instructions if api.legacy else messages)
     train = (lambda model, node: plus_one(START, node)) if deltas else plus_one
     assert api.run(START, train, subclass=own, deltas=deltas).model["0"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_model_that_a_subclass_makes_without_the_median_is_told(caplog, robust):
+    class Own(GeoMedian):
+        def aggregate_train(self, server_round, replies):
+            return (GeoMedian if robust else FedAvg).aggregate_train(self, server_round, replies)
+
+    Own(fraction_evaluate=0.0).start(LocalGrid(client_app(plus_one), 3), record(START), 2)
+    assert len(lines(caplog, "is not robust", WARNING)) == (0 if robust else 2)
 
 
 def test_a_model_of_the_subclasss_own_is_the_one_that_counts():

@@ -37,7 +37,7 @@ def data_of(parameters: Parameters) -> dict[str, bytes]:
 class Results:
     """The legacy API's `Translation`, under the settings of a FedAvg."""
 
-    configure_name = "configure_fit"
+    configure_name, aggregate_name = "configure_fit", "aggregate_fit"
     by_position = True
 
     def __init__(self, settings: FedAvg) -> None:

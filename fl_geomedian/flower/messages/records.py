@@ -46,7 +46,7 @@ def as_metrics(metrics: dict[str, Any]) -> MetricRecord | None:
 class Records:
     """The Message API's `Translation`, under the settings of a FedAvg."""
 
-    configure_name = "configure_train"
+    configure_name, aggregate_name = "configure_train", "aggregate_train"
     by_position = False
 
     def __init__(self, settings: FedAvg) -> None:

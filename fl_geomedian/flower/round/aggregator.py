@@ -184,6 +184,8 @@ def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
 
     nodes, distances = list(found.distances), np.array(list(found.distances.values()))
     far = far_points(distances, _length(plan), step_length)
+    if far and not np.median(distances):
+        return {nodes[k]: "differs where most are equal" for k in far}
     return {
         nodes[k]: f"{ratio:.3g} times as far from the median as most" for k, ratio in far.items()
     }

@@ -78,7 +78,7 @@ class Journal:
             return screened.veto
         text = f"only {good} of {asked} nodes gave a good reply, and min_good_replies is {needed}"
         for reason, count in Counter(screened.reasons().values()).most_common(1):
-            text += f". For {count} of the others, {reason}"
+            text += f". The commonest cause, for {count}: {reason}"
         return text
 
     def record(

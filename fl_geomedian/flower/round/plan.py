@@ -165,6 +165,22 @@ class Plan:
             return self.model | {k: _added(self.model[k], change) for k, change in median.items()}
         return self.model | median if self.frozen else median
 
+    def stands_still(self, median: Model) -> bool:
+        """Whether the median is what a node sends that has learnt nothing."""
+        if self._options.deltas:
+            return bool(self.measured) and not any(median[key].any() for key in self.measured)
+        start = self._start if self.measured else None
+        return start is not None and all(np.array_equal(median[k], start[k]) for k in self.measured)
+
+    @np.errstate(all="ignore")
+    def takes_models_for_changes(self, median: Model) -> bool:
+        """Whether the median of changes lies much nearer to the model than to zero."""
+        if not self._options.deltas:
+            return False
+        pairs = [(median[key], self.model[key]) for key in self.measured]
+        apart = np.hypot.reduce([np.linalg.norm(change - values) for change, values in pairs])
+        return bool(2 * apart < np.hypot.reduce([np.linalg.norm(change) for change, _ in pairs]))
+
     def loses_change(self, median: Model) -> bool:
         """Whether adding the median of changes to the model rounds much of it away."""
         narrow = {k: v.dtype for k, v in median.items() if v.dtype == np.float16}

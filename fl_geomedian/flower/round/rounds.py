@@ -23,6 +23,14 @@ from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 Metrics = dict[str, Any]
 # Puts the inner strategy at a start, and has it aggregate one reply. It may change the metrics.
 InnerStep = Callable[[Metrics, Model | None, Model], Model | None]
+_STILL = (
+    "The median of round {} changes nothing: nodes sent the model back as they got it. "
+    "Check that clients train, and reply with what they have trained"
+)
+_NOT_DELTAS = (
+    "With deltas=True the replies are added to the model, but they look like the model itself. "
+    "If clients send whole models, leave deltas out"
+)
 
 
 class Rounds:
@@ -34,6 +42,7 @@ class Rounds:
         self.api, self.aggregator, self.optimiser = api, aggregator, optimiser
         self.options = aggregator.options
         self.model: Model | None = None  # the newest that the strategy has seen or made
+        self.trainings = 0  # calls of `train`
         self.reset()
 
     def reset(self) -> None:
@@ -64,7 +73,7 @@ class Rounds:
         self, server_round: int, replies: Any, inner_step: InnerStep | None = None
     ) -> tuple[Model | None, Metrics]:
         """The next model, or None where the last must stay, and the round's metrics."""
-        plan = self._plan_for(server_round)
+        plan, self.trainings = self._plan_for(server_round), self.trainings + 1
         screened = self._screen(TRAIN, server_round, replies, partial(self._read_update, plan))
         plan.follow_majority(screened)
         start, asked = None if self.options.deltas else plan.start, len(screened.asked)
@@ -78,6 +87,10 @@ class Rounds:
             model = plan.next_model(found.median)
             if lossy or plan.loses_change(found.median):
                 self.journal.once(WARNING, "rounding", LOST_STEP)
+            elif plan.stands_still(found.median):
+                self.journal.once(WARNING, "still", _STILL.format(server_round))
+            elif self.roles is None and plan.takes_models_for_changes(found.median):
+                self.journal.once(WARNING, "deltas", _NOT_DELTAS)
             if self.optimiser and inner_step:
                 failure = "the inner strategy returned none"
                 try:

@@ -11,6 +11,7 @@ TRAIN, EVALUATE = "train", "evaluate"
 class Translation(Protocol):
     """Turns an API's models, instructions and replies into plain arrays and numbers, and back."""
 
+    aggregate_name: str
     configure_name: str  # of the method that sends a model out for training
     by_position: bool  # replies have no keys
 

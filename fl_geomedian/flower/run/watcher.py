@@ -8,12 +8,20 @@ what really went out and came back.
 import inspect
 from collections import Counter
 from collections.abc import Callable, Sequence
+from logging import WARNING
 from typing import Any, ClassVar
+
+from flwr.common import log
 
 from fl_geomedian.flower.round.rounds import Rounds
 from fl_geomedian.flower.round.screening import BadReply
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.progress import Run
+
+_NO_MEDIAN = (
+    "The model of round %s is not robust: the subclass made it without the median. Have it call "
+    "super().%s, and not FedAvg's"
+)
 
 
 class Call:
@@ -102,10 +110,17 @@ class Watcher:
         """Note which replies a subclass could pass on, so as not to miss those it holds back."""
         answers = self.rounds.answers(stage, call.round, replies)
         self.rounds.at_hand = {node for node, raw in answers if not isinstance(raw, BadReply)}
+        before = self.rounds.trainings
         try:
             result = call()
         finally:
             self.rounds.at_hand = set()
         if stage == TRAIN:
+            if answers and self.rounds.trainings == before and _holds_model(result):
+                log(WARNING, _NO_MEDIAN, call.round, self.rounds.api.aggregate_name)
             self.run.reached(stage, call.round)
         return result
+
+
+def _holds_model(result: Any) -> bool:
+    return isinstance(result, tuple | list) and any(model is not None for model in result[:1])
