@@ -24,7 +24,7 @@ scene = attacks.Scene(honest, 4, rng)
 everyone = np.vstack([honest, [attacks.sign_flip(scene)] * 4])
 copied = int(np.argmin(np.linalg.norm(honest - attacks.mimic(scene), axis=1)))
 # ByzFL's CAF takes one step of the power method, which is exact only on a line. It also lets points
-# that it has dropped set the scale. So the two agree only where the first step nearly ends the work.
+# that it has dropped set the scale. So the two agree only where one step nearly ends the work.
 line = np.append(np.linspace(-1, 1, 16), [2.0] * 4)[:, None]
 
 

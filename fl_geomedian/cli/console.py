@@ -1,5 +1,6 @@
 """What the commands share: consoles, progress bars and the way errors are shown."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
@@ -44,6 +45,16 @@ def plain_errors() -> Iterator[None]:
         )
     except (ValueError, TypeError, OSError) as error:
         fail(str(error))
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print Python's warnings as lines, without their place in the code."""
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        yield
+    say = notes("Warning")
+    for warning in warned:
+        say(str(warning.message))
 
 
 def notes(label: str = "Note") -> Callable[[str], None]:

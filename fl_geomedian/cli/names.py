@@ -13,6 +13,8 @@ def names() -> None:
         from fl_geomedian.experiments.engines.run import ATTACK_NAMES
         from fl_geomedian.experiments.tasks.data import DATASETS
         from fl_geomedian.experiments.tasks.models import MODELS
+        from fl_geomedian.experiments.tasks.splits import SPLITS
+        from fl_geomedian.peers.graphs import TOPOLOGIES
 
     lists = {
         "Attacks": ATTACK_NAMES,
@@ -21,7 +23,9 @@ def names() -> None:
         "After a defence": [f"+{name}" for name in OPTIMISERS],
         "Data sets": [*DATASETS, "flwr-datasets/NAME"],
         "Models": [*MODELS],
+        "Splits": [*SPLITS],
+        "Topologies": [*TOPOLOGIES],
     }
     for title, known in lists.items():
         print(f"{title}:", *textwrap.wrap(", ".join(known), 76, break_on_hyphens=False), sep="\n  ")
-    print("Your own attack, defence, data set or model is MODULE:NAME.")
+    print("Your own attack, defence, data set, model or train-step is MODULE:NAME.")

@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,13 +10,14 @@ import typer
 
 from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.checks.arrays import widen
-from fl_geomedian.cli.console import fail, notes, plain_errors
+from fl_geomedian.cli.console import fail, notes, plain_errors, plain_warnings
 from fl_geomedian.cli.median import masks_note
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.graph_files import read_graph
 from fl_geomedian.files.majority import common_extras
 from fl_geomedian.files.overwriting import check_apart
 from fl_geomedian.files.stored import Checkpoint
+from fl_geomedian.files.text import read_toml
 from fl_geomedian.peers.graphs import TOPOLOGIES, make_graph
 
 app = typer.Typer(no_args_is_help=True, help="Aggregate among peers, with no server.")
@@ -62,7 +62,8 @@ def init(
         else:
             graph = make_graph(topology, peers, degree=degree, seed=seed)
         shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
-        print(*init_peers(folder, graph, **shared), sep="\n")
+        with plain_warnings():
+            print(*init_peers(folder, graph, **shared), sep="\n")
 
 
 @app.command()
@@ -83,11 +84,16 @@ def change(
 ) -> None:
     """Write new configs that keep the keys, the model and the round count. Stop all peers first."""
     with plain_errors():
+        from fl_geomedian.network.config import PEER_FORMAT
         from fl_geomedian.network.setup import change_peers
 
         graph = read_graph(topology, notes()) if topology else None
         shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
-        print(*change_peers(_file(config), folder, graph, **shared), sep="\n")
+        with plain_warnings():
+            print(*(paths := change_peers(_file(config), folder, graph, **shared)), sep="\n")
+        start = read_toml(paths[0], PEER_FORMAT)["start"]
+        model = f"the model {start['model']}" if "model" in start else "no model"
+        notes()(f"The new network begins with round {start['round']}, and {model}.")
 
 
 @app.command()
@@ -99,18 +105,20 @@ def check(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     with plain_errors():
         from fl_geomedian.network.config import read_config
-        from fl_geomedian.network.survey import FINE, survey
+        from fl_geomedian.network.survey import FINE, bearable, survey
 
         own = read_config(_file(config))
         found, council = survey(own, read_positive(timeout, "--timeout")), own.council
-    for name, state in found.peers.items():
+    for name, state in found.items():
         print(f"{name}: {state}")
     stated = " by default, so a bare majority can decide uncertified rounds" * council.lenient
     print(f"tolerate is {council.tolerate}{stated}.")
     print(f"A result needs {council.quorum()} of {council.n} peers.")
-    parted = f": the loss of {', '.join(found.cut)} would part the graph" * bool(found.cut)
-    print(f"Rounds finish with any {found.bearable} faulty{parted}.")
-    if set(found.peers.values()) - {FINE}:
+    most, cut = bearable(own.graph, council)
+    print(f"Rounds finish with up to {most} faulty, whichever they are.")
+    if cut:
+        print(f"The loss of {', '.join(own.members[k].name for k in cut)} would part the graph.")
+    if set(found.values()) - {FINE}:
         raise typer.Exit(1)
 
 
@@ -191,12 +199,10 @@ def run(
         with checkpoints.blaming(source):
             model = {name: widen(stored.raw()) for name, stored in own.arrays.items()}
         try:
-            with peer, warnings.catch_warnings(record=True, action="always") as warned:
+            with peer, plain_warnings():
                 result, masks = aggregate_with_masks(peer, model)
         except RoundFailed as error:
             fail(str(error), status=1)
-        for warning in warned:
-            notes("Warning")(str(warning.message))
         if masks:
             note(masks_note(masks))
         arrays = {name: like.holding(result.median[name]) for name, like in own.arrays.items()}

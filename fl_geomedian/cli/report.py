@@ -36,10 +36,15 @@ def show_report(results: Sequence["RunResult"], out: Path, name: str) -> None:
     settings, warn = summarise(results), notes("Warning")
     page = write_report(settings, out, name)
     for setting in settings:
-        table = Table("aggregator", "worst case", "under", title=printable(setting.title))
+        shown = 4 if setting.rates else 3
+        heading = "aggregator", "worst case", "under", "learning rate"
+        table = Table(*heading[:shown], title=printable(setting.title))
         for defence, (_, cell) in setting.worst_cases().items():
-            table.add_row(printable(defence), cell.text, printable(setting.under(defence)))
+            row = defence, cell.text, setting.under(defence), f"{setting.rate(defence):g}"
+            table.add_row(*map(printable, row[:shown]))
         console().print(table)
         for sentence in setting.warnings:
             warn(sentence)
+        for defence, run in {r.config.aggregator: r for r in setting.runs if r.note}.items():
+            warn(f"{defence}, under {run.config.attack}: {run.note}")
     print(f"Report: {page}")

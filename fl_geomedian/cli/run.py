@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fl_geomedian.cli.console import fail, plain_errors, progress
+from fl_geomedian.cli.console import fail, notes, plain_errors, progress
 from fl_geomedian.files.text import read_toml
 from fl_geomedian.peers.graphs import TOPOLOGIES
 
@@ -65,6 +65,7 @@ def run(
         table = read_toml(config, CONFIG_FORMAT) if config else {}
         chosen = make_config(overlaid(table, {k: v for k, v in flags.items() if v is not None}))
         from fl_geomedian.experiments.engines.run import run as train
+        from fl_geomedian.experiments.report.fairness import NO_ATTACKERS, lacks_attackers
 
         with progress() as bars:
             bar = bars.add_task(f"{chosen.aggregator}, {chosen.attack}", total=chosen.rounds)
@@ -77,5 +78,9 @@ def run(
         print(f"Test accuracy after {len(result.curve) - 1} rounds: {result.accuracy:.1%}")
         if result.trigger_success is not None:
             print(f"The backdoor's trigger works on {result.trigger_success:.1%} of the test set.")
+    if lacks_attackers(result):
+        notes("Warning")(NO_ATTACKERS)
+    if result.status == "ok" and result.note:
+        notes("Warning")(result.note)
     if result.status != "ok":
         fail(f"{chosen.aggregator} {result.status}: {result.note}", status=1)

@@ -12,6 +12,9 @@ from fl_geomedian.checks.names import check_name
 def find(name: str, known: Mapping[str, Any], what: str) -> Any:
     """One of the `known` things, or the user's. Their module may be in the current folder."""
     if ":" not in name:
+        if "." in name and Path(f"{name.rpartition('.')[0]}.py").is_file():
+            own = ":".join(name.rsplit(".", 1))
+            raise ValueError(f"unknown {what} {name!r}. Did you mean {own!r}, with a colon?")
         return known[check_name(name, known, what)]
     module_name, _, attribute = name.partition(":")
     if str(Path.cwd()) not in sys.path:

@@ -1,6 +1,7 @@
 """Write the configs and identities of a new network, or of one whose members change."""
 
 import itertools
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,9 @@ from fl_geomedian.network.config import (
     read_config,
 )
 from fl_geomedian.network.driver import Driver
+from fl_geomedian.network.protocol.council import Council
 from fl_geomedian.network.protocol.messages import MEDIAN
+from fl_geomedian.network.survey import bearable
 from fl_geomedian.network.transport.identity import Certificate, create_identity
 from fl_geomedian.peers.graphs import Graph, numbered
 
@@ -114,7 +117,7 @@ def _write(
     sizes = {name: known[name].weight if name in known else 1.0 for name in names}
     for name, weight in (weights or {}).items():
         sizes[check_name(name, names, "peer")] = read_positive(weight, f"the weight of {name}")
-    make_council(list(sizes.values()), shared["tolerate"])
+    council = make_council(list(sizes.values()), shared["tolerate"])
     if shared["fallback"] is not None:
         check_name(shared["fallback"], ["relay"], "fallback")
     paths = {name: folder / name / "peer.toml" for name in names}
@@ -137,10 +140,22 @@ def _write(
             certificate = Certificate(read_text(source).encode(), name)
         peers[name] = {"address": places[name], "certificate": certificate.pem.decode()}
         peers[name] |= {"weight": sizes[name]} if set(sizes.values()) != {1.0} else {}
-    edges = [in_name_order(edge) for edge in nx.Graph(nx.relabel_nodes(graph, labels)).edges()]
+    named: Graph = nx.Graph(nx.relabel_nodes(graph, labels))
+    _warn_of_flaws(named, council, places)
+    edges = [in_name_order(edge) for edge in named.edges()]
     stated = {key: value for key, value in shared.items() if value is not None}
     for name, path in paths.items():
         table = {"format": PEER_FORMAT, "name": name, "key": KEY_FILE, **stated, "edges": edges}
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, tomli_w.dumps({**table, "peers": peers}, multiline_strings=True))
     return list(paths.values())
+
+
+def _warn_of_flaws(graph: Graph, council: Council, places: Mapping[str, str]) -> None:
+    local = [name for name, at in places.items() if at.startswith(("127.", "localhost:", "[::1]"))]
+    if 0 < len(local) < len(places):
+        text = f"other machines cannot reach {', '.join(local)} on loopback: give each an address"
+        warnings.warn(text, stacklevel=4)
+    if not council.lenient and (cut := bearable(graph, council)[1]):
+        text = f"tolerate is {council.tolerate}, but the loss of {', '.join(cut)} parts the graph"
+        warnings.warn(f"{text}, which can stop every round: add links", stacklevel=4)

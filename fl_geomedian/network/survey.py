@@ -1,31 +1,24 @@
 """What `peer check` finds: who answers, whose config differs, and what the graph can bear."""
 
 import socket
-from dataclasses import dataclass
+from typing import Any
 
 import networkx as nx
 
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.driver import Driver
+from fl_geomedian.network.protocol.council import Council
 from fl_geomedian.network.protocol.messages import LINKS, Links
 from fl_geomedian.network.protocol.replica import Replica
+from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.stepwise import Waiting
 
 FINE = "fine"
 _TO_BE_SEEN = 2.0  # seconds that this peer stays, so that the others' checks see all links too
 
 
-@dataclass(frozen=True)
-class Survey:
-    """By name, `FINE` or what is wrong; and how many may be faulty while the others finish."""
-
-    peers: dict[str, str]
-    bearable: int
-    cut: list[str]  # a smallest set of peers whose loss parts the others
-
-
-def survey(config: PeerConfig, seconds: float) -> Survey:
-    """Listen as this peer for up to `seconds`, without a vote and without touching its files."""
+def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
+    """By name, `FINE` or what is wrong. It listens as this peer, but never votes or writes."""
     driver, graph, names = (
         Driver(config, seconds, "", None),
         config.graph,
@@ -50,11 +43,16 @@ def survey(config: PeerConfig, seconds: float) -> Survey:
         states = {names[k]: _state(config, k, seen, heard) for k in graph if k != config.me}
     finally:
         driver.stop(at_once=True)
-    n, council = len(graph), config.council
-    complete = graph.number_of_edges() == n * (n - 1) // 2
-    cut = [] if complete else sorted(nx.minimum_node_cut(graph))
-    bearable = min(council.tolerate, n - council.quorum(), n if complete else len(cut) - 1)
-    return Survey(states, bearable, [names[k] for k in cut])
+    return states
+
+
+def bearable(graph: Graph, council: Council) -> tuple[int, list[Any]]:
+    """How many may be faulty while the others finish, and the nodes that limit that, if any do."""
+    n, most = len(graph), min(council.tolerate, council.n - council.quorum())
+    if graph.number_of_edges() == n * (n - 1) // 2:
+        return most, []
+    cut = sorted(nx.minimum_node_cut(graph))
+    return (len(cut) - 1, cut) if len(cut) <= most else (most, [])
 
 
 def _state(config: PeerConfig, peer: int, seen: dict[int, Links], heard: set[int]) -> str:

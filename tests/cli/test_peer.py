@@ -100,9 +100,11 @@ def checks(configs, capsys):
 
 @pytest.mark.slow
 def test_check_tells_a_sound_network_and_what_it_can_bear(tmp_path, capsys):
-    text, faults = checks(network(tmp_path, nx.path_graph(4), tolerate=1), capsys)
+    with pytest.warns(UserWarning, match=r"tolerate is 1, but the loss of peer-[12] parts"):
+        configs = network(tmp_path, nx.path_graph(4), tolerate=1)
+    text, faults = checks(configs, capsys)
     assert (text.count(": fine"), faults) == (12, 0)
-    assert text.count("any 0 faulty: the loss of peer-") == 4
+    assert text.count("up to 0 faulty") == text.count("would part the graph") == 4
     assert not list(tmp_path.glob("*/rounds-*"))
 
 
@@ -120,12 +122,17 @@ def test_check_names_each_fault_of_a_set_up(tmp_path, capsys):
     assert "peer-2: it answers, but TLS fails" in text and "peer-3: nothing answers" in text
 
 
+def test_init_warns_of_loopback_among_other_machines(tmp_path):
+    done = invoke("peer", "init", tmp_path, "--peers", 2, "--address", "peer-0=ann.example:9300")
+    assert done.exit_code == 0 and "Warning: other machines cannot reach peer-1" in done.stderr
+
+
 def test_change_keeps_what_is_not_given(tmp_path):
     options = "--tolerate", 1, "--weight", "peer-2=1.5", "--fallback", "relay"
     assert invoke("peer", "init", tmp_path / "old", "--peers", 4, *options).exit_code == 0
     (tmp_path / "g.txt").write_text("0 1\n1 2\n2 ann\nann 0\n")
     words = tmp_path / "old/peer-0", tmp_path / "new", "--topology", tmp_path / "g.txt"
-    assert invoke("peer", "change", *words).exit_code == 0
+    assert "begins with round 0, and no model" in invoke("peer", "change", *words).stderr
     old, new = (read_config(tmp_path / f"{own}/peer.toml") for own in ("old/peer-0", "new/ann"))
     assert (new.tolerate, new.fallback, new.council.weights) == (1, True, (1, 1, 1, 1.5))
     assert [m.certificate.pem for m in new.members[1:]] == [

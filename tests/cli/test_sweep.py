@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import tempfile
 from contextlib import ExitStack
@@ -90,7 +91,10 @@ def test_crashes_and_skips_are_results_and_their_text_stays_text(tmp_path):
         SMALL
         + f'rounds = 2\nbyzantine = 1\n[[grid]]\nattack = "malformed"\naggregator = {names[:2]}\n'
     )
-    assert sweep(tmp_path, text + f"[[grid]]\naggregator = {names[2:]}\n").exit_code == 0
+    done = sweep(tmp_path, text + f"[[grid]]\naggregator = {names[2:]}\n")
+    assert done.exit_code == 0 and re.search(
+        r"Rude, under none: .* in plugins.py, line", done.stderr
+    )
     statuses = [row["status"] for row in rows(tmp_path / "summary.csv")]
     assert statuses == ["ok", "crashed", "skipped", "crashed", "crashed"]
     page = (tmp_path / "report.html").read_text()

@@ -59,6 +59,29 @@ def test_unlike_columns_are_named(keys, words):
     assert words in warning
 
 
+@pytest.mark.parametrize(("best", "words"), [(0.1, "lowest"), (0.3, ""), (1, "highest")])
+def test_the_chosen_rate_is_shown_and_one_at_the_edge_is_named(best, words):
+    runs = [result(0.5, 0.5 + 0.1 * (rate == best), learning_rate=rate) for rate in (0.1, 0.3, 1)]
+    (setting,) = summarise(runs)
+    assert f"Learning rate & {best} " in latex_table(setting)
+    assert [words in text for text in setting.warnings] == [True] * bool(words)
+
+
+def test_an_attack_by_no_one_is_named():
+    assert (
+        "no attack took place" in summarise([result(0.5, attack="ipm", byzantine=0)])[0].warnings[0]
+    )
+    assert (
+        "no attack took place"
+        in invoke(*["run", "--rounds", "1", "--attack", "ipm", "--byzantine", "0"]).stderr
+    )
+
+
+def test_a_model_that_is_not_finite_is_named():
+    done = invoke("run", "--rounds", 1, "--attack", "nan", "--aggregator", "fedavg")
+    assert "Warning: the last model holds NaN" in done.stderr
+
+
 def test_latex_keeps_names_as_text_and_marks_the_best():
     (setting,) = summarise([result(0.5, aggregator="my_{rule}:\\x&50%"), result(0.6)])
     table = latex_table(setting)

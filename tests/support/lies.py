@@ -41,7 +41,9 @@ def keeps_quiet_on(*topics):
 
 
 def iterates_of(value):
-    return payloads(m.STEP, lambda old: np.resize(np.array([value], float).view(np.uint8), len(old)))
+    return payloads(
+        m.STEP, lambda old: np.resize(np.array([value], float).view(np.uint8), len(old))
+    )
 
 
 def biased(shift, size):

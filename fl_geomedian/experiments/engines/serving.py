@@ -2,12 +2,15 @@
 
 import random
 import time
+import traceback
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import numpy as np
 from flwr.app import ArrayRecord, Message
 from flwr.serverapp import Grid
 
+from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.experiments.attacks.grid import AttackGrid
 from fl_geomedian.experiments.attacks.liars import DISSENSUS
@@ -90,18 +93,22 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
             outcome = strategy.start(stage, copy_record(last), config.rounds, evaluate_fn=evaluate)
             metrics = outcome.train_metrics_clientapp
         except Exception as error:
+            where = traceback.extract_tb(error.__traceback__)[-1]
             crash = f"round {len(curve)}: {type(error).__name__} {quoted(error, 200)}"
+            crash += f" in {Path(where.filename).name}, line {where.lineno}"
+    model = read_model(data_of(last))
     skipped = (
         data_of(last) == data_of(trainer.initial)
         and "no round changed the model: too few clients for it?"
     )
     client_error = stage.client_error and f"a client failed with {quoted(stage.client_error, 200)}"
+    diverged = "the last model holds NaN or infinity" * (not all(map(all_finite, model.values())))
     reports = getattr(strategy, "reports", {}).values()
     nodes = range(1, config.clients + 1)
     return RunResult(
         config,
         status="crashed" if crash else "skipped" if skipped else "ok",
-        note=crash or client_error or skipped or "",
+        note=crash or client_error or skipped or diverged,
         curve=curve,
         losses=losses,
         validation=trainer.validate(last),
@@ -114,5 +121,5 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
         ],
         trigger_success=trainer.trigger_success(last) if config.attack == BACKDOOR else None,
         attack_version=attack_version(config.attack),
-        model=read_model(data_of(last)),
+        model=model,
     )

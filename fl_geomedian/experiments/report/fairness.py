@@ -1,4 +1,4 @@
-"""Choose each defence's learning rate without the test set, and find columns that are not alike."""
+"""Choose each defence's learning rate without the test set, and find what makes a table unfair."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from fl_geomedian.experiments.result import RunResult
 
 Rates = dict[str, dict[float, float]]  # by defence and rate, best first: the worst validation score
 _MOMENTUM = "fedavgm", "fedadam"
+NO_ATTACKERS = "No client is hostile, so no attack took place: raise byzantine or hostile-share."
 
 
 def untargeted(run: RunResult) -> bool:
@@ -58,3 +59,18 @@ def differences(runs: Sequence[RunResult], rates: Rates) -> list[str]:
             parts = [f"{', '.join(names)}: {own}" for own, names in groups.items()]
             sentences.append(f"The defences differ in their {what} ({'; '.join(parts)}).")
     return sentences
+
+
+def doubts(runs: Sequence[RunResult], rates: Rates) -> list[str]:
+    """A sentence for each way in which a setting may not measure what it seems to."""
+    sentences = [NO_ATTACKERS] if any(map(lacks_attackers, runs)) else []
+    for end, pick in (("lowest", min), ("highest", max)):
+        names = [d for d, own in rates.items() if len(own) > 2 and next(iter(own)) == pick(own)]
+        if names:
+            sentences.append(f"The best rate is the {end} tried for {', '.join(names)}: try more.")
+    return sentences
+
+
+def lacks_attackers(run: RunResult) -> bool:
+    """Whether it names an attack that no client made."""
+    return run.config.attack != "none" and not run.config.byzantine

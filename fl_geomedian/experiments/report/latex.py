@@ -20,6 +20,7 @@ def latex_table(setting: Setting) -> str:
     defences, worst = setting.defences, setting.worst_cases()
     heads = [r"\shortstack{" + _text(name).replace("+", r"+\\") + "}" for name in defences]
     rows = [_row(a, [setting.cells.get((a, d)) for d in defences]) for a in setting.attacks]
+    rates = [f"{setting.rate(defence):g}" for defence in defences]
     lines = [
         f"% Test accuracy in per cent: {_text(setting.title)}",
         r"\begin{tabular}{l" + "c" * len(defences) + "}",
@@ -29,6 +30,7 @@ def latex_table(setting: Setting) -> str:
         *rows,
         r"\midrule",
         _row("Worst case", [worst[defence][1] for defence in defences]),
+        *[" & ".join(["Learning rate", *rates]) + r" \\"] * bool(setting.rates),
         r"\bottomrule",
         r"\end{tabular}",
     ]

@@ -109,14 +109,13 @@ def _findings(setting: Setting, stem: Path) -> Iterator[str]:
         yield _image(figure, stem, "backdoor")
     if setting.rates:
         yield _tag("h3", "Learning rates")
-        yield _tag(
-            "p", "Each defence's worst accuracy on held-out data. The first is the one shown."
-        )
+        yield _tag("p", "Each defence's worst accuracy on held-out data, at each rate.")
+        tried = sorted({rate for rates in setting.rates.values() for rate in rates})
         scores = [
-            [defence, *(f"{rate:g}: {score:.1f}" for rate, score in rates.items())]
-            for defence, rates in setting.rates.items()
+            [d, f"{setting.rate(d):g}", *(f"{own[r]:.1f}" if r in own else "" for r in tried)]
+            for d, own in setting.rates.items()
         ]
-        yield _table(["defence", "chosen"], scores)
+        yield _table(["defence", "chosen", *(f"at {rate:g}" for rate in tried)], scores)
     notes = [
         [d, a, run.config.seed, run.status, run.note]
         for (a, d), c in cells
@@ -125,7 +124,8 @@ def _findings(setting: Setting, stem: Path) -> Iterator[str]:
     ]
     if notes:
         yield _folded(
-            "Crashes and skips", _table(["defence", "attack", "seed", "status", "why"], notes)
+            "Crashes, skips and other faults",
+            _table(["defence", "attack", "seed", "status", "why"], notes),
         )
 
 

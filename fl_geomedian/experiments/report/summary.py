@@ -8,7 +8,13 @@ from statistics import fmean, median, stdev
 import numpy as np
 
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.report.fairness import Rates, best_rates, differences, untargeted
+from fl_geomedian.experiments.report.fairness import (
+    Rates,
+    best_rates,
+    differences,
+    doubts,
+    untargeted,
+)
 from fl_geomedian.experiments.result import RunResult
 
 
@@ -78,8 +84,12 @@ class Setting:
 
     @property
     def warnings(self) -> list[str]:
-        """How the columns differ, besides the defence."""
-        return differences(self.runs, self.rates)
+        """How the columns differ, besides the defence, and what else may mislead."""
+        return differences(self.runs, self.rates) + doubts(self.runs, self.rates)
+
+    def rate(self, defence: str) -> float:
+        """The learning rate at which a defence is shown."""
+        return next(iter(self.rates.get(defence, ())), self.config.learning_rate)
 
     @property
     def attacks(self) -> list[str]:

@@ -14,7 +14,9 @@ from fl_geomedian.files.table import write_table
 def write_tables(settings: Sequence[Setting], out: Path) -> None:
     """A row for each cell in `summary.csv`, each run in `runs.csv`, each round in `curves.csv`."""
     names = ["setting", "attack", "aggregator"]
-    summary: list[list[Any]] = [[*names, "status", "seeds", "mean", "spread", "trigger_success"]]
+    summary: list[list[Any]] = [
+        [*names, "status", "seeds", "mean", "spread", "trigger_success", "learning_rate"]
+    ]
     runs: list[list[Any]] = [
         _in_columns(list(vars(settings[0].config)), "status", "accuracy", "note")
     ]
@@ -27,7 +29,7 @@ def write_tables(settings: Sequence[Setting], out: Path) -> None:
                 (cell.mean, cell.spread, cell.trigger_success),
             )
             fractions = [None if value is None else round(value / 100, 6) for value in figures]
-            summary.append([*where, cell.status, len(cell.runs), *fractions])
+            summary.append([*where, cell.status, len(cell.runs), *fractions, setting.rate(defence)])
             for run in cell.runs:
                 values = list(vars(run.config).values())
                 runs.append(_in_columns(values, run.status, run.accuracy, run.note))

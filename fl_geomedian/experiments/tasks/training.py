@@ -95,6 +95,8 @@ class Trainer:
         with _repeatable(int(rng.integers(2**62))):
             for inputs, labels in self._batches(partition, rng):
                 loss = self._step(self.model, inputs, labels)
+                if not isinstance(loss, torch.Tensor):
+                    raise TypeError(f"train-step must return a tensor, not {type(loss).__name__}")
                 steps = list(torch.autograd.grad(loss, self._parameters))
                 if decay := config.weight_decay:
                     steps = [
