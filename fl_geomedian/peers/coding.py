@@ -8,12 +8,14 @@ import numpy as np
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.peers.packing import pack, packed_size, unpack
 
+UNKNOWN = 1e100  # a report that is missing or makes no sense counts as far from done
+
 
 class Coding(Protocol):
     """For one peer, over one run."""
 
-    reports: str  # their dtype
-    most: float  # that a report can hold
+    def rounded(self, report: Floats) -> Floats:
+        """A report as the others will read it, so that all decide alike."""
 
     def write(self, estimate: Floats, reports: Array) -> Array:
         """This exchange's message."""
@@ -25,7 +27,8 @@ class Coding(Protocol):
 class Exact:
     """Every number in float64."""
 
-    reports, most = "<f8", 1e100
+    def rounded(self, report: Floats) -> Floats:
+        return report.clip(max=UNKNOWN)
 
     def write(self, estimate: Floats, reports: Array) -> Array:
         return np.concatenate([reports.ravel(), estimate], dtype="<f8")
@@ -40,21 +43,31 @@ class Differences:
     """In a byte a number, how far the estimate lies from a copy that both ends keep.
 
     What rounding takes is sent with the next. Bytes suit a sketch, whose numbers are of one size.
+    Reports only steer the run, and go as bfloat16.
     """
-
-    reports, most = "<f4", 2.0**100
 
     def __init__(self, length: int, neighbours: int) -> None:
         self._told, self._heard = np.zeros(length), np.zeros((neighbours, length))
 
+    def rounded(self, report: Floats) -> Floats:
+        return _widened(_halved(report.clip(max=1e38)))
+
     def write(self, estimate: Floats, reports: Array) -> Array:
         message = pack(estimate - self._told, "i1")
         self._told += unpack(message, len(estimate), "i1")
-        return np.concatenate([message, reports.ravel().view(np.uint8)]).view(np.int8)
+        return np.concatenate([message, _halved(reports.ravel()).view(np.uint8)]).view(np.int8)
 
     def read(self, messages: Sequence[Array], estimate: Floats) -> tuple[Floats, list[Array]]:
         cut = packed_size(len(estimate), "i1")
         for copy, message in zip(self._heard, messages, strict=True):
             copy += unpack(message[:cut], len(estimate), "i1")
         # Both ends of a link must see the same gap, or the multipliers would drift.
-        return self._heard + (estimate - self._told), [m[cut:].view("<f4") for m in messages]
+        return self._heard + (estimate - self._told), [_widened(m[cut:]) for m in messages]
+
+
+def _halved(values: Array) -> Array:
+    return np.asarray(values.astype("<f4").view("<u4") >> 16, "<u2")
+
+
+def _widened(halves: Array) -> Floats:
+    return np.asarray((halves.view("<u2").astype(np.uint32) << 16).view(np.float32), np.float64)

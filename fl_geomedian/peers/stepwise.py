@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.peers.coding import Coding
+from fl_geomedian.peers.coding import UNKNOWN, Coding
 from fl_geomedian.peers.control import REPORT, Control
 from fl_geomedian.peers.pds import make_pds
 from fl_geomedian.peers.topology import Topology
@@ -51,7 +51,7 @@ class Stepper:
         """Until the control has finished. Each message also carries the stage's reports so far."""
         wire, control, coding = self._wire, self._control, self._coding
         neighbours = sorted(wire.topology.graph[wire.place])
-        reports = np.full((wire.topology.n, REPORT), -1, coding.reports)
+        reports = np.full((wire.topology.n, REPORT), -1.0)
         for exchange in range(1, limit + 1):
             if control.finished:
                 break
@@ -69,8 +69,6 @@ class Stepper:
                 self.pds.hear(heard)
                 if exchange % control.stage_length == 0:
                     if exchange > control.stage_length:
-                        # A report that is missing or makes no sense counts as far from done.
-                        sound = (reports >= 0) & (reports < coding.most)
-                        control.renew(np.where(sound, reports, coding.most).astype(np.float64))
+                        control.renew(np.where(reports >= 0, reports, UNKNOWN).clip(max=UNKNOWN))
                     reports = np.full_like(reports, -1)
-                    reports[wire.place] = self.pds.report()[0].clip(max=coding.most)
+                    reports[wire.place] = coding.rounded(self.pds.report()[0])
