@@ -37,6 +37,7 @@ def test_each_defence_gets_the_rate_with_the_best_worst_case_on_held_out_data():
     (setting,) = summarise(runs)
     assert [setting.cells["ipm", defence].mean for defence in "ab"] == [50, 40]
     assert not setting.warnings
+    assert summarise(sorted(runs, key=lambda run: -run.config.learning_rate))[0].defences == [*"ab"]
     (half_done,) = summarise([runs[0], runs[1], runs[3]])
     assert list(half_done.rates["a"]) == [0.1, 0.3]
     assert len(summarise([result(0.5, learning_rate=rate) for rate in (0.1, 0.3)])) == 2

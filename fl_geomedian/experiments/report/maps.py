@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, Normalize, to_rgba
 from matplotlib.figure import Figure
 
-from fl_geomedian.experiments.report.style import panels
+from fl_geomedian.experiments.report.style import NARROW, panels
 from fl_geomedian.experiments.report.summary import Cell, Setting
 
 Entry = tuple[float, str]  # a value, negative if the run failed, and its text
@@ -23,22 +23,22 @@ def accuracy_scale(settings: Sequence[Setting]) -> ScalarMappable:
     return ScalarMappable(FuncNorm(functions, 0, best), "viridis")
 
 
-def accuracies(setting: Setting, scale: ScalarMappable) -> Figure:
+def accuracies(setting: Setting, scale: ScalarMappable, columns: int) -> Figure:
     """Mean and spread for each attack and defence."""
     entries = {key: (cell.score, cell.text) for key, cell in setting.cells.items()}
-    return _contest(setting, entries, scale, f"Test accuracy (%): {setting.title}")
+    return _contest(setting, entries, scale, f"Test accuracy (%): {setting.title}", columns)
 
 
-def triggers(setting: Setting) -> Figure | None:
+def triggers(setting: Setting, columns: int) -> Figure:
     """How often a backdoor works."""
     title = "The trigger works (%)"
-    return _percentages(setting, lambda cell: cell.trigger_success, "viridis_r", title)
+    return _percentages(setting, lambda cell: cell.trigger_success, "viridis_r", title, columns)
 
 
-def detection(setting: Setting) -> Figure | None:
+def detection(setting: Setting, columns: int) -> Figure:
     """How well the weights tell attackers from honest clients."""
     title = "An honest client outweighs an attacker (% of pairs)"
-    return _percentages(setting, lambda cell: cell.detection, "viridis", title)
+    return _percentages(setting, lambda cell: cell.detection, "viridis", title, columns)
 
 
 def share_against_skew(series: Sequence[Setting], scale: ScalarMappable, columns: int) -> Figure:
@@ -54,18 +54,16 @@ def share_against_skew(series: Sequence[Setting], scale: ScalarMappable, columns
     for panel, defence in zip(axes, defences, strict=True):
         worst = zip(places, (one.worst_cases().get(defence) for one in ordered), strict=True)
         cells = {place: found[1] for place, found in worst if found}
-        entries = {place: (cell.score, cell.text.split()[0]) for place, cell in cells.items()}
+        entries = {place: (cell.score, _brief(cell.text)) for place, cell in cells.items()}
         _paint(panel, rows, shares, entries, scale)
         panel.set(xlabel="Hostile clients", ylabel="Dirichlet alpha")
     return figure
 
 
-def client_shares(setting: Setting, defence: str) -> Figure | None:
+def client_shares(setting: Setting, defence: str, columns: int) -> Figure:
     """For the first seed. Attackers lie below the red line."""
     runs = {attack: c.runs[0] for attack, c in setting.against(defence).items() if c.runs[0].shares}
-    if not runs:
-        return None
-    figure, axes = panels(list(runs), height=1.7)
+    figure, axes = panels(list(runs), columns, height=1.7)
     clients, hostile = setting.config.clients, setting.config.byzantine
     for panel, (attack, run) in zip(axes, runs.items(), strict=True):
         extent = 0.5, len(run.shares) + 0.5, 0.5, clients + 0.5
@@ -83,19 +81,32 @@ def client_shares(setting: Setting, defence: str) -> Figure | None:
 
 
 def _percentages(
-    setting: Setting, read: Callable[[Cell], float | None], colours: str, title: str
-) -> Figure | None:
+    setting: Setting, read: Callable[[Cell], float | None], colours: str, title: str, columns: int
+) -> Figure:
     values = {key: read(cell) for key, cell in setting.cells.items()}
     entries = {key: (value, f"{value:.0f}") for key, value in values.items() if value is not None}
     scale = ScalarMappable(Normalize(0, 100), colormaps[colours])
-    return _contest(setting, entries, scale, title) if entries else None
+    return _contest(setting, entries, scale, title, columns)
 
 
 def _contest(
-    setting: Setting, entries: Mapping[tuple[str, str], Entry], scale: ScalarMappable, title: str
+    setting: Setting,
+    entries: Mapping[tuple[str, str], Entry],
+    scale: ScalarMappable,
+    title: str,
+    columns: int,
 ) -> Figure:
     attacks = [a for a in setting.attacks if any(a == attack for attack, _ in entries)]
     defences = [d for d in setting.defences if any(d == defence for _, defence in entries)]
+    if columns == NARROW:  # the means alone, under names that stand upright
+        height = 0.4 + 0.3 * len(attacks) + 0.075 * max(map(len, defences))
+        figure = Figure(
+            figsize=(max(4.2, 1.3 + 0.36 * len(defences)), height), layout="constrained"
+        )
+        short = {key: (v, _brief(text)) for key, (v, text) in entries.items()}
+        _paint(panel := figure.add_subplot(), attacks, defences, short, scale)
+        panel.tick_params("x", rotation=90)
+        return figure
     size = max(2.3 + 0.95 * len(defences), 0.085 * len(title)), 1.3 + 0.3 * len(attacks)
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(title, size=10)
@@ -107,6 +118,10 @@ def _contest(
     if isinstance(scale.norm, FuncNorm):  # evenly along the bar
         bar.set_ticks(np.floor(scale.norm.inverse(np.linspace(0, 1, 5))).clip(0))
     return figure
+
+
+def _brief(text: str) -> str:
+    return {"crashed": "crash", "skipped": "skip"}.get(text, text.split()[0])
 
 
 def _paint(

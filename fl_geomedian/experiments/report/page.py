@@ -26,7 +26,7 @@ picture img { max-width: 100% } figure { margin: 1em 0; overflow-x: auto }
 h1, h2, p { overflow-wrap: anywhere } strong { color: #a00 }
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; display: block; overflow-x: auto; margin: 1em 0 }
-th, td { padding: .2em .8em; text-align: left; border-bottom: 1px solid #ddd }
+th, td { padding: .2em .5em; text-align: left; border-bottom: 1px solid #ddd }
 td { font-variant-numeric: tabular-nums } summary { cursor: pointer }
 </style>"""
 
@@ -66,7 +66,7 @@ def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[st
     yield _tag("p", ", ".join(f"{key.replace('_', '-')} {value}" for key, value in keys))
     yield _tag("h3", "Final accuracy")
     yield _tag("p", "Mean ± standard deviation over seeds. A blank cell was not run.")
-    yield _image(maps.accuracies(setting, scale), stem, "heat-map")
+    yield _fitting(partial(maps.accuracies, setting, scale), stem, "heat-map")
     rows = [
         [
             attack,
@@ -84,16 +84,17 @@ def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[st
     yield _fitting(partial(curves.by_round, setting, False), stem, "learning-curves")
     if any(run.losses for run in setting.runs):
         yield _fitting(partial(curves.by_round, setting, True), stem, "loss-curves")
-    if figure := maps.detection(setting):
+    if any(cell.detection is not None for cell in setting.cells.values()):
         yield _tag("h3", "Do the weights find the attackers?")
-        yield _tag("p", "By each client's mean share. 50 is chance, and less favours attackers.")
-        yield _image(figure, stem, "detection")
-    shares = {d: figure for d in setting.defences if (figure := maps.client_shares(setting, d))}
+        yield _tag("p", "How often an honest client outweighs an attacker. 50% is chance.")
+        yield _fitting(partial(maps.detection, setting), stem, "detection")
+    shares = dict.fromkeys(d for (_, d), cell in setting.cells.items() if cell.runs[0].shares)
     if shares:
         yield _tag("h3", "Each client's share, by round")
         yield _tag("p", "For the first seed. The attackers lie below the red line.")
-    for place, (defence, figure) in enumerate(shares.items(), 1):
-        yield _folded(defence, _image(figure, stem, f"shares-{place}"), opened=place == 1)
+    for place, defence in enumerate(shares, 1):
+        picture = _fitting(partial(maps.client_shares, setting, defence), stem, f"shares-{place}")
+        yield _folded(defence, picture, opened=place == 1)
     yield _tag("h3", "Cost of a round")
     yield _tag("p", "Medians over all rounds, taken while other cells were running.")
     costs = [
@@ -104,9 +105,9 @@ def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[st
 
 def _findings(setting: Setting, stem: Path) -> Iterator[str]:
     cells = setting.cells.items()
-    if figure := maps.triggers(setting):
-        yield _tag("h3", "Backdoor")
-        yield _image(figure, stem, "backdoor")
+    if any(cell.trigger_success is not None for _, cell in cells):
+        yield _tag("h3", "Backdoor: how often the trigger works")
+        yield _fitting(partial(maps.triggers, setting), stem, "backdoor")
     if setting.rates:
         yield _tag("h3", "Learning rates")
         yield _tag("p", "Each defence's worst accuracy on held-out data, at each rate.")
@@ -141,11 +142,6 @@ def _table(heading: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     lines = ["".join(_tag("th", cell) for cell in heading)]
     lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
-
-
-def _image(figure: Figure, stem: Path, name: str) -> str:
-    """At its own size, so that on a phone it scrolls and stays readable."""
-    return f"<figure>{_saved(figure, stem, name)}</figure>"
 
 
 def _fitting(draw: Callable[[int], Figure], stem: Path, name: str) -> str:

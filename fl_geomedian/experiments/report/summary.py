@@ -68,13 +68,16 @@ class Cell:
         return fmean(chances) if chances else None
 
 
+Cells = dict[tuple[str, str], Cell]  # by attack and defence
+
+
 @dataclass(frozen=True)
 class Setting:
     """The runs that differ only in attack and its strength, defence, seed and any tuned rate."""
 
     config: RunConfig
     title: str
-    cells: dict[tuple[str, str], Cell]  # by attack and defence
+    cells: Cells
     rates: Rates  # empty unless they were tuned
 
     @property
@@ -131,7 +134,7 @@ class Setting:
 
 def summarise(results: Sequence[RunResult]) -> list[Setting]:
     """A title gives the data, the hostile count, and the keys that tell settings apart."""
-    grouped: dict[RunConfig, dict[tuple[str, str], Cell]] = defaultdict(dict)
+    grouped: dict[RunConfig, Cells] = defaultdict(dict)
     strengths = Counter(
         attack for attack, _ in {(r.config.attack, r.config.strength) for r in results}
     )
@@ -139,6 +142,7 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
     for result in results:
         runs[_shared(result.config)].append(result)
     rates = {shared: best_rates(own) if shared.validation else {} for shared, own in runs.items()}
+    place = {name: k for k, name in enumerate(dict.fromkeys(r.config.aggregator for r in results))}
     for result in results:
         config, shared = result.config, _shared(result.config)
         if config.validation and config.learning_rate != next(
@@ -158,9 +162,10 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
         shown = vars(config) | ({"learning_rate": "tuned"} if config.validation else {})
         return ", ".join([base, *(f"{k.replace('_', '-')} {shown[k]}" for k in varying)])
 
-    return [
-        Setting(config, title(config), cells, rates[config]) for config, cells in grouped.items()
-    ]
+    def in_order(cells: Cells) -> Cells:
+        return dict(sorted(cells.items(), key=lambda item: place[item[0][1]]))
+
+    return [Setting(c, title(c), in_order(cells), rates[c]) for c, cells in grouped.items()]
 
 
 def series(settings: Sequence[Setting], *keys: str) -> list[list[Setting]]:
