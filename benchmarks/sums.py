@@ -50,7 +50,7 @@ def draw(figures, path):
     for axes, (title, columns) in zip(figure.subplots(1, 3), panels, strict=True):
         for values, name, style in zip(columns.T, NAMES, ("o-", "s--", "^:"), strict=True):
             axes.loglog(PEERS, values, style, label=name)
-        axes.set(title=title, xlabel="Peers", ylim=(1e-9, 1e-5) if "Error" in title else (1, 1e4))
+        axes.set(title=title, xlabel="Peers", ylim=(1e-9, 1e-5) if "Error" in title else (1, 3e4))
         axes.set_xticks(PEERS, PEERS)
         axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
