@@ -5,6 +5,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from fl_geomedian.flower.round.screening import FAILURES
 from tests.support.apps import OURS, Api, lines, numbered
 
 DTYPES = ["f2", "f4", "f8", "c8", "i8", "u1", "?"]
@@ -76,7 +77,7 @@ def test_ours_gives_flowers_model_or_names_the_remedy(
     options = {"subclass": subclass_for(api, habit), **(optimiser if api.kind == "Robust" else {})}
     try:
         expected = Api(api.legacy, "Flower").run(start, train, nodes=nodes, **options).model
-    except Exception:
+    except FAILURES:
         assume(False)
     assume(all(np.isfinite(values).all() for values in expected.values()))
     optimised = options.get("inner", "FedProx") != "FedProx"

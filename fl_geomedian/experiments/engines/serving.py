@@ -23,7 +23,7 @@ from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.experiments.result import RunResult
 from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.flower.messages.records import data_of
-from fl_geomedian.flower.round.screening import read_model
+from fl_geomedian.flower.round.screening import FAILURES, read_model
 
 NOT_ON_THE_GRID = ("none", LABEL_FLIP, BACKDOOR, DISSENSUS)
 OnRound = Callable[[int, float, float], object]  # gets the round, the test accuracy and the loss
@@ -92,7 +92,7 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
         try:
             outcome = strategy.start(stage, copy_record(last), config.rounds, evaluate_fn=evaluate)
             metrics = outcome.train_metrics_clientapp
-        except Exception as error:
+        except FAILURES as error:
             where = traceback.extract_tb(error.__traceback__)[-1]
             crash = f"round {len(curve)}: {type(error).__name__} {quoted(error, 200)}"
             crash += f" in {Path(where.filename).name}, line {where.lineno}"

@@ -17,7 +17,7 @@ from fl_geomedian.flower.round.layout import difference, layout_of, loses_steps
 from fl_geomedian.flower.round.metrics import average, average_metrics, common_metrics
 from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptimiser
 from fl_geomedian.flower.round.plan import Plan, Roles
-from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened, screen
+from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply, Screened, screen
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 
 Metrics = dict[str, Any]
@@ -204,9 +204,9 @@ class Rounds:
         if function is not None:
             try:
                 return dict(function([reply.raw for reply in replies]))
-            except Exception as error:  # a client's values may be the cause
+            except FAILURES as error:  # a client's values may be the cause
                 cause = f"The metrics function raised {type(error).__name__}: {quoted(error, 200)}"
-            with suppress(Exception):
+            with suppress(*FAILURES):
                 metrics = dict(function(self.api.rewritten(_regular(replies))))
                 log(WARNING, "%s. It ran again on only the metrics that most give", cause)
                 return metrics

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 from flwr.common import log
+from flwr.serverapp.exception import AggregationError, InconsistentMessageReplies
 
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
@@ -16,6 +17,8 @@ from fl_geomedian.files import npy
 
 Model = dict[str, Array]
 UNKNOWN = "unknown"  # stands for the node of a reply that cannot be traced
+# What users' code may raise. In Flower 1.22, its own errors are no kind of Exception.
+FAILURES = Exception, AggregationError, InconsistentMessageReplies
 _SERIALISE = "Clients must serialise NumPy arrays of numbers with Flower's own functions."
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from flwr.common import log
 
 from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.flower.round.screening import Screened
+from fl_geomedian.flower.round.screening import FAILURES, Screened
 from fl_geomedian.flower.run.strategy import MedianStrategy
 
 Result = TypeVar("Result")
@@ -86,7 +86,7 @@ class Wrapper(MedianStrategy):
         try:
             try:
                 return own([reply.raw for reply in good])
-            except Exception as error:  # a client's values may be the cause
+            except FAILURES as error:  # a client's values may be the cause
                 if not good:
                     raise
                 _log_failure(error, "It runs again, with the averages in every reply")
