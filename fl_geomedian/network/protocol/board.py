@@ -23,6 +23,7 @@ class Board:
         self._arrivals: dict[tuple[str, int], tuple[int | None, float]] = {}
         self._outgoing: defaultdict[int, list[Statement]] = defaultdict(list)
         self._links = Links((), 0, ports.settings)
+        self._heard_by: defaultdict[int, set[int]] = defaultdict(set)  # as each peer last said
         self._reachable: set[int] | None = None
 
     def on(self, topic: str, view: int | None = None) -> dict[int, Statement]:
@@ -98,14 +99,14 @@ class Board:
         if self._reachable is None:
             self._reachable, fresh = {self._ports.me}, [self._ports.me]
             while fresh:
-                more = set(self._heard_by(fresh.pop())) - self._reachable
+                more = self._heard_by[fresh.pop()] - self._reachable
                 self._reachable |= more
                 fresh += more
         return self._reachable
 
     def is_live(self, one: int, other: int) -> bool:
         """Whether both ends of a link hear each other."""
-        return other in self._heard_by(one) and one in self._heard_by(other)
+        return other in self._heard_by[one] and one in self._heard_by[other]
 
     def live_graph(self, peers: set[int]) -> Graph:
         """The live links among some peers."""
@@ -114,14 +115,13 @@ class Board:
         graph.add_edges_from(edge for edge in edges if self.is_live(*edge))
         return graph
 
-    def _heard_by(self, peer: int) -> list[int]:
-        said = self._held[LINKS].get(peer)
-        return [k for k in said.body.up if k in self._ports.graph[peer]] if said else []
-
     def _keep(self, statement: Statement, source: int | None) -> None:
         self._held[statement.topic][statement.signer] = statement
         self._arrivals[statement.topic, statement.signer] = source, self.now
-        self._reachable = None if statement.topic == LINKS else self._reachable
+        if statement.topic == LINKS:
+            neighbours = set(self._ports.graph[statement.signer])
+            self._heard_by[statement.signer] = neighbours & set(statement.body.up)
+            self._reachable = None
         for neighbour in self._ports.graph[self._ports.me]:
             # A signer needs its own back only after a restart, and then gets everything.
             if neighbour != source and (neighbour != statement.signer or statement.topic == LINKS):
