@@ -24,6 +24,7 @@ LONG = 16_384  # numbers. Up to here, full PDS sends little more
 Blocks = Callable[[int], Floats]  # a new array with the k-th `BLOCK` numbers of a vector
 _GAIN = 0.01  # of the error, in each sum: about that of a sketch
 _MOST_SUMS = 8
+_SETTLED = 3  # times `tol`. Lower would cost more rounds a further sum, and higher accuracy
 _WORD = "<i2"  # of the sums. Bytes would lose more than the sketch does
 
 
@@ -103,10 +104,16 @@ def summed_median(
         distance, _, direction = measure(map(mean.offset, blocks), seed)
         stretch = float(np.linalg.norm(direction)) or 1
         on = near / distance if distance > near else 1.0  # it then pulls whichever way helps
-        report = [mine * stretch, [votes[me] * stretch * on], votes[me] * (1 - on) * direction]
-        total = yield from total_of(wire, np.concatenate(report))
+        blur = 4 * _GAIN * (rounding / distance if distance > rounding else 1)  # of the stretch
+        own_sums = votes[me] * np.concatenate([[stretch * on, blur], (1 - on) * direction])
+        total = yield from total_of(wire, np.concatenate([mine * stretch, own_sums]))
+        last, weights = weights, votes * total[:n].clip(0.5, 2)
         with np.errstate(all="ignore"):
-            if np.linalg.norm(total[n + 1 :]) - total[n] <= tol:
+            slack, blur = total[n : n + 2]
+            # Beside a point, the slack can hide an error in the distance from it. That is gone
+            # once the votes have settled.
+            beside = slack * spread > _SETTLED * near
+            settled = not beside or abs(weights - last).sum() <= _SETTLED * tol + blur
+            if settled and np.linalg.norm(total[n + 2 :]) - slack <= tol:
                 return True
-        weights = votes * total[:n].clip(0.5, 2)
     return False

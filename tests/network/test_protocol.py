@@ -93,6 +93,19 @@ def test_a_forged_sketch_carries_no_long_result_past_the_check(shift):
     assert {1, 2, 3, 4} <= set(outcome.value.voters) and abs(outcome.result - median).max() < 1e-5
 
 
+@pytest.mark.slow
+def test_spoilt_bytes_among_the_sketches_and_sums_set_no_result():
+    def spoil(old):
+        new = np.where(rng.random(len(old)) < 0.01, rng.integers(256, size=len(old)), old)
+        return new.astype(np.uint8)
+
+    rng, updates = np.random.default_rng(0), {k: update_of(k, 20_000) for k in FIVE}
+    liar = {2: lies.payloads(m.STEP, spoil)}
+    outcome = agreed(one_round(FIVE, 1, liar, updates, method="pds", fallback=True, deadline=60))
+    central = geometric_median([updates[k] for k in outcome.value.voters], tol=1e-9)
+    assert np.linalg.norm(outcome.result - central.median) < 2e-3 * central.distances.max()
+
+
 @pytest.mark.parametrize("lie", lies.LIES)
 @pytest.mark.parametrize("liar", [0, 2], ids=["leader", "follower"])
 def test_relay_gives_the_median_whatever_one_peer_does(lie, liar):

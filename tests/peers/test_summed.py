@@ -68,8 +68,8 @@ CASES = {
 }
 
 
-def assert_on_the_median(points):
-    means, converged, _ = sums_in_turns(points, make_graph("ring", 8))
+def assert_on_the_median(points, topology="ring", seed=""):
+    means, converged, _ = sums_in_turns(points, make_graph(topology, 8), seed=seed)
     median = geometric_median(points.astype(float), tol=1e-12).median
     assert converged and len({mean.tobytes() for mean in means}) == 1
     rounding = max(np.finfo(points.dtype).eps / 2, 1e-12) * norm(median)
@@ -79,6 +79,19 @@ def assert_on_the_median(points):
 @pytest.mark.parametrize("case", CASES)
 def test_all_peers_end_on_the_central_median(case):
     assert_on_the_median(CASES[case](cloud()))
+
+
+@pytest.mark.parametrize(
+    ("topology", "pull", "seed"),
+    [
+        ("complete", 1.05, ""),
+        ("random-regular", 1.003, ""),
+        ("star", 1.0003, "1"),
+        ("grid", 1.001, "2"),
+    ],
+)
+def test_the_distance_from_a_near_point_settles_too(topology, pull, seed):
+    assert_on_the_median(pulled(cloud(), pull), topology, seed)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if c not in ("1e300", "far from the start")])
