@@ -152,10 +152,11 @@ def _fitting(draw: Callable[[int], Figure], stem: Path, name: str) -> str:
 
 def _saved(figure: Figure, stem: Path, name: str) -> str:
     """Save a figure as PNG and, for papers, as PDF. Return it inline."""
-    for kind in ("pdf", "png"):
+    drawn = {kind: _drawn(figure, kind) for kind in ("png", "pdf")}  # a PNG's text is the wider
+    for kind, data in drawn.items():
         with atomically(stem.with_name(f"{stem.name}-{name}.{kind}")) as stream:
-            stream.write(data := _drawn(figure, kind))
-    return f'<img alt="{name.replace("-", " ")}" src="{_inline(data)}">'
+            stream.write(data)
+    return f'<img alt="{name.replace("-", " ")}" src="{_inline(drawn["png"])}">'
 
 
 def _drawn(figure: Figure, kind: str) -> bytes:
