@@ -116,7 +116,7 @@ def check(seed, method="relay"):
         points, voters = np.array(sent[before.value.result]), outcome.value.voters
         share = len(set(voters) - {process.me for process in honest}) / len(voters)
         radius = np.linalg.norm(points - before.result, axis=1).max()
-        bound = 2 * (1 - share) / (1 - 2 * share) * radius
+        bound = radius / np.sqrt(1 - ((share + 0.001) / (1 - share)) ** 2)  # docs/network.md
         assert np.linalg.norm(outcome.result - before.result) <= bound * 1.01
 
 
