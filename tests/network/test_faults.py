@@ -108,7 +108,7 @@ def test_any_order_of_starting_and_a_restart(tmp_path, method):
             peers.ready([peer])
             peers.go([peer])
         assert len({str(result["median"]) for result in peers.results(others)}) == 1
-        peers.launch(1)
+        peers.launch(1, linked=True)  # a peer that missed the last round is not waited for
         peers.ready([1])
         for number in (1, 2):
             peers.go(everyone)

@@ -18,13 +18,15 @@ both_methods = pytest.mark.parametrize("method", ["pds", "relay"])
 FIVE = nx.complete_graph(5)
 
 
-def one_round(graph, tolerate, traits=(), updates=(), **settings):
+def one_round(graph, tolerate, traits=(), updates=(), arrange=None, **settings):
     """The peers without traits. A trait of None keeps a peer away."""
     world, traits, updates = Simulation(graph, tolerate, **settings), dict(traits), dict(updates)
 
     def owner(process):
         yield m.MEDIAN, updates.get(process.me, update_of(process.me))
 
+    if arrange:
+        arrange(world)
     for k in graph:
         if (own := traits.get(k, {})) is not None:
             world.add(k, owner, **own)
@@ -57,29 +59,23 @@ def test_a_dead_peer_costs_at_most_one_timeout(method, fault):
 
 @pytest.mark.parametrize(("late", "used"), [(0.6, True), (np.inf, False)])
 def test_pds_waits_a_little_for_a_link_that_is_still_coming_up(late, used):
-    def owner(process):
-        yield m.MEDIAN, points[process.me]
+    def arrange(world):
+        world.may_link = lambda one, other: world.now >= late or {one.me, other.me} != {0, 4}
+        world.at(late, world.relink)
 
     graph, points = nx.cycle_graph(5), [update_of(k) for k in range(5)]
-    world = Simulation(graph, 1, method="pds")
-    world.may_link = lambda one, other: world.now >= late or {one.me, other.me} != {0, 4}
-    world.at(late, world.relink)
-    peers = [world.add(k, owner) for k in graph]
-    world.run(100 * TIMEOUT)
+    peers = one_round(graph, 1, arrange=arrange, method="pds")
     expected = peer_median(points, graph if used else nx.path_graph(5))
     assert agreed(peers).exchanges == expected.exchanges and agreed(peers).seconds < TIMEOUT
 
 
 @both_methods
 def test_a_leader_waits_for_an_update_that_the_others_already_have(method):
-    def owner(process):
-        yield m.MEDIAN, updates[process.me]
+    def arrange(world):
+        world.delay = lambda one, to, kind: 1 if (one.me, to.me, kind) == (4, 0, m.BLOB) else 0.05
 
-    world = Simulation(FIVE, 1, method=method)
-    world.delay = lambda one, to, kind: 1 if (one.me, to.me, kind) == (4, 0, m.BLOB) else 0.05
-    updates = [{"w": update_of(k), "count": np.array(k)} for k in FIVE]
-    peers = [world.add(k, owner) for k in FIVE]
-    world.run(100 * TIMEOUT)
+    updates = {k: {"w": update_of(k), "count": np.array(k)} for k in FIVE}
+    peers = one_round(FIVE, 1, updates=updates, arrange=arrange, method=method)
     assert all(len(peer.outcomes[0].value.voters) == 5 and not peer.log for peer in peers)
 
 

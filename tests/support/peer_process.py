@@ -5,12 +5,14 @@ import json
 import logging.handlers
 import resource
 import signal
+import time
 
 from fl_geomedian.network import Peer, RoundFailed
 from tests.support import tricks
 
 
-def serve(pipe, config, update, trick=None, timeout=30, **options):
+def serve(pipe, config, update, trick=None, timeout=30, linked=False, **options):
+    """With `linked`, it is ready only once all its neighbours hear it."""
     faulthandler.dump_traceback_later(240, exit=True)  # no test can hang on this process
     signal.signal(signal.SIGINT, signal.default_int_handler)
     heard = logging.handlers.BufferingHandler(10**6)
@@ -18,6 +20,9 @@ def serve(pipe, config, update, trick=None, timeout=30, **options):
     if trick:
         getattr(tricks, trick)()
     with Peer(config, timeout=timeout, **options) as peer:
+        board, ports = peer._driver.replica.board, peer._driver.ports
+        while linked and not all(board.is_live(ports.me, k) for k in ports.graph[ports.me]):
+            time.sleep(0.05)
         pipe.send("ready")
         while pipe.recv():
             before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

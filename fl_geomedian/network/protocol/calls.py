@@ -24,7 +24,11 @@ class Decided(NamedTuple):
 
 
 def aggregate(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
-    """The median of the next round that is still open."""
+    """The median of the next round that is still open.
+
+    A peer that has been away first enters a round that the others may have long decided. That
+    round's median is the answer only if this call's update is in it, or it was seen under way.
+    """
     begun = replica.now
     while True:
         if (last := replica.ledger.last) and last.kind != m.MEDIAN:
@@ -33,12 +37,12 @@ def aggregate(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
             )
         if last and last.memory and last.layout == work.layout:
             yield from _last_result(replica, work, begun + span)
-        number = replica.ledger.round
+        number, first_try = replica.ledger.round, replica.ledger.attempt < 0
         contest, pds = yield from _take_part(replica, work, begun, span)
         value = replica.ledger.last
         if value is None or replica.ledger.round > number + 1 or value.layout != work.layout:
             continue
-        if replica.ports.me in value.submitted or contest.seen_under_way:
+        if (first_try and replica.ports.me in value.submitted) or contest.seen_under_way:
             result = yield from _last_result(replica, work, begun + span)
             if replica.ledger.round > number + 1:
                 continue

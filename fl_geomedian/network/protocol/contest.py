@@ -53,7 +53,7 @@ class Contest:
         self.board, self.ledger, self.ports = replica.board, replica.ledger, replica.ports
         self.round, self.last, self.view = self.ledger.round, self.ledger.last, -1
         self.lenient = attendance.lenient
-        self.seen_under_way = False
+        self.seen_under_way = False  # by a majority's updates: fewer may all be latecomers
         self.awaited: list[int] = []  # peers whose statements the view is waiting for
         self._alarm: float | None = None
         self._timeouts = self._refusals = 0
@@ -87,7 +87,7 @@ class Contest:
         while True:
             if self.ledger.round != self.round:
                 raise _Over
-            self.seen_under_way |= any(k != self.ports.me for k in self.board.on(m.UPDATE))
+            self.seen_under_way |= len(self.board.on(m.UPDATE)) >= self.ports.council.quorum(True)
             if self.view >= 0 and self._ahead() > self.view:
                 raise NextView
             if ready():
