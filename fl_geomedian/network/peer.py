@@ -91,10 +91,6 @@ class Node:
             raise RuntimeError("call join before advance")
         decided, result = self._call(model, MODEL, partial(calls.advance, trained_from=self._model))
         self._model = decided.value.result
-        if self._config.me not in decided.value.submitted:
-            log.warning(
-                "This peer was too late for round %d, and goes on from its model", result.round
-            )
         return replace(result, model=result.median)
 
     def _call(self, point: Any, kind: str, call: Callable[..., Any]) -> tuple[Decided, RoundResult]:
@@ -107,6 +103,8 @@ class Node:
         if self._terms.tol and not value.converged and kind != FIRST and value.voters:
             text = f"the peers are not within tol={self._terms.tol:g} of each other or the median"
             warnings.warn(text, RuntimeWarning, stacklevel=3)
+        if kind != FIRST and self._config.me not in value.submitted:
+            log.warning("This peer's update was too late for round %d", decided.round)
         if value.weak:
             warnings.warn(
                 f"round {decided.round} is not certified: a bare majority decided it, so one liar "

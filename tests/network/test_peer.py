@@ -181,7 +181,7 @@ def test_relay_keeps_variances_among_the_honest_ones(tmp_path):
 def test_a_mismatch_is_named(tmp_path, caplog):
     with pytest.raises(NoMajority):
         together(network(tmp_path, nx.path_graph(2)), [update_of(0), update_of(1, 7)])
-    assert caplog.text.count("differs from this peer") >= 1
+    assert caplog.text.count("differs from this peer") == 2
 
 
 @pytest.mark.slow

@@ -140,6 +140,16 @@ def test_a_bare_majority_decides_only_if_tolerate_is_not_stated(method):
     assert outcome.value.weak and outcome.result == pytest.approx(median_of(range(3)), abs=1e-4)
 
 
+def test_a_mismatch_is_named_also_by_the_peer_that_is_left_behind():
+    def owner(process):
+        yield m.MEDIAN, update_of(0, 7 + process.me)
+
+    world = Simulation(nx.complete_graph(2), 0)
+    peers = [world.add(k, owner, start=0.3 * k) for k in range(2)]
+    world.run(100 * TIMEOUT)
+    assert all(p.errors[0].seconds < TIMEOUT and "differs from" in p.log[0] for p in peers)
+
+
 @both_methods
 def test_fewer_finite_updates_than_a_majority_give_no_model(method):
     updates = {0: np.full(40, 1e9), 1: np.full(40, 1e9)} | {

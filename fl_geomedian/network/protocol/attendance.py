@@ -26,6 +26,7 @@ class Attendance:
         self._terms, self.deadline = work.terms(replica.ledger.last), begun + span
         self.lenient = replica.ports.council.lenient and work.kind == m.MEDIAN
         self.whole = not work.by_pds  # the kind of entry that counts
+        self._last_terms: dict[int, str] = {}  # by peer, also once it has withdrawn
 
     def submit(self, entry: m.Entry, blob: Array) -> None:
         """Put in this peer's update, in place of any before it in this round."""
@@ -107,11 +108,13 @@ class Attendance:
         """By peer that is not present, why it is given up, or nothing while it may come."""
         now, timeout, present = self._replica.now, self._ports.timeout, self.present()
         reasons = {}
+        entries = self._board.on(m.UPDATE)
+        self._last_terms |= {k: said.body.terms for k, said in entries.items() if said.body.terms}
         for peer in (k for k in range(self._ports.council.n) if k not in present):
-            entry = self._board.on(m.UPDATE).get(peer)
+            entry = entries.get(peer)
             age = now - max(self._board.arrival(entry)[1], self._begun) if entry else 0
             reasons[peer] = ""
-            if entry and entry.body.terms not in ("", self._terms):
+            if self._last_terms.get(peer, self._terms) != self._terms:
                 reasons[peer] = _MISMATCH * (age >= min(timeout, _TO_RESUBMIT))
             elif peer not in self._board.reachable():
                 gone = (peer in self._replica.gone and not patient) or now >= self._begun + timeout

@@ -96,7 +96,9 @@ class Replica:
                 if self._call is not None:
                     next(self._call)
         except BaseException:
-            self._call, self.needed, self.kept = None, {}, set()
+            call, self._call, self.needed, self.kept = self._call, None, {}, set()
+            if call is not None:
+                call.close()
             raise
         finally:
             self.board.flush()
