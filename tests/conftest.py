@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -23,6 +24,10 @@ def pytest_collection_modifyitems(items):
     for item in items:  # one runtime at a time: each fills the machine
         if item.get_closest_marker("runtime"):
             item.add_marker(pytest.mark.xdist_group("runtime"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all of torch, Flower and the tests again
 
 
 def _take_path(name, monkeypatch):

@@ -35,6 +35,7 @@ _LEAST_DENSITY = 0.125  # for each member: where data are alike, no honest group
 _LEAST_DEVIATION = 0.03, 0.1  # of alignments, likewise: in the long run, and in one round
 _AT_THE_MEDIAN = 0.05  # spreads, within which a direction is mostly rounding
 _TWINS = 0.5  # of the usual distance between points
+APART_FROM_EQUALS = "differs where most are equal"  # the reason where no spread gives a scale
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def spectral_filter(
     distances = np.linalg.norm(centred, axis=1)
     spread = majority_radius(distances, weights)
     if not spread > 0:  # most of the weight lies on the median
-        return Verdict(median, {"differs where most are equal": 1.0 * (distances == 0)}, past)
+        return Verdict(median, {APART_FROM_EQUALS: 1.0 * (distances == 0)}, past)
     distances, scale = distances / spread, 1 / np.maximum(distances, _AT_THE_MEDIAN * spread)
     directions = centred * scale[:, None]
     past, together = _judge_groups(_likeness(directions @ directions.T, distances), hostile, past)

@@ -67,6 +67,7 @@ def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, whole):
         assert (tmp_path / name).read_text() == (whole / name).read_text()
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_with_its_files_beside_it(whole):
     page = (whole / "report.html").read_text()
     assert (

@@ -110,6 +110,7 @@ def test_the_map_of_share_and_skew_and_true_type_fonts(tmp_path):
     assert b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
+@pytest.mark.slow
 def test_report_draws_what_is_stored_so_far(tmp_path):
     assert "holds no cells" in invoke("report", tmp_path).stderr
     for run in (result(0.5, attack="ipm"), result(0.6), result(0.7, aggregator="krum")):

@@ -105,6 +105,7 @@ def train(configs, rounds, **settings):
     return same
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"method": "pds"}, {"num_malicious_nodes": 1, "spectral_filter": True}]
 )

@@ -106,6 +106,7 @@ def test_a_change_to_any_file_of_the_kernels_outdates_them_all(tmp_path):
     [("", {"NUMBA_DISABLE_JIT": "1"}), ("sys.modules['numba'] = None", {})],
     ids=["disabled", "missing"],
 )
+@pytest.mark.slow
 def test_numpy_stands_in_for_numba_and_says_so_once(start, environment):
     output, log = child(f"{LARGE_MEDIAN}\n{start}\nsolve(); solve()", **environment)
     assert output.split() == ["True", "True"]

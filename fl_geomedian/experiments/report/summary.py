@@ -8,13 +8,8 @@ from statistics import fmean, median, stdev
 import numpy as np
 
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.report.fairness import (
-    Rates,
-    best_rates,
-    differences,
-    doubts,
-    untargeted,
-)
+from fl_geomedian.experiments.report.fairness import differences, doubts
+from fl_geomedian.experiments.report.rates import Rates, best_rates, chosen_rate, untargeted
 from fl_geomedian.experiments.result import RunResult
 
 
@@ -92,7 +87,7 @@ class Setting:
 
     def rate(self, defence: str) -> float:
         """The learning rate at which a defence is shown."""
-        return next(iter(self.rates.get(defence, ())), self.config.learning_rate)
+        return chosen_rate(self.rates, defence) if self.rates else self.config.learning_rate
 
     @property
     def attacks(self) -> list[str]:
@@ -113,9 +108,7 @@ class Setting:
         worst = {}
         for defence in self.defences:
             cells = self.against(defence)
-            aimed = [attack for attack, cell in cells.items() if untargeted(cell.runs[0])] or list(
-                cells
-            )
+            aimed = [a for a, cell in cells.items() if untargeted(cell.runs[0])] or list(cells)
             worst[defence] = min(((a, cells[a]) for a in aimed), key=lambda pair: pair[1].score)
         return dict(sorted(worst.items(), key=lambda item: -item[1][1].score))
 
@@ -145,9 +138,7 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
     place = {name: k for k, name in enumerate(dict.fromkeys(r.config.aggregator for r in results))}
     for result in results:
         config, shared = result.config, _shared(result.config)
-        if config.validation and config.learning_rate != next(
-            iter(rates[shared][config.aggregator])
-        ):
+        if rates[shared] and config.learning_rate != chosen_rate(rates[shared], config.aggregator):
             continue
         cells = grouped[shared]
         apart = strengths[config.attack] > 1 and config.strength is not None

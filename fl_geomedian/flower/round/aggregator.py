@@ -16,6 +16,7 @@ from fl_geomedian.central.unbounded import unbounded_median
 from fl_geomedian.central.warm_up import warm_up
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.memory import Memory
+from fl_geomedian.defences.spectral import APART_FROM_EQUALS
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.screening import Model, Screened
@@ -185,7 +186,7 @@ def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
     nodes, distances = list(found.distances), np.array(list(found.distances.values()))
     far = far_points(distances, _length(plan), step_length)
     if far and not np.median(distances):
-        return {nodes[k]: "differs where most are equal" for k in far}
+        return {nodes[k]: APART_FROM_EQUALS for k in far}
     return {
         nodes[k]: f"{ratio:.3g} times as far from the median as most" for k, ratio in far.items()
     }

@@ -167,10 +167,12 @@ class Plan:
 
     def stands_still(self, median: Model) -> bool:
         """Whether the median is what a node sends that has learnt nothing."""
+        keys, start = list(self.measured), self._start
         if self._options.deltas:
-            return bool(self.measured) and not any(median[key].any() for key in self.measured)
-        start = self._start if self.measured else None
-        return start is not None and all(np.array_equal(median[k], start[k]) for k in self.measured)
+            return bool(keys) and not any(median[key].any() for key in keys)
+        if not keys or start is None:
+            return False
+        return all(np.array_equal(median[key], start[key]) for key in keys)
 
     @np.errstate(all="ignore")
     def takes_models_for_changes(self, median: Model) -> bool:
