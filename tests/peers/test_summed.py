@@ -77,6 +77,7 @@ def assert_on_the_median(points, topology="ring", seed=""):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_all_peers_end_on_the_central_median(case):
     assert_on_the_median(CASES[case](cloud()))
 
@@ -95,6 +96,7 @@ def test_the_distance_from_a_near_point_settles_too(topology, pull, seed):
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if c not in ("1e300", "far from the start")])
+@pytest.mark.slow
 def test_and_on_real_updates_in_float32(case):
     assert_on_the_median(CASES[case](trained()).astype(np.float32))
 
