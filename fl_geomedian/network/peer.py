@@ -60,7 +60,8 @@ class Node:
         """Take part in the next round, and return the median of the peers' updates.
 
         `update` is one point as in `geometric_median`. Raises a kind of `RoundFailed` if this peer
-        gets no model. It can then try again. For a training run, see `join` and `advance`.
+        gets no model. It can then try again, with the same update or a new one. For a training
+        run, see `join` and `advance`.
         """
         result = self._call(update, MEDIAN, calls.aggregate)[1]
         expected, self._next_round = self._next_round, result.round + 1
@@ -84,7 +85,8 @@ class Node:
     def advance(self, model: Any) -> RoundResult:
         """Put in a model trained from the last that this peer returned, and get the next.
 
-        If the others have gone on meanwhile, it is not used, and the result holds their newest.
+        If the others have gone on meanwhile, or the round was settled with an earlier model of
+        this peer's, it is not used: the result holds their newest, and this peer is in `missing`.
         After `RoundFailed`, the last model still stands, and the call can be made again.
         """
         if self._model is None:
@@ -103,8 +105,9 @@ class Node:
         if self._terms.tol and not value.converged and kind != FIRST and value.voters:
             text = f"the peers are not within tol={self._terms.tol:g} of each other or the median"
             warnings.warn(text, RuntimeWarning, stacklevel=3)
-        if kind != FIRST and self._config.me not in value.submitted:
-            log.warning("This peer's update was too late for round %d", decided.round)
+        voters = set(value.voters) - (set() if decided.counted else {self._config.me})
+        if kind != FIRST:
+            self._tell_of_unused(decided)
         if value.weak:
             warnings.warn(
                 f"round {decided.round} is not certified: a bare majority decided it, so one liar "
@@ -114,13 +117,22 @@ class Node:
             )
         return decided, RoundResult(
             work.update.restore(decided.result),
-            self._config.names_without(set(value.voters)),
+            self._config.names_without(voters),
             value.converged,
             decided.round,
             decided.exchanges,
             driver.links.bytes_sent - before,
             certified=bool(value.result) and not value.weak,
         )
+
+    def _tell_of_unused(self, decided: Decided) -> None:
+        value = decided.value
+        if not decided.counted:
+            earlier = ", which holds an earlier one" * (self._config.me in value.submitted)
+            log.warning("This peer's update was too late for round %d%s", decided.round, earlier)
+        for peer in sorted(set(value.submitted) - set(value.voters)) if value.voters else ():
+            name = self._config.members[peer].name
+            log.warning("%s: its update is not finite, so it has no vote", name)
 
 
 class Peer(Node):

@@ -34,7 +34,7 @@ class Files:
         counts = [
             stored.get(key) for key in (["round"] if version == 1 else ["next", "attempt", "view"])
         ]
-        if any(type(count) is not int for count in counts):
+        if any(type(count) is not int for count in [*counts, stored.get("offered_since", 0)]):
             raise self.damaged()
         return {"next": stored["round"] + 1} if version == 1 else stored  # it named the last begun
 

@@ -12,6 +12,7 @@ import torch
 
 from fl_geomedian import geometric_median, peer_median
 from fl_geomedian.network import NoMajority, Peer
+from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.setup import change_peers
 from fl_geomedian.peers import make_graph
 from tests.support.peers import network, update_of
@@ -44,7 +45,7 @@ def test_real_peers_follow_the_in_process_run(tmp_path, cap):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["pds", "relay"])
 @pytest.mark.parametrize("kind", [dict, list])
-def test_models_keep_their_form_and_a_non_finite_peer_has_no_vote(tmp_path, method, kind):
+def test_models_keep_their_form_and_a_non_finite_peer_has_no_vote(tmp_path, caplog, method, kind):
     states = [
         {
             **{f"w{j}": torch.tensor(update_of(10 * k + j, 3)).float() for j in range(9)},
@@ -61,6 +62,7 @@ def test_models_keep_their_form_and_a_non_finite_peer_has_no_vote(tmp_path, meth
     for result in results:
         torch.testing.assert_close(result.median, geometric_median(updates[1:]).median)
         assert result.missing == ("peer-0",)
+    assert caplog.text.count("peer-0: its update is not finite") == 4
     assert kind is list or list(results[2].median) == list(states[2])
 
 
@@ -143,7 +145,12 @@ def test_a_bare_majority_and_a_missed_round_are_told(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"format": 3}, "format 3"), ({"decision": [1]}, "is damaged")]
+    ("change", "cause"),
+    [
+        ({"format": 3}, "format 3"),
+        ({"decision": [1]}, "is damaged"),
+        ({"offered_since": "x"}, "is damaged"),
+    ],
 )
 def test_a_ledger_that_cannot_be_read(tmp_path, change, cause):
     configs = network(tmp_path, nx.empty_graph(1))
@@ -152,6 +159,14 @@ def test_a_ledger_that_cannot_be_read(tmp_path, change, cause):
     stored.write_text(json.dumps(json.loads(stored.read_text()) | change))
     with pytest.raises(ValueError, match=cause):
         Peer(configs[0])
+
+
+def test_a_model_that_was_not_used_is_missing(tmp_path, caplog, monkeypatch):
+    with Peer(network(tmp_path, nx.empty_graph(1))[0]) as peer:
+        assert not peer.advance(peer.join(np.ones(2))).missing and not caplog.text
+        monkeypatch.setattr(Replica, "_outdated", lambda *_: {0})
+        assert peer.advance(np.ones(2)).missing == ("peer-0",)
+    assert "too late for round 2, which holds an earlier one" in caplog.text
 
 
 def test_misuse_is_named(tmp_path):
@@ -182,7 +197,7 @@ def test_relay_keeps_variances_among_the_honest_ones(tmp_path):
 def test_a_mismatch_is_named(tmp_path, caplog):
     with pytest.raises(NoMajority):
         together(network(tmp_path, nx.path_graph(2)), [update_of(0), update_of(1, 7)])
-    assert caplog.text.count("differs from this peer") == 2
+    assert caplog.text.count("differs from this peer in the update's keys, shapes or dtypes") == 2
 
 
 @pytest.mark.slow

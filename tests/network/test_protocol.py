@@ -150,6 +150,17 @@ def test_a_mismatch_is_named_also_by_the_peer_that_is_left_behind():
     assert all(p.errors[0].seconds < TIMEOUT and "differs from" in p.log[0] for p in peers)
 
 
+def test_a_peer_that_gave_up_first_is_not_called_absent():
+    def owner(process):
+        yield process.me * TIMEOUT / 2
+        yield m.MEDIAN, update_of(process.me)
+
+    world = Simulation(nx.complete_graph(4), 1)
+    _, second = [world.add(k, owner) for k in range(2)]
+    world.run(100 * TIMEOUT)
+    assert "peer-0: it took part, but gave the round up before this peer" in second.log
+
+
 @both_methods
 def test_fewer_finite_updates_than_a_majority_give_no_model(method):
     updates = {0: np.full(40, 1e9), 1: np.full(40, 1e9)} | {

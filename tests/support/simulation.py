@@ -65,6 +65,7 @@ class Outcome:
     value: m.Value
     result: object
     seconds: float
+    counted: bool
     exchanges: int
 
 
@@ -214,9 +215,9 @@ class Simulation:
         except Crash:
             self.kill(process)
         except StopIteration as end:
-            number, value, blob, exchanges = end.value
+            number, value, blob, counted, exchanges = end.value
             result, seconds = replica.work.update.restore(blob), self.now - process.begun
-            process.outcomes.append(Outcome(number, value, result, seconds, exchanges))
+            process.outcomes.append(Outcome(number, value, result, seconds, counted, exchanges))
             process.model = value.result
             self._resume(process, replica, process.outcomes[-1])
         except RoundFailed as error:

@@ -2,16 +2,13 @@
 
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol.matching import difference
 from fl_geomedian.network.protocol.messages import Statement
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.result import NoMajority
 
 _TO_RESUBMIT = 2.0  # seconds for a peer on other terms to come round
-_MISMATCH = (
-    "one of these differs from this peer's: the method or its options; the update's keys, shapes "
-    "or dtypes; the shared part of peer.toml; or it calls aggregate where this peer calls advance"
-)
 
 
 class Attendance:
@@ -30,8 +27,10 @@ class Attendance:
 
     def submit(self, entry: m.Entry, blob: Array) -> None:
         """Put in this peer's update, in place of any before it in this round."""
-        self.whole, entry = entry.whole, entry._replace(blob=self._replica.blobs.add(blob))
-        self._board.say(m.UPDATE, self._replica.ledger.next_attempt(), entry)
+        ledger, self.whole = self._replica.ledger, entry.whole
+        attempt = ledger.next_attempt(self._work.digest)
+        entry = entry._replace(blob=self._replica.blobs.add(blob), since=ledger.offered_since)
+        self._board.say(m.UPDATE, attempt, entry)
 
     def withdraw(self) -> None:
         """Tell the others that this peer's call has ended."""
@@ -89,6 +88,9 @@ class Attendance:
         ):
             return
         for peer, reason in absent.items():
+            entry = self._board.on(m.UPDATE).get(peer)
+            if entry and not entry.body.terms and self._last_terms.get(peer) == self._terms:
+                reason = "it took part, but gave the round up before this peer"
             self._replica.complain(peer, reason or "it sent no update before the deadline")
         missing = tuple(name for k, name in enumerate(self._ports.names) if k not in live)
         needed = council.quorum(self.lenient)
@@ -114,8 +116,9 @@ class Attendance:
             entry = entries.get(peer)
             age = now - max(self._board.arrival(entry)[1], self._begun) if entry else 0
             reasons[peer] = ""
-            if self._last_terms.get(peer, self._terms) != self._terms:
-                reasons[peer] = _MISMATCH * (age >= min(timeout, _TO_RESUBMIT))
+            if (theirs := self._last_terms.get(peer, self._terms)) != self._terms:
+                settled = age >= min(timeout, _TO_RESUBMIT)
+                reasons[peer] = difference(self._terms, theirs) * settled
             elif peer not in self._board.reachable():
                 gone = (peer in self._replica.gone and not patient) or now >= self._begun + timeout
                 reasons[peer] = "it cannot be reached, or has another certificate" * gone

@@ -20,6 +20,7 @@ class Decided(NamedTuple):
     round: int
     value: m.Value
     result: Array
+    counted: bool  # whether the value was made with this call's update
     exchanges: int = 0
 
 
@@ -28,6 +29,7 @@ def aggregate(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
 
     A peer that has been away first enters a round that the others may have long decided. That
     round's median is the answer only if this call's update is in it, or it was seen under way.
+    It is never the answer if this peer, or most of those in it, have put in new updates since.
     """
     begun = replica.now
     while True:
@@ -42,7 +44,13 @@ def aggregate(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
         value = replica.ledger.last
         if value is None or replica.ledger.round > number + 1 or value.layout != work.layout:
             continue
-        if (first_try and replica.ports.me in value.submitted) or contest.seen_under_way:
+        counted = replica.counted == work.digest
+        if replica.ports.me in replica.outdated or 2 * len(replica.outdated) > len(value.submitted):
+            replica.ports.warn(
+                f"Round {number} was settled with the updates of an earlier try, so this call "
+                "goes on to the next round"
+            )
+        elif (first_try and counted) or contest.seen_under_way:
             result = yield from _last_result(replica, work, begun + span)
             if replica.ledger.round > number + 1:
                 continue
@@ -51,7 +59,7 @@ def aggregate(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
                 result = pds.estimate
             if result is None:
                 raise RoundFailed("this peer had no part in a round that gave no common result")
-            return Decided(number, value, result, pds.exchanges if pds else 0)
+            return Decided(number, value, result, counted, pds.exchanges if pds else 0)
 
 
 def join(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
@@ -113,7 +121,9 @@ def _take_part(
 def _newest_model(replica: Replica, work: Work, deadline: float) -> Waiting[Decided]:
     result = yield from _last_result(replica, work, deadline)
     assert replica.ledger.last is not None and result is not None
-    return Decided(replica.ledger.round - 1, replica.ledger.last, result)
+    return Decided(
+        replica.ledger.round - 1, replica.ledger.last, result, replica.counted == work.digest
+    )
 
 
 def _last_result(replica: Replica, work: Work, deadline: float) -> Waiting[Array | None]:

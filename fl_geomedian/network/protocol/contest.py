@@ -122,7 +122,7 @@ class Contest:
 
     def from_leader(self, topic: str) -> Statement | None:
         """The leader's statement in this view."""
-        return self.board.on(topic, self.view).get(self.replica.leader(self.view))
+        return self.replica.from_leader(topic, self.view)
 
     def refuse(self, reason: str) -> NextView:
         """Name the leader."""

@@ -26,6 +26,8 @@ class Ledger:
         The last that this peer has used in this round. A restart goes on after them.
     lock
         Prevotes for the value that this peer last precommitted in this round.
+    offered, offered_since
+        The digest of this peer's latest update in this round, and the first attempt that held it.
     """
 
     def __init__(self, ports: Ports, first_round: int = 0, inherited: Value | None = None) -> None:
@@ -35,6 +37,8 @@ class Ledger:
         self.round: int = stored["next"]
         self.attempt: int = stored.get("attempt", -1)
         self.view: int = stored.get("view", -1)
+        self.offered: str = stored.get("offered", "")
+        self.offered_since: int = stored.get("offered_since", 0)
         self.decision, self.lock = read(stored.get("decision")), read(stored.get("lock"))
 
     @property
@@ -42,9 +46,11 @@ class Ledger:
         """What the next round builds on."""
         return self.decision.value if self.decision else self._inherited
 
-    def next_attempt(self) -> int:
-        """The number for another entry in this round."""
+    def next_attempt(self, update: str = "") -> int:
+        """The number for another entry in this round, which holds that update or none."""
         self.attempt += 1
+        if update and update != self.offered:
+            self.offered, self.offered_since = update, self.attempt
         self._store()
         return self.attempt
 
@@ -63,7 +69,7 @@ class Ledger:
     def turn(self, number: int, decision: Certificate | None) -> None:
         """Go on to a later round."""
         self.round, self.decision, self.lock = number, decision, None
-        self.attempt = self.view = -1
+        self.attempt, self.view, self.offered, self.offered_since = -1, -1, "", 0
         self._store()
 
     def keep_last(self, blobs: Mapping[str, Array]) -> None:
@@ -74,4 +80,5 @@ class Ledger:
 
     def _store(self) -> None:
         counts = {"next": self.round, "attempt": self.attempt, "view": self.view}
-        self._storage.write(counts | {"decision": self.decision, "lock": self.lock})
+        offer = {"offered": self.offered, "offered_since": self.offered_since}
+        self._storage.write(counts | offer | {"decision": self.decision, "lock": self.lock})

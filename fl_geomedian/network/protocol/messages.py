@@ -62,6 +62,7 @@ class Entry(NamedTuple):
     finite: bool = False
     reach: float = 0.0  # its length, and its largest value
     peak: float = 0.0
+    since: int = 0  # the first of its attempts that held this update
 
 
 class Value(NamedTuple):
@@ -131,7 +132,7 @@ class Reader:
 
     def __init__(self, n: int) -> None:
         self._n, peers = n, ["peer"]
-        entry = Entry, str, str, bool, bool, float, float
+        entry = Entry, str, str, bool, bool, float, float, int
         entries = [(Statement, "peer", int, str, int, entry, str)]
         value = Value, str, str, str, str, str, peers, peers, bool, bool
         self._certificate = certificate = Certificate, int, int, value, [(tuple, "peer", str)]

@@ -33,6 +33,8 @@ class Replica:
         self.kept: set[str] = set()
         self.gone: set[int] = set()  # missed the last round, and not reachable since
         self.informed: dict[int, int] = {}  # by neighbour, the round that it is known to be in
+        self.counted = ""  # the digest of this peer's update in the last result, if that is known
+        self.outdated: set[int] = set()  # have put in other updates than the last result holds
         self._call: Waiting[Any] | None = None
         self._teller: int | None = None  # of the last decision
         self._unstored = True
@@ -109,6 +111,10 @@ class Replica:
         """Peers take turns, by round and by view."""
         return (self.ledger.round + view) % self.ports.council.n
 
+    def from_leader(self, topic: str, view: int) -> Statement | None:
+        """The leader's statement in a view."""
+        return self.board.on(topic, view).get(self.leader(view))
+
     def proves(self, certificate: Certificate, topic: str) -> bool:
         """Whether enough peers have signed these votes."""
         value, council = certificate.value, self.ports.council
@@ -180,11 +186,26 @@ class Replica:
 
     def _decide(self, decision: Certificate, teller: int | None) -> None:
         self.board.flush()  # this round's statements go before the news that it is over
+        watched = decision.round == self.ledger.round
+        self.outdated = self._outdated(decision) if watched else set()
+        used = watched and self.ports.me in set(decision.value.submitted) - self.outdated
+        self.counted = self.ledger.offered if used else ""
         self._turn(decision.round + 1, decision)
         self._teller, self._unstored = teller, True
         self.gone = set(range(self.ports.council.n)) - set(decision.value.submitted)
         for neighbour in self.ports.graph[self.ports.me]:
             self.ports.send(neighbour, m.DECIDED, decision, None)
+
+    def _outdated(self, decision: Certificate) -> set[int]:
+        """A value that was locked before a retry or a restart holds the updates of that time."""
+        view = decision.view
+        while (said := self.from_leader(m.PROPOSE, view)) and said.body.lock:
+            view = min(said.body.lock.view, view - 1)
+        said = self.from_leader(m.PLAN, view) or said
+        used = {entry.signer: entry.view for entry in said.body.entries} if said else {}
+        since = {k: entry.body.since for k, entry in self.board.on(m.UPDATE).items()}
+        since[self.ports.me] = self.ledger.offered_since
+        return {k for k in decision.value.submitted if used.get(k, 0) < since.get(k, 0)}
 
     def _turn(self, number: int, decision: Certificate | None) -> None:
         self.ledger.turn(number, decision)

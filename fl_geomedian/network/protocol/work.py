@@ -1,8 +1,6 @@
 """One call's update, and the arithmetic that turns peers' updates into a result."""
 
 from collections.abc import Mapping
-from dataclasses import astuple
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +12,8 @@ from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import History, Memory
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol.blobs import Wish
+from fl_geomedian.network.protocol.blobs import Wish, digest_of_blob
+from fl_geomedian.network.protocol.matching import terms_of
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
@@ -42,18 +41,18 @@ class Work:
     def __init__(self, point: Any, kind: str, terms: Terms, ports: Ports) -> None:
         self.update, self.kind, self.settings = Update(point), kind, terms
         self.own = self.update.pack(self.update.points)
-        self.layout = m.digest_of(self.update.layout)
+        self.digest, self.layout = digest_of_blob(self.own), m.digest_of(self.update.layout)
         self.by_pds = terms.method == "pds" and kind != m.FIRST and self.update.length > 0
         self._weights = np.array(ports.council.weights)
-        self._shared = m.digest_of([astuple(terms), ports.settings, self.layout])
+        self._shared = terms, ports.settings, self.layout
         self._remembers = terms.spectral_filter and kind != m.FIRST
 
     def terms(self, last: m.Value | None) -> str:
-        """A digest of all that must match for an update to count in the round after `last`."""
+        """All that must match for an update to count in the round after `last`."""
         kind = self.kind
         if kind == m.FIRST and last is not None and last.kind != m.MEDIAN:
             kind = m.MODEL  # what follows, and what this peer passes on while it trains
-        return _terms(self._shared, kind, last)
+        return terms_of(*self._shared, kind, last)
 
     def entry(
         self, last: m.Value | None, whole: bool, start: Array | None
@@ -167,8 +166,3 @@ class Work:
             memory.follow({place: origin[place] for place in range(len(self.update.measured))})  # type: ignore[misc]
             parts += (memory.trail or {}).values()
         return np.concatenate(parts, dtype="<f8").view(np.uint8)
-
-
-@lru_cache(maxsize=16)  # it is asked for after every event
-def _terms(shared: str, kind: str, last: m.Value | None) -> str:
-    return m.digest_of([shared, kind, last and last.name])
