@@ -161,6 +161,18 @@ def test_a_ledger_that_cannot_be_read(tmp_path, change, cause):
         Peer(configs[0])
 
 
+def test_a_ledger_need_not_name_the_last_update(tmp_path):
+    configs = network(tmp_path, nx.empty_graph(1))
+    together(configs, [update_of(0)])
+    (stored,) = configs[0].parent.glob("rounds-*.json")
+    kept = {k: v for k, v in json.loads(stored.read_text()).items() if "offered" not in k}
+    stored.write_text(json.dumps(kept | {"attempt": 1, "view": 0}))
+    (result,) = together(configs, [update_of(1)])
+    assert (result.round, result.missing) == (1, ()) and result.median == pytest.approx(
+        update_of(1)
+    )
+
+
 def test_a_model_that_was_not_used_is_missing(tmp_path, caplog, monkeypatch):
     with Peer(network(tmp_path, nx.empty_graph(1))[0]) as peer:
         assert not peer.advance(peer.join(np.ones(2))).missing and not caplog.text

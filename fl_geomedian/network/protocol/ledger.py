@@ -47,7 +47,7 @@ class Ledger:
         return self.decision.value if self.decision else self._inherited
 
     def next_attempt(self, update: str = "") -> int:
-        """The number for another entry in this round, which holds that update or none."""
+        """The number for another entry in this round, with its update's digest if it has one."""
         self.attempt += 1
         if update and update != self.offered:
             self.offered, self.offered_since = update, self.attempt
