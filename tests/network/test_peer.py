@@ -72,10 +72,11 @@ def test_a_network_of_one(tmp_path, method):
     assert result.median == pytest.approx(update_of(0))
 
 
-def test_relay_sends_each_update_to_each_peer_once(tmp_path):
-    updates = [update_of(k, 100_000) for k in range(6)]
-    results = together(network(tmp_path, make_graph("complete", 6)), updates, method="relay")
-    assert sum(result.bytes_sent for result in results) == pytest.approx(30 * 800_000, rel=0.02)
+def test_bytes_sent_counts_the_update(tmp_path):
+    """Of two peers, neither can finish before the other has its update."""
+    updates = [update_of(k, 200_000) for k in range(2)]
+    results = together(network(tmp_path, nx.path_graph(2)), updates, method="relay")
+    assert [result.bytes_sent for result in results] == pytest.approx([1_600_000] * 2, rel=0.02)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Single faults and lies on the simulated network, with the exact result that each must give."""
 
 import random
+from collections import Counter
 
 import networkx as nx
 import numpy as np
@@ -47,6 +48,20 @@ def test_sequential_steps_of_a_round_with_no_fault(graph, most):
     outcome = agreed(one_round(graph, 5))
     assert round(outcome.seconds / 0.05) <= most
     assert outcome.result == pytest.approx(median_of(range(16)), abs=1e-5)
+
+
+@pytest.mark.parametrize("graph", [nx.complete_graph(6), nx.cycle_graph(6)], ids=["all", "ring"])
+def test_relay_sends_each_update_to_each_peer_once(graph):
+    def arrange(world):
+        def delay(sender, receiver, kind):
+            sent[receiver.me, kind] += 1
+            return 0.05
+
+        world.delay = delay
+
+    sent = Counter()
+    assert agreed(one_round(graph, 1, arrange=arrange)).value.voters == tuple(graph)
+    assert [sent[k, m.BLOB] for k in graph] == [5] * 6
 
 
 @both_methods
