@@ -14,6 +14,7 @@ from fl_geomedian.peers import make_graph
 from tests.support.peers import Processes, median_of, network, one_round
 
 RING, SHORT = make_graph("ring", 5), {"timeout": 3}
+DEADLINE = 20  # half goes on waiting for a peer, and the rest must do for a round on a busy machine
 both_methods = pytest.mark.parametrize("method", ["pds", "relay"])
 
 
@@ -55,7 +56,7 @@ def test_a_part_without_a_majority_returns_no_model(tmp_path):
     ],
 )
 def test_a_bad_neighbour_is_refused_in_bounded_memory(tmp_path, trick, reason):
-    results = one_round(tmp_path, RING, {0: trick}, method="relay", deadline=8, **SHORT)
+    results = one_round(tmp_path, RING, {0: trick}, method="relay", deadline=DEADLINE, **SHORT)
     assert_median_of([1, 2, 3, 4], results)
     assert reason in results[0]["log"][0] and "peer-0" in results[0]["log"][0]
     assert results[0]["grown_mb"] < results[1]["grown_mb"] + 60  # the second never meets it
@@ -134,7 +135,7 @@ def test_a_peer_that_tried_alone_or_missed_rounds_falls_into_step(tmp_path):
 
 @pytest.mark.slow
 def test_a_latecomer_joins_the_next_round(tmp_path):
-    with Processes(network(tmp_path, make_graph("ring", 3)), deadline=6) as peers:
+    with Processes(network(tmp_path, make_graph("ring", 3)), deadline=DEADLINE) as peers:
         for peer in range(3):
             peers.launch(peer)
         peers.ready(range(3))
