@@ -29,8 +29,8 @@ class Attendance:
         """Put in this peer's update, in place of any before it in this round."""
         ledger, self.whole = self._replica.ledger, entry.whole
         attempt = ledger.next_attempt(self._work.digest)
-        entry = entry._replace(blob=self._replica.blobs.add(blob), since=ledger.offered_since)
-        self._board.say(m.UPDATE, attempt, entry)
+        digest = self._replica.blobs.add(blob, self._work.digest if entry.whole else "")
+        self._board.say(m.UPDATE, attempt, entry._replace(blob=digest, since=ledger.offered_since))
 
     def withdraw(self) -> None:
         """Tell the others that this peer's call has ended."""

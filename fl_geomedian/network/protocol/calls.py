@@ -44,7 +44,7 @@ def aggregate(replica: Replica, work: Work, span: float) -> Waiting[Decided]:
         value = replica.ledger.last
         if value is None or replica.ledger.round > number + 1 or value.layout != work.layout:
             continue
-        counted = replica.counted == work.digest
+        counted = replica.used_update == work.digest
         if replica.ports.me in replica.outdated or 2 * len(replica.outdated) > len(value.submitted):
             replica.ports.warn(
                 f"Round {number} was settled with the updates of an earlier try, so this call "
@@ -121,9 +121,8 @@ def _take_part(
 def _newest_model(replica: Replica, work: Work, deadline: float) -> Waiting[Decided]:
     result = yield from _last_result(replica, work, deadline)
     assert replica.ledger.last is not None and result is not None
-    return Decided(
-        replica.ledger.round - 1, replica.ledger.last, result, replica.counted == work.digest
-    )
+    counted = replica.used_update == work.digest
+    return Decided(replica.ledger.round - 1, replica.ledger.last, result, counted)
 
 
 def _last_result(replica: Replica, work: Work, deadline: float) -> Waiting[Array | None]:

@@ -33,7 +33,7 @@ class Replica:
         self.kept: set[str] = set()
         self.gone: set[int] = set()  # missed the last round, and not reachable since
         self.informed: dict[int, int] = {}  # by neighbour, the round that it is known to be in
-        self.counted = ""  # the digest of this peer's update in the last result, if that is known
+        self.used_update = ""  # the digest of this peer's update in the last result, if known
         self.outdated: set[int] = set()  # have put in other updates than the last result holds
         self._call: Waiting[Any] | None = None
         self._teller: int | None = None  # of the last decision
@@ -189,7 +189,7 @@ class Replica:
         watched = decision.round == self.ledger.round
         self.outdated = self._outdated(decision) if watched else set()
         used = watched and self.ports.me in set(decision.value.submitted) - self.outdated
-        self.counted = self.ledger.offered if used else ""
+        self.used_update = self.ledger.offered if used else ""
         self._turn(decision.round + 1, decision)
         self._teller, self._unstored = teller, True
         self.gone = set(range(self.ports.council.n)) - set(decision.value.submitted)
