@@ -90,7 +90,7 @@ def test_repeated_and_unasked_replies_get_no_vote(make):
     assert within_bound(vector(arrays), [step(node) for node in range(2, 8)], 1 / 7)
     assert strategy.reports[1].dropped == {
         1: "it has already replied",
-        8: "it was not asked in this round",
+        "unknown": "it names node 8, but answers no message of this round",
     }
     assert all(len(answer.content["arrays"]) == 3 for answer in answers)
 

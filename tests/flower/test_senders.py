@@ -1,4 +1,4 @@
-"""Whose a reply is, and replies that Flower cannot decode."""
+"""Whose a reply is, whatever its sender claims."""
 
 import numpy as np
 import pytest
@@ -54,28 +54,9 @@ def test_a_false_sender_takes_no_honest_vote(strategy, answered):
     assert not dropped.keys() & range(5, 12)
 
 
-class HttpGrid(LocalGrid):
-    """Fails as Flower's Grid of that name does: a whole batch is lost with one bad reply."""
+def test_a_stray_message_blames_no_node_that_was_not_asked(strategy):
+    def change(sent, replies):
+        stray = Message(Error(0, "blame me"), reply_to=sent[0])
+        return [*replies, claiming(stray, src_node_id=9, reply_to_message_id="")]
 
-    fault = None
-
-    def pull_messages(self, message_ids):
-        def inflate(reply):
-            if reply.metadata.src_node_id == 2:
-                raise IndexError("list index out of range")
-            return claiming(reply, reply_to_message_id="x", src_node_id=1)
-
-        if self.fault:
-            raise self.fault
-        return [inflate(reply) for reply in super().pull_messages(message_ids)]
-
-
-def test_an_undecodable_reply_is_dropped_but_a_lost_connection_raises(strategy):
-    grid = HttpGrid(client_app(plus_one), 5)
-    assert strategy.start(grid, record(START), 2).arrays["0"].numpy() == pytest.approx(2)
-    assert list(strategy.reports[2].dropped) == [2]
-    assert "cannot be decoded" in strategy.reports[2].dropped[2]
-    grid.fault = ConnectionError()
-    with pytest.raises(ConnectionError):
-        strategy.start(grid, record(START), 1)
-    assert "pull_messages" not in vars(grid)
+    assert list(one_round(strategy, plus_one, 5, change)[1]) == ["unknown"]

@@ -1,54 +1,99 @@
-"""Keep one node's upload from ending a run inside Flower's Grid, before any strategy sees it.
+"""Keep one node's upload from ending a run, or from passing for another's, in a deployed Grid.
 
-A deployed Grid decodes replies in batches, and one that cannot be decoded raises and loses the
-batch. It also takes a reply's metadata from the upload. Pulling by single ids mends both.
+The SuperLink checks a reply's header against the message that it answers, and an object against
+its hash. Flower's Grid believes more: the metadata inside the upload, and the tree that any node
+declared for an object. It also waits for each upload, and loses a batch with one bad reply.
 """
 
-import traceback
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+import secrets
+from collections.abc import Iterable
+from importlib import import_module
 from typing import Any
 
 from flwr.app import Error, Message
+from flwr.common.serde_utils import metadata_from_proto
+from flwr.proto.message_pb2 import ConfirmMessageReceivedRequest, PullObjectRequest
+from flwr.serverapp import Grid
 
 from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.flower.run.patching import patched
 
-_DEPLOYED_GRIDS = {"GrpcGrid", "HttpGrid"}
+_CLIENTS = {"GrpcGrid": "_stub", "HttpGrid": "_runtime_client"}  # each Grid's way to the SuperLink
 _UNKNOWN_ERROR = 0  # Flower's error code
-Pull = Callable[[Iterable[str]], Iterable[Message]]
 
 
-def pulling_singly(grid: Any, sent: Callable[[], Iterable[Message]]) -> AbstractContextManager[Any]:
-    """While in force, a deployed `grid` pulls each reply to the messages `sent` on its own."""
-    if not _DEPLOYED_GRIDS & {kind.__name__ for kind in type(grid).__mro__}:
-        return nullcontext()
-    return patched(grid, pull_messages=partial(_pull, grid.pull_messages, sent))
+def guarded(grid: Grid) -> Grid:
+    """A deployed `grid` as an instance of a subclass, with the same state. Any other as it is."""
+    flowers = (kind for kind in type(grid).__mro__ if kind.__module__.startswith("flwr."))
+    base: Any = next((kind for kind in flowers if kind.__name__ in _CLIENTS), None)
+    if base is None:
+        return grid
+    inbox = _Inbox(import_module(base.__module__))
+
+    class Guarded(base):  # type: ignore[misc]
+        def push_messages(self, messages: Iterable[Message]) -> Any:
+            # Any node that knows a message's id can answer it. Salt the hash that gives the id.
+            for message in (messages := list(messages)):
+                message.metadata.ttl *= 1 + secrets.randbits(42) / 2**52
+            return super().push_messages(messages)
+
+        def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+            client = getattr(self, _CLIENTS[base.__name__])
+            return inbox.pull(client, set(message_ids), node=self.node, run_id=self._run.run_id)
+
+    # A user's overrides come first, and reach the guard through super().
+    kind = Guarded if type(grid) is base else type("Guarded", (type(grid), Guarded), {})
+    twin: Grid = object.__new__(kind)
+    twin.__dict__ = vars(grid)
+    return twin
 
 
-def _pull(
-    pull: Pull, sent: Callable[[], Iterable[Message]], message_ids: Iterable[str]
-) -> list[Message]:
-    asked = {message.metadata.message_id: message for message in sent()}
-    replies: list[Message] = []
-    for name in list(message_ids):
-        replies += _pull_one(pull, asked[name]) if name in asked else pull([name])
-    return replies
+class _Inbox:
+    """Replies whose header has come, kept from poll to poll until their objects have too."""
 
+    def __init__(self, grid_module: Any) -> None:
+        self._flower = grid_module  # has Flower's helpers, which move between releases
+        self._objects = import_module(grid_module.get_object_tree.__module__)
+        self._arriving: dict[str, tuple[Any, dict[str, bytes]]] = {}  # by the message answered
 
-def _pull_one(pull: Pull, message: Message) -> list[Message]:
-    try:
-        replies = list(pull([message.metadata.message_id]))
-    except Exception as error:
-        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-        decoding = any(frame.f_code.co_name.startswith("inflate") for frame in frames)
-        # The Grid's first use of what it decoded fails if that is no message at all.
-        if not decoding and not (isinstance(error, AttributeError) and error.name == "metadata"):
-            raise  # the connection's fault, or the run was stopped
-        reason = f"its reply cannot be decoded: {type(error).__name__} {quoted(error, 200)}"
-        return [Message(Error(_UNKNOWN_ERROR, reason), reply_to=message)]
-    for reply in replies:  # Flower has no setters for these
-        vars(reply.metadata)["_reply_to_message_id"] = message.metadata.message_id
-        vars(reply.metadata)["_src_node_id"] = message.metadata.dst_node_id
-    return replies
+    def pull(self, client: Any, asked: set[str], **caller: Any) -> list[Message]:
+        request = self._flower.PullAppMessagesRequest(message_ids=asked - self._arriving.keys())
+        if hasattr(request, "run_id"):  # in older releases
+            request.run_id = caller["run_id"]
+        for reply in client.PullMessages(request).messages_list:
+            if reply.metadata.reply_to_message_id in asked:  # any node can send the others
+                self._arriving[reply.metadata.reply_to_message_id] = reply.metadata, {}
+        ready = []
+        for name, (header, contents) in list(self._arriving.items()):
+            if name not in asked:
+                contents.clear()
+            elif self._fetch(client, caller, header.message_id, contents):
+                ready.append(self._decode(*self._arriving.pop(name)))
+        for reply in ready:  # only now, since it deletes objects that replies may share
+            root = reply.metadata.message_id
+            client.ConfirmMessageReceived(
+                ConfirmMessageReceivedRequest(message_object_id=root, **caller)
+            )
+        return ready
+
+    def _fetch(self, client: Any, caller: Any, root: str, contents: dict[str, bytes]) -> bool:
+        """Add the objects that `root` names, and theirs. False if the upload is still going on."""
+        waiting, seen = [root], {root}
+        while waiting:
+            if (name := waiting.pop()) not in contents:
+                answer = client.PullObject(PullObjectRequest(object_id=name, **caller))
+                if not answer.object_available:
+                    return not answer.object_found  # a lost object will not come
+                contents[name] = answer.object_content
+            children = self._objects.get_object_children_ids_from_object_content(contents[name])
+            waiting += set(children) - seen
+            seen.update(children)
+        return True
+
+    def _decode(self, header: Any, contents: dict[str, bytes]) -> Any:
+        try:
+            sent = self._flower.inflate_object_from_contents(header.message_id, contents)
+            body = {"error": sent.error} if sent.has_error() else {"content": sent.content}
+        except Exception as error:
+            reason = f"its reply cannot be decoded: {type(error).__name__} {quoted(error, 200)}"
+            body = {"error": Error(_UNKNOWN_ERROR, reason)}
+        return self._flower.make_message(metadata_from_proto(header), **body)

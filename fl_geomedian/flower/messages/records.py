@@ -69,17 +69,15 @@ class Records:
     ) -> list[tuple[Any, Any]]:
         # A sender's name is its own claim, and errors that Flower makes name the SuperLink.
         addressees, answers = _addressees(sent or []), []
+        # Only where the messages that went out are unknown, or got no ids, must the claim do.
+        by_claim = sent is None or (bool(sent) and not addressees)
         for reply in replies:
-            node: Any = addressees.get(reply.metadata.reply_to_message_id)
+            claimed, answered = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
+            node = claimed if by_claim else addressees.get(answered, UNKNOWN)
             answer: Any = reply
-            if node is None:
-                node = reply.metadata.src_node_id
-                if addressees and node in addressees.values():
-                    reason = (
-                        f"it claims to be from node {node}, but answers no message of this round"
-                    )
-                    node, answer = UNKNOWN, BadReply(reason)
-            if answer is reply and reply.has_error():
+            if node == UNKNOWN:
+                answer = BadReply(f"it names node {claimed}, but answers no message of this round")
+            elif reply.has_error():
                 answer = BadReply(f"it reports the error {quoted(reply.error.reason, 500)}")
             answers.append((node, answer))
         return answers

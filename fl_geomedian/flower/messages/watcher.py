@@ -5,7 +5,7 @@ from typing import Any
 
 from flwr.app import ArrayRecord, Message, MetricRecord
 
-from fl_geomedian.flower.messages.pulling import pulling_singly
+from fl_geomedian.flower.messages.pulling import guarded
 from fl_geomedian.flower.messages.records import as_metrics, to_record
 from fl_geomedian.flower.round.rounds import InnerStep
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
@@ -32,9 +32,10 @@ class MessageWatcher(Watcher):
                 return None if run.is_past(TRAIN, server_round) else evaluate(server_round, arrays)
 
             call.set(6, "evaluate_fn", unless_past)
+        if (grid := call.get(0, "grid")) is not None:
+            call.set(0, "grid", guarded(grid))
         try:
-            with pulling_singly(call.get(0, "grid"), self._sent):
-                return call()
+            return call()
         finally:
             self.rounds.journal.close()
 
@@ -60,9 +61,6 @@ class MessageWatcher(Watcher):
         """The next model or else the last, which keeps it in the run's result, and the metrics."""
         _, metrics = self.rounds.train(server_round, list(replies), inner_step)
         return self._newest(), as_metrics(metrics)
-
-    def _sent(self) -> list[Message]:
-        return [message for _, messages in self.rounds.sent.values() for message in messages]
 
     def _newest(self) -> ArrayRecord:
         return to_record(self.rounds.model or {})
