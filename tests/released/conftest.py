@@ -1,0 +1,1 @@
+from tests.cli.conftest import stderr_apart  # noqa: F401
