@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
-BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards byzfl_attacks
+BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards poll byzfl_attacks
+OLDEST_TESTS ?= tests/flower tests/cli tests/released
 
 .PHONY: demo test quick test-oldest lint bench
 
@@ -16,7 +17,7 @@ quick: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m 'not slow and not runtime'
 
 test-oldest: .venv-oldest/.ready
-	.venv-oldest/bin/pytest --numprocesses 2 -m 'not runtime' tests/flower
+	.venv-oldest/bin/pytest --numprocesses 2 -m 'not runtime' $(OLDEST_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -42,9 +43,10 @@ $(BIN)/python:
 	$(BIN)/$(INSTALL) --editable '.[experiments,datasets,dev]'
 	touch $@ .venv/.experiments
 
-# The oldest Flower that pyproject.toml allows.
-.venv-oldest/.ready: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/$(INSTALL) --editable . 'flwr==$(shell sed -n 's/.*"flwr>=\([0-9.]*\).*/\1/p' pyproject.toml)' \
-		torch scikit-learn hypothesis psutil pytest pytest-xdist
+# Each lower bound in pyproject.toml as an exact version, unless constraints.txt pins the package.
+.venv-oldest/.ready: pyproject.toml constraints.txt tests/oldest.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/$(INSTALL) --constraint .venv-oldest/constraints.txt \
+		--editable '.[experiments,datasets,tensorboard]' hypothesis psutil pytest pytest-xdist
 	touch $@

@@ -1,5 +1,7 @@
 """The `fl-geomedian` command. Each file parses, calls and prints for one subcommand."""
 
+import re
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
@@ -32,6 +34,17 @@ def _root(
     """Byzantine-robust aggregation by the geometric median."""
 
 
+def _release(package: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d+", version(package))[:2])
+
+
 def main() -> None:
     """Run the command."""
+    # Some releases of Flower allow this pair, and no bound of ours can forbid a pair.
+    if _release("typer") < (0, 16) and _release("click") >= (8, 2):
+        sys.exit(
+            f"Error: typer {version('typer')} does not work with click {version('click')}. "
+            "Run pip install 'typer>=0.18,<0.21', or with Flower before 1.26, "
+            "pip install 'click<8.2'"
+        )
     app(prog_name="fl-geomedian")
