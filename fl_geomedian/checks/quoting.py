@@ -15,3 +15,9 @@ def listed(names: Sequence[object], limit: int = 6) -> str:
     """The first few names."""
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(map(quoted, names[:limit])) + more
+
+
+def first_few(items: Sequence[str], most: int = 3) -> str:
+    """A list for a line of the log, with a count in place of a long tail."""
+    listed = ", ".join(items[:most])
+    return f"{listed} and {len(items) - most} more" if len(items) > most else listed

@@ -38,15 +38,15 @@ class Memory:
     """
 
     def __init__(self) -> None:
-        self._nodes: list[Hashable] = []  # the most recently seen first
+        self.nodes: list[Hashable] = []  # the most recently seen first
         self._history = History.blank(0)
         self.trail: Model | None = None  # a running mean of earlier origins
 
     def recall(self, nodes: Sequence[Hashable]) -> History:
         """The history of these nodes, in this order."""
-        if list(nodes) == self._nodes:
+        if list(nodes) == self.nodes:
             return self._history
-        places = {node: place for place, node in enumerate(self._nodes)}
+        places = {node: place for place, node in enumerate(self.nodes)}
         known = [k for k, node in enumerate(nodes) if node in places]
         theirs, history = [places[nodes[k]] for k in known], History.blank(len(nodes))
         for new, old in zip(history, self._history, strict=True):
@@ -56,14 +56,14 @@ class Memory:
     def store(self, nodes: Sequence[Hashable], history: History) -> None:
         """Take a new history of these nodes, and forget those that have been absent longest."""
         present, n = set(nodes), len(nodes)
-        absent = [node for node in self._nodes if node not in present]
+        absent = [node for node in self.nodes if node not in present]
         order = [*nodes, *absent[: max(_REMEMBERED - n, n)]]
         if len(order) > n:
             whole = History(*(part.copy() for part in self.recall(order)))
             for part, new in zip(whole, history, strict=True):
                 part[(slice(n),) * new.ndim] = new
             history = whole
-        self._nodes, self._history = order, history
+        self.nodes, self._history = order, history
 
     def follow(self, origin: Model) -> None:
         """Move the trail toward the origin of a round that is over."""
@@ -83,15 +83,15 @@ class Memory:
 
     def state(self) -> dict[str, Any]:
         """For a saved run."""
-        return {"nodes": self._nodes, "history": self._history._asdict(), "trail": self.trail}
+        return {"nodes": self.nodes, "history": self._history._asdict(), "trail": self.trail}
 
     @staticmethod
     def restored(state: dict[str, Any]) -> "Memory":
         """Undo `state`."""
         memory = Memory()
-        memory._nodes, memory._history = list(state["nodes"]), History(**state["history"])
+        memory.nodes, memory._history = list(state["nodes"]), History(**state["history"])
         memory.trail = state["trail"]
-        shapes = [part.shape for part in History.blank(len(memory._nodes))]
+        shapes = [part.shape for part in History.blank(len(memory.nodes))]
         if [part.shape for part in memory._history] != shapes:
             raise ValueError("the filter's memory does not fit its list of nodes")
         return memory

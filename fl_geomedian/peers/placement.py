@@ -18,15 +18,36 @@ class Placement:
     def __init__(self, topology: TopologyLike) -> None:
         if isinstance(topology, str):
             check_name(topology, TOPOLOGIES, "topology")
-        elif not callable(topology):
-            numbered(topology)
+        fixed = not isinstance(topology, str) and not callable(topology)
+        labels = numbered(topology)[1] if fixed else []  # type: ignore[arg-type]
+        self._room = len(labels) if labels == list(range(len(labels))) else 0  # of numbered places
         self._topology = topology
         self.places: dict[Any, int] = {}
 
-    def admit(self, nodes: Iterable[Any]) -> None:
-        """Give new nodes the next places of a graph on 0 to n - 1, in the order of their ids."""
-        for node in sorted(nodes):
-            self.places.setdefault(node, len(self.places))
+    @property
+    def fate_of_strangers(self) -> str:
+        """What becomes of nodes with new ids, for the log."""
+        if self._room:
+            return "They take the vacant places on the graph, in the order of their ids."
+        return "The graph has no place for them, so they form a chain."
+
+    def admit(self, connected: Iterable[Any]) -> None:
+        """Give new nodes the free places of a graph on 0 to n - 1, then those of absent nodes."""
+        if isinstance(self._topology, str) or callable(self._topology):
+            self.places = {}
+            return
+        present = set(connected)
+        self._place(present)
+        placeless = sorted(node for node in present if self.places[node] >= self._room)
+        gone = [node for node, k in self.places.items() if k < self._room and node not in present]
+        for new, old in zip(placeless, sorted(gone, key=self.places.__getitem__), strict=False):
+            self.places[new] = self.places.pop(old)
+
+    def _place(self, nodes: Iterable[Any]) -> None:
+        last = max(self.places.values(), default=-1)
+        self.places |= {
+            node: k for k, node in enumerate(sorted({*nodes} - {*self.places}), last + 1)
+        }
 
     def whole(self, nodes: list[Any]) -> str | list[list[int]]:
         """For peers to lay out themselves: the name, or the edges between places."""
@@ -45,7 +66,7 @@ class Placement:
         if callable(self._topology):
             whole, places = self._topology(list(nodes)), {node: k for k, node in enumerate(nodes)}
         else:
-            self.admit(nodes)
+            self._place(nodes)
             whole, places = self._topology, self.places
         by_place = numbered(whole, connected=False)[1] == list(range(len(whole)))
         place = {places[node] if by_place else node: k for k, node in enumerate(nodes)}

@@ -39,8 +39,11 @@ def test_a_round_without_a_model_says_why_and_the_run_ends_with_an_error(api, ca
     failed = lines(caplog, "gives no model", WARNING)
     assert len(failed) == 4
     assert all("min_good_replies is 3" in line and "out of memory" in line for line in failed)
-    (last,) = lines(caplog, "", ERROR)
-    assert "Nothing was aggregated in 4 rounds" in last
+    if api.legacy:  # it does not tell a strategy which round is the last
+        assert lines(caplog, "", ERROR) == failed
+    else:
+        (last,) = lines(caplog, "", ERROR)
+        assert "Nothing was aggregated in 4 rounds" in last
     assert set(got.strategy.reports[4].dropped) == set(map(api.node, [1, 2, 3]))
 
 
@@ -106,6 +109,8 @@ def test_suspects_are_named_and_the_table_counts_them(api, caplog):
     got = api.run(START, train, nodes=9)
     assert [line.count("node") for line in lines(caplog, "Suspects", WARNING)] == [1, 1, 1]
     assert list(got.strategy.reports[2].suspects) == [api.node(7)]
+    if api.legacy:
+        return
     rows = {
         row[0].strip("'"): row[1:] for row in map(str.split, lines(caplog, "\t")) if len(row) == 5
     }
@@ -161,6 +166,8 @@ def test_secure_aggregation_is_refused(kind):
         workflow(Api(True, kind).build(START), SecAggPlusWorkflow(3, 2), [secaggplus_mod])
 
 
-def test_the_legacy_workflow_ends_with_the_table(caplog):
-    workflow(Api(True, "GeoMedian").build(START, fraction_evaluate=0.0))
-    assert len(lines(caplog, "of which 2 gave a model")) == 1
+def test_the_default_legacy_workflow_is_not_taken_for_secure_aggregation(caplog):
+    strategy = Api(True, "GeoMedian").build(START, fraction_evaluate=0.0)
+    workflow(strategy)
+    assert list(strategy.reports) == [1, 2]
+    assert not lines(caplog, "SecAgg")

@@ -57,12 +57,15 @@ def test_other_key_names(options):
     assert {key: values.tolist() for key, values in model.items()} == {"w": [3] * 3, "b": [3] * 2}
 
 
-def test_the_layout_is_settled_after_the_first_model(api):
+@pytest.mark.parametrize(("changers", "keys"), [(2, 1), (3, 2)])
+def test_most_nodes_may_unfreeze_a_layer_in_mid_run(api, changers, keys, caplog):
     def train(model, node):
-        return {"0": np.ones(5)} if model["1"].any() and node > 2 else plus_one(model, node)
+        unfrozen = "1" in model or (model["0"].max() >= 1.5 and node <= changers)
+        return plus_one(model | {"1": model.get("1", np.zeros(2))} if unfrozen else model, node)
 
-    got = api.run(START, train, rounds=4)
-    assert [values.max() for values in got.arrays] == [1, 1, 1]
+    got = api.run({"0": np.zeros(3)}, train, rounds=4)
+    assert [values.max() for values in got.arrays] == pytest.approx([4, 2][:keys])
+    assert len(lines(caplog, FOLLOWED)) == keys - 1
 
 
 def test_a_minority_in_the_servers_layout_cannot_use_an_absence(api, caplog):

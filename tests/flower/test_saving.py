@@ -56,7 +56,7 @@ def test_a_run_resumes_to_the_same_bits(api, options, tmp_path, caplog):
         )
         assert bits(resumed) == bits(whole)
         assert seen == list(resumed.strategy.reports) == list(range(done + 1, 7))
-        assert lines(caplog, "\t")[-9:] == table
+        assert api.legacy or lines(caplog, "\t")[-9:] == table
 
 
 def test_a_finished_run_gives_its_model_and_a_warning(central, tmp_path, caplog):
@@ -64,17 +64,20 @@ def test_a_finished_run_gives_its_model_and_a_warning(central, tmp_path, caplog)
     whole.strategy.save(tmp_path / "run")
     assert central.build(START).load(str(tmp_path / "run")).round == 2
     assert bits(run(central, {}, load=tmp_path / "run", rounds=2)) == bits(whole)
-    assert lines(caplog, "leaves none to train", 30)
+    assert central.legacy or lines(caplog, "leaves none to train", 30)
 
 
-def test_a_followed_layout_stays_settled(api, tmp_path):
-    api.run(START, lambda model, node: {"0": model["0"] + 1}, rounds=1).strategy.save(
-        tmp_path / "a"
-    )
+def test_a_followed_layout_is_saved(api, tmp_path, caplog):
+    def part(model, node):
+        return {"0": model["0"] + 1}
+
+    api.run(START, part, rounds=1).strategy.save(tmp_path / "a")
     strategy = api.build(START)
     strategy.load(tmp_path / "a")
-    got = api.serve(strategy, START, lambda model, node: START, rounds=2)
-    assert [values.max() for values in got.arrays] == pytest.approx([1])
+    caplog.clear()
+    got = api.serve(strategy, START, part, rounds=2)
+    assert [values.max() for values in got.arrays] == pytest.approx([2])
+    assert not lines(caplog, "The model follows them")
 
 
 def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path):

@@ -6,11 +6,12 @@ from flwr.common import Parameters
 from flwr.server.strategy import FedAvg
 
 from fl_geomedian.flower.legacy.results import Results
-from fl_geomedian.flower.legacy.watcher import METHODS, LegacyWatcher
+from fl_geomedian.flower.legacy.watcher import LegacyWatcher
 from fl_geomedian.flower.round.aggregator import Aggregator
 from fl_geomedian.flower.round.options import Keywords, Options
 from fl_geomedian.flower.round.peer_aggregator import PeerAggregator
 from fl_geomedian.flower.round.rounds import Metrics, Rounds
+from fl_geomedian.flower.run.caveats import passed_over
 from fl_geomedian.flower.run.strategy import MedianStrategy
 from fl_geomedian.peers.placement import Placement, TopologyLike
 
@@ -18,20 +19,27 @@ from fl_geomedian.peers.placement import Placement, TopologyLike
 class GeoMedian(MedianStrategy, FedAvg):
     """Takes every argument of the legacy `FedAvg`, and the keywords of the current `GeoMedian`."""
 
-    _watched_methods = METHODS
+    _watcher_class = LegacyWatcher
     _geomedian: LegacyWatcher
 
     def __init__(self, **arguments: Any) -> None:
         ours = {name: arguments.pop(name) for name in Keywords.__annotations__.keys() & arguments}
         super().__init__(**arguments)
         rounds = Rounds(Results(self), self._aggregator(Options(**ours)))
-        self._geomedian = LegacyWatcher(rounds, self)
+        self._geomedian = LegacyWatcher(rounds, passed_over(self, GeoMedian, FedAvg), self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(accept_failures={self.accept_failures})"
 
     def _aggregator(self, options: Options) -> Aggregator:
         return Aggregator(options)
+
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: Any
+    ) -> list[Any]:
+        """Sample as FedAvg does, and keep the model to judge the replies by."""
+        sent = super().configure_fit(server_round, parameters, client_manager)
+        return self._geomedian.begin(server_round, parameters, sent)
 
     def aggregate_fit(
         self, server_round: int, results: list[Any], failures: list[Any]

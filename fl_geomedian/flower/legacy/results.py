@@ -49,29 +49,34 @@ class Results:
     def to_api(self, model: Model) -> Parameters:
         return to_parameters(model)
 
-    def asked(self, sent: Sequence[Any]) -> set[Any]:
-        return {str(client.cid) for client, _ in sent}
+    def addresses(self, sent: Sequence[Any]) -> list[Any]:
+        return [str(client.cid) for client, _ in sent]
+
+    def asked(self, addresses: Sequence[Any]) -> set[Any]:
+        return set(addresses)
 
     def carried(self, sent: Sequence[Any]) -> list[Parameters]:
         return [instruction.parameters for _, instruction in sent]
 
-    def answers(self, replies: Replies, sent: Sequence[Any] | None) -> list[tuple[Any, Any]]:
+    def answers(self, replies: Replies, addresses: Sequence[Any] | None) -> list[tuple[Any, Any]]:
         results, failures = replies
-        answers: list[tuple[Any, Any]] = [(_cid(pair[0]), pair) for pair in results]
+        answers: list[tuple[Any, Any]] = [(str(pair[0].cid), pair) for pair in results]
         errors = [quoted(repr(f), 500) for f in failures if isinstance(f, BaseException)]
         for client, result in (f for f in failures if not isinstance(f, BaseException)):
-            answers.append((_cid(client), BadReply(f"it reports {quoted(result.status, 500)}")))
+            answers.append((str(client.cid), BadReply(f"it reports {quoted(result.status, 500)}")))
         # Flower does not say whose an exception is, but they are those of the missing clients.
-        missing = sorted(self.asked(sent or []) - {node for node, _ in answers})
+        missing = sorted(set(addresses or []) - {node for node, _ in answers})
         if len(missing) != len(errors):
             return answers + [(UNKNOWN, BadReply(f"it failed with {error}")) for error in errors]
         lead = "it failed with" if len(set(errors)) == 1 else "it failed, and it or another with"
         pairs = zip(missing, errors, strict=True)
         return answers + [(node, BadReply(f"{lead} {error}")) for node, error in pairs]
 
+    def claim(self, raw: Any) -> float:
+        return read_examples(raw[1].num_examples, "num_examples")
+
     def read(self, stage: str, raw: Any, frozen: Collection[str]) -> Reply:
-        result = raw[1]
-        examples = read_examples(result.num_examples, "num_examples")
+        result, examples = raw[1], self.claim(raw)
         if stage == TRAIN:
             check_serialisation(result.parameters.tensor_type)
             return Reply(raw, examples, result.metrics, view_arrays(data_of(result.parameters)))
@@ -101,7 +106,3 @@ class Results:
             loss = {} if reply.loss is None else {"loss": reply.loss}
             pairs.append((client, replace(result, metrics=dict(reply.metrics), **loss)))
         return pairs
-
-
-def _cid(client: Any) -> str:
-    return str(client.cid)

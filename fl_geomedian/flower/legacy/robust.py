@@ -10,13 +10,14 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, FedAvgM, Strategy
 
 from fl_geomedian.flower.legacy.results import Results, data_of, to_parameters
-from fl_geomedian.flower.legacy.watcher import METHODS, LegacyWatcher
+from fl_geomedian.flower.legacy.watcher import STEPS, LegacyWatcher
 from fl_geomedian.flower.round.aggregator import Aggregator
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Metrics, Rounds
-from fl_geomedian.flower.round.screening import Model, read_model
-from fl_geomedian.flower.run.patching import patched
+from fl_geomedian.flower.round.screening import Model, Reply, read_model
+from fl_geomedian.flower.run.caveats import given_the_median
+from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner
 
 
@@ -24,7 +25,7 @@ class Robust(Wrapper, Strategy):
     """The current `Robust`, for an inner strategy from `flwr.server.strategy`."""
 
     inner: FedAvg
-    _watched_methods = METHODS
+    _watcher_class, _lent = LegacyWatcher, STEPS
     _geomedian: LegacyWatcher
 
     def __init__(
@@ -34,7 +35,7 @@ class Robust(Wrapper, Strategy):
         self.inner = inner
         aggregator = Aggregator(read_options(options))
         rounds = Rounds(Results(inner), aggregator, ServerOptimiser(inner, bypass))
-        self._geomedian = LegacyWatcher(rounds, inner)
+        self._geomedian = LegacyWatcher(rounds, given_the_median(inner, "aggregate_fit"), inner)
 
     def __repr__(self) -> str:
         return f"Robust({self.inner!r})"
@@ -47,19 +48,18 @@ class Robust(Wrapper, Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Send what the inner strategy sends."""
-        return self.inner.configure_fit(server_round, parameters, client_manager)
+        sent = self.inner.configure_fit(server_round, parameters, client_manager)
+        return self._geomedian.begin(server_round, parameters, sent)
 
     def aggregate_fit(
         self, server_round: int, results: list[Any], failures: list[Any]
     ) -> tuple[Parameters | None, Metrics]:
         """Return the inner strategy's step toward the median, or None to keep the model."""
-        step = partial(self._inner_step, server_round, results)
+        step = partial(self._step, server_round)
         try:
             return self._geomedian.fit(server_round, (results, failures), step)
-        finally:
-            if (
-                isinstance(self.inner, FedAvgM) and self.inner.server_opt
-            ):  # it starts its next run there
+        finally:  # FedAvgM starts its next run from there
+            if isinstance(self.inner, FedAvgM) and self.inner.server_opt:
                 self.inner.initial_parameters = to_parameters(self._rounds.model or {})
 
     def configure_evaluate(
@@ -72,34 +72,25 @@ class Robust(Wrapper, Strategy):
         self, server_round: int, results: list[Any], failures: list[Any]
     ) -> tuple[float | None, Metrics]:
         """Return the medians, or what the inner strategy makes of the good replies."""
-        screened = self._rounds.screen_evaluation(server_round, (results, failures))
-
-        def own(good: list[Any]) -> tuple[float | None, Metrics]:
-            return self.inner.aggregate_evaluate(server_round, good, failures)
-
-        return self._evaluate_by_inner(screened, FedAvg, own, lambda *result: result)
+        return self._evaluate_by_inner(
+            self._rounds.screen_evaluation(server_round, (results, failures)),
+            lambda inner, good: inner.aggregate_evaluate(server_round, good, failures),
+            lambda *result: result,
+        )
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Metrics] | None:
         """Evaluate on the server as the inner strategy does."""
         return self.inner.evaluate(server_round, parameters)
 
-    def _inner_step(
-        self,
-        server_round: int,
-        results: list[Any],
-        metrics: Metrics,
-        start: Model | None,
-        median: Model,
-    ) -> Model | None:
-        inner: Any = self.inner
+    def _step(
+        self, server_round: int, median: Reply, metrics: Metrics, start: Model | None
+    ) -> tuple[Model | None, Metrics]:
+        # The user's metrics function has seen the real replies, and is not called again.
+        inner = derived(self.inner, {"fit_metrics_aggregation_fn": lambda *_: dict(metrics)})
         if start is not None and isinstance(inner, FedAvgM):
             inner.initial_parameters = to_parameters(start)
         elif start is not None:
             inner.current_weights = list(start.values())
-        reply = results[0][0], FitRes(Status(Code.OK, ""), to_parameters(median), 1, dict(metrics))
-        # The user's metrics function has seen the real replies.
-        with patched(inner, fit_metrics_aggregation_fn=lambda *_: dict(metrics)):
-            parameters, changed = inner.aggregate_fit(server_round, [reply], [])
-        metrics.clear()
-        metrics.update(changed)
-        return None if parameters is None else read_model(data_of(parameters))
+        result = FitRes(Status(Code.OK, ""), to_parameters(median.arrays), 1, dict(median.metrics))
+        parameters, changed = inner.aggregate_fit(server_round, [(median.raw[0], result)], [])
+        return None if parameters is None else read_model(data_of(parameters)), dict(changed or {})

@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from typing import Unpack
 
-from flwr.app import ArrayRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian.flower.messages.records import MetricsFunction, Records, as_metrics
-from fl_geomedian.flower.messages.watcher import STEPS, MessageWatcher
+from fl_geomedian.flower.messages.watcher import MessageWatcher
 from fl_geomedian.flower.round.aggregator import Aggregator
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Rounds
+from fl_geomedian.flower.run.caveats import passed_over
 from fl_geomedian.flower.run.strategy import MedianStrategy
 
 
@@ -50,7 +52,7 @@ class GeoMedian(MedianStrategy, FedAvg):
         As in `geometric_median`. BatchNorm's statistics are always excluded.
     """
 
-    _watched_methods = ("start", *STEPS)
+    _watcher_class = MessageWatcher
     _geomedian: MessageWatcher
 
     def __init__(
@@ -79,12 +81,20 @@ class GeoMedian(MedianStrategy, FedAvg):
             train_metrics_aggr_fn=train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
         )
-        self._geomedian = MessageWatcher(Rounds(Records(self), Aggregator(read_options(options))))
+        rounds = Rounds(Records(self), Aggregator(read_options(options)))
+        self._geomedian = MessageWatcher(rounds, passed_over(self, GeoMedian, FedAvg))
 
     def summary(self) -> None:
         """Log the settings."""
         self._rounds.summary()
         super().summary()
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Sample as FedAvg does, and keep the model to judge the replies by."""
+        sent = super().configure_train(server_round, arrays, config, grid)
+        return self._geomedian.begin(server_round, arrays, sent)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]

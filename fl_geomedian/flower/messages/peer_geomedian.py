@@ -13,8 +13,7 @@ from fl_geomedian.flower.messages.geomedian import GeoMedian
 from fl_geomedian.flower.messages.mod import IN_PROCESS, ORDER_RECORD, Order
 from fl_geomedian.flower.messages.watcher import MessageWatcher
 from fl_geomedian.flower.round.peer_aggregator import PeerAggregator, check_peer_options
-from fl_geomedian.flower.round.rounds import Rounds
-from fl_geomedian.flower.run.watcher import Call
+from fl_geomedian.flower.run.overrides import Call
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.placement import Placement, TopologyLike
 
@@ -66,7 +65,7 @@ class PeerGeoMedian(GeoMedian):
             check_peer_options(options)
             if self.fraction_train < 1 or options.weighting != "equal":
                 raise ValueError('mode="nodes" needs fraction_train=1.0 and weighting="equal"')
-            self._geomedian = _NodesWatcher(self._rounds, self._placement, self._terms, timeout)
+            self._geomedian = _NodesWatcher(self._geomedian, self._placement, self._terms, timeout)
         elif method != "pds":
             raise ValueError('in process, the method "relay" is just GeoMedian: use mode="nodes"')
         else:
@@ -78,18 +77,20 @@ class PeerGeoMedian(GeoMedian):
 class _NodesWatcher(MessageWatcher):
     """Adds the order for `peer_mod` to whatever messages the strategy or a subclass sends."""
 
-    def __init__(self, rounds: Rounds, placement: Placement, terms: Terms, timeout: float) -> None:
-        super().__init__(rounds)
+    def __init__(
+        self, plain: MessageWatcher, placement: Placement, terms: Terms, timeout: float
+    ) -> None:
+        super().__init__(plain.rounds, plain.caveats)
         self._placement, self._terms, self._timeout = placement, terms, timeout
 
     def configure_train(self, call: Call) -> list[Message]:
-        if _simulates(call.get(3, "grid")):
+        if _simulates(call["grid"]):
             raise ValueError(
                 'mode="nodes" would deadlock here: simulated nodes take turns, and peers wait for '
                 f"each other. {IN_PROCESS}"
             )
         messages = super().configure_train(call)
-        if call.outermost and messages:
+        if messages:
             order = Order(
                 session=secrets.token_hex(16),
                 topology=self._placement.whole(sorted(m.metadata.dst_node_id for m in messages)),

@@ -16,6 +16,7 @@ from flwr.proto.message_pb2 import ConfirmMessageReceivedRequest, PullObjectRequ
 from flwr.serverapp import Grid
 
 from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.flower.run.derived import derived
 
 _CLIENTS = {"GrpcGrid": "_stub", "HttpGrid": "_runtime_client"}  # each Grid's way to the SuperLink
 _UNKNOWN_ERROR = 0  # Flower's error code
@@ -40,11 +41,7 @@ def guarded(grid: Grid) -> Grid:
             client = getattr(self, _CLIENTS[base.__name__])
             return inbox.pull(client, set(message_ids), node=self.node, run_id=self._run.run_id)
 
-    # A user's overrides come first, and reach the guard through super().
-    kind = Guarded if type(grid) is base else type("Guarded", (type(grid), Guarded), {})
-    twin: Grid = object.__new__(kind)
-    twin.__dict__ = vars(grid)
-    return twin
+    return derived(grid, {}, Guarded)  # type: ignore[no-any-return]
 
 
 class _Inbox:

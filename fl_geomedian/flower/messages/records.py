@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, Message, Metadata, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
@@ -58,19 +58,22 @@ class Records:
     def to_api(self, model: Model) -> ArrayRecord:
         return to_record(model)
 
-    def asked(self, sent: Sequence[Message]) -> set[Any]:
-        return set(_addressees(sent).values()) or {m.metadata.dst_node_id for m in sent}
+    def addresses(self, sent: Sequence[Message]) -> list[Metadata]:
+        return [message.metadata for message in sent]  # a Grid puts the id there as it sends
+
+    def asked(self, addresses: Sequence[Metadata]) -> set[Any]:
+        return set(_addressees(addresses).values()) or {one.dst_node_id for one in addresses}
 
     def carried(self, sent: Sequence[Message]) -> list[ArrayRecord]:
         return [record for message in sent for record in message.content.array_records.values()]
 
     def answers(
-        self, replies: Iterable[Message], sent: Sequence[Message] | None
+        self, replies: Iterable[Message], addresses: Sequence[Metadata] | None
     ) -> list[tuple[Any, Any]]:
         # A sender's name is its own claim, and errors that Flower makes name the SuperLink.
-        addressees, answers = _addressees(sent or []), []
+        addressees, answers = _addressees(addresses or []), []
         # Only where the messages that went out are unknown, or got no ids, must the claim do.
-        by_claim = sent is None or (bool(sent) and not addressees)
+        by_claim = addresses is None or (bool(addresses) and not addressees)
         for reply in replies:
             claimed, answered = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
             node = claimed if by_claim else addressees.get(answered, UNKNOWN)
@@ -82,23 +85,25 @@ class Records:
             answers.append((node, answer))
         return answers
 
-    def read(self, stage: str, raw: Message, frozen: Collection[str]) -> Reply:
+    def claim(self, raw: Message) -> float:
         if raw.has_error():
             raise BadReply("it reports an error")
-        name = self._settings.weighted_by_key
-        metrics = _only(raw.content, MetricRecord)
+        name, metrics = self._settings.weighted_by_key, _only(raw.content, MetricRecord)
         if name not in metrics:
             remedy = f"Clients must report {name!r}, or weighted_by_key must name what they report."
             raise BadReply(f"it lacks the metric {name!r}", remedy)
-        examples = read_examples(metrics[name], name)
+        return read_examples(metrics[name], name)
+
+    def read(self, stage: str, raw: Message, frozen: Collection[str]) -> Reply:
+        examples, metrics = self.claim(raw), _only(raw.content, MetricRecord)
         if stage != TRAIN:
             return Reply(raw, examples, metrics)
-        data = {}
+        data: dict[str, bytes] = {}
+        unused: dict[str, bytes] = {}
         for key, array in _only(raw.content, ArrayRecord).items():
             check_serialisation(array.stype)
-            if key not in frozen:
-                data[key] = array.data
-        return Reply(raw, examples, metrics, view_arrays(data))
+            (unused if key in frozen else data)[key] = array.data
+        return Reply(raw, examples, metrics, view_arrays(data), unused=unused)
 
     def veto(self, replies: Iterable[Message]) -> str:
         return ""
@@ -127,9 +132,9 @@ class Records:
         return messages
 
 
-def _addressees(sent: Sequence[Message]) -> dict[str, int]:
-    """By id, where each message went. A Grid gives a message its id as it sends it."""
-    return {m.metadata.message_id: m.metadata.dst_node_id for m in sent if m.metadata.message_id}
+def _addressees(addresses: Sequence[Metadata]) -> dict[str, int]:
+    """By id, where each message went that has been sent."""
+    return {one.message_id: one.dst_node_id for one in addresses if one.message_id}
 
 
 def _only(content: RecordDict, kind: type) -> Any:

@@ -1,58 +1,65 @@
-"""Follow the calls that `Strategy.start`, or a subclass's own, makes in the Message API."""
+"""Follow the calls that `Strategy.start`, or a loop of the user's, makes in the Message API."""
 
 from collections.abc import Iterable
+from logging import WARNING
 from typing import Any
 
 from flwr.app import ArrayRecord, Message, MetricRecord
+from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian.flower.messages.pulling import guarded
 from fl_geomedian.flower.messages.records import as_metrics, to_record
 from fl_geomedian.flower.round.rounds import InnerStep
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
-from fl_geomedian.flower.run.watcher import Call, Watcher
+from fl_geomedian.flower.run.overrides import Call
+from fl_geomedian.flower.run.watcher import Watcher
 
 STEPS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
+_PASSING_OVER = (
+    "This loop counts from round 1, so the loaded run passes over its finished rounds with no "
+    "replies. A wrapper takes those for real rounds: Flower's for differential privacy add noise "
+    "to the loaded model again, or fail. Under a wrapper, write the loop yourself, and start it "
+    "from the model that load() returns, in the round after the one that it returns"
+)
 
 
 class MessageWatcher(Watcher):
     """See `Watcher`."""
 
-    model_name = "arrays"
+    fedavg, methods = FedAvg, ("start", *STEPS)
 
     def start(self, call: Call) -> Any:
-        run, first, last_round = self.run, call.get(1, "initial_arrays"), call.get(2, "num_rounds")
-        first = first if isinstance(first, ArrayRecord) else None
-        run.open(first, last_round if isinstance(last_round, int) else None)
+        run, first, evaluate = self.run, call["initial_arrays"], call["evaluate_fn"]
+        run.open(first if isinstance(first, ArrayRecord) else None, call["num_rounds"])
         self.rounds.journal.will_close = True
-        if run.resuming and first is not None:
-            call.set(1, "initial_arrays", self._newest())
-        if run.resuming and callable(evaluate := call.get(6, "evaluate_fn")):
+        call["grid"] = guarded(call["grid"])
+        if run.resuming and isinstance(first, ArrayRecord):
+            call["initial_arrays"] = self._newest()
+        if run.resuming and callable(evaluate):
 
             def unless_past(server_round: int, arrays: ArrayRecord) -> Any:
                 return None if run.is_past(TRAIN, server_round) else evaluate(server_round, arrays)
 
-            call.set(6, "evaluate_fn", unless_past)
-        if (grid := call.get(0, "grid")) is not None:
-            call.set(0, "grid", guarded(grid))
+            call["evaluate_fn"] = unless_past
         try:
             return call()
         finally:
             self.rounds.journal.close()
 
     def configure_train(self, call: Call) -> list[Message]:
-        sent = self.configure(TRAIN, call)
-        self.rounds.aggregator.admit(lambda: call.get(3, "grid").get_node_ids())
-        return sent
+        if "start" not in self.running and self.run.is_past(TRAIN, call["server_round"]):
+            self.rounds.journal.once(WARNING, "passing over", _PASSING_OVER)
+        return self.configure(TRAIN, call, call["arrays"], lambda: call["grid"].get_node_ids())
 
     def configure_evaluate(self, call: Call) -> list[Message]:
-        return self.configure(EVALUATE, call)
+        return self.configure(EVALUATE, call, call["arrays"], lambda: call["grid"].get_node_ids())
 
     def aggregate_train(self, call: Call) -> Any:
-        past = self.run.is_past(TRAIN, call.round)
+        past = self.run.is_past(TRAIN, call["server_round"])
         return (self._newest(), None) if past else self.aggregate(TRAIN, call, _listed(call))
 
     def aggregate_evaluate(self, call: Call) -> Any:
-        past = self.run.is_past(EVALUATE, call.round)
+        past = self.run.is_past(EVALUATE, call["server_round"])
         return None if past else self.aggregate(EVALUATE, call, _listed(call))
 
     def train(
@@ -67,5 +74,5 @@ class MessageWatcher(Watcher):
 
 
 def _listed(call: Call) -> list[Message]:
-    call.set(1, "replies", replies := list(call.get(1, "replies")))
+    call["replies"] = replies = list(call["replies"])
     return replies

@@ -1,7 +1,7 @@
 """From a round's good replies to their median."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from logging import WARNING
 from typing import Any
@@ -42,16 +42,38 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class RoundReport:
+    """What each node did in one round of training.
+
+    Attributes
+    ----------
+    distances
+        By node, how far its accepted update lies from the median.
+    shares
+        By node, its coefficient in the median. They sum to one.
+    dropped
+        By node, why a reply of its was dropped, or that none came.
+    suspects
+        By node, why its accepted update stands out.
+    kept, reasons
+        By node, the share of its weight that the spectral filter left it, and why if not all.
+    """
+
+    distances: Mapping[Any, float] = field(default_factory=dict)
+    shares: Mapping[Any, float] = field(default_factory=dict)
+    dropped: Mapping[Any, str] = field(default_factory=dict)
+    suspects: Mapping[Any, str] = field(default_factory=dict)
+    kept: Mapping[Any, float] = field(default_factory=dict)
+    reasons: Mapping[Any, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Aggregate:
-    """The median of one round's updates, and by node what each had to do with it."""
+    """The median of one round's updates."""
 
     median: Model
-    distances: dict[Any, float]
-    shares: dict[Any, float]
-    suspects: dict[Any, str]
+    report: RoundReport
     metrics: dict[str, Any]
-    kept: dict[Any, float] = field(default_factory=dict)
-    reasons: dict[Any, str] = field(default_factory=dict)
 
 
 class Aggregator:
@@ -65,6 +87,10 @@ class Aggregator:
 
     def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
         """Hear of the nodes that are connected."""
+
+    def remembered(self) -> tuple[set[Any], str]:
+        """The nodes of which something is kept by id, and what is lost if their ids change."""
+        return set(self._memory.nodes), "The filter meets them as strangers, attackers included."
 
     def state(self) -> dict[str, Any]:
         """What is carried from round to round."""
@@ -95,7 +121,7 @@ class Aggregator:
             found = self._solve(problem)
         except NoPointLeft:
             found = None
-        unused = [node for node in screened.good if not found or node not in found.distances]
+        unused = [node for node in screened.good if not found or node not in found.report.distances]
         if 2 * len(unused) > len(screened.asked) and plan.adopt_masks(screened):
             return self.aggregate(server_round, plan, screened)
         screened.sift(plan.check_finite, unused)
@@ -103,11 +129,9 @@ class Aggregator:
             return None
         if self.options.spectral_filter and problem.start:
             self._memory.follow(problem.start)
-        return replace(
-            found,
-            median=self._whole(found.median, plan, screened),
-            suspects=_far_off(found, problem, plan) | found.suspects,
-        )
+        suspects = {**_far_off(found, problem, plan), **found.report.suspects}
+        report = replace(found.report, suspects=suspects)
+        return Aggregate(self._whole(found.median, plan, screened), report, found.metrics)
 
     def _problem(self, server_round: int, plan: Plan, screened: Screened) -> Problem:
         def real(model: Model) -> Model:
@@ -117,11 +141,8 @@ class Aggregator:
         if self.options.deltas:
             origin = real({key: np.zeros(*slot) for key, slot in plan.roles.layout.items()})
         models = [real(model) for model in screened.models()]
-        weights, nodes = self._weights(screened), list(screened.good)
+        weights, nodes = self.options.weights(screened.claims()), list(screened.good)
         return Problem(server_round, nodes, models, weights, plan.unmeasured, origin, start)
-
-    def _weights(self, screened: Screened) -> Floats:
-        return self.options.weights(np.array([r.examples for r in screened.good.values()]))
 
     def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
         """The solver's median in the replies' layout, with the arrays that it did not see."""
@@ -131,7 +152,7 @@ class Aggregator:
                 values = real[key]
             else:
                 arrays = [as_pairs(model[key]) for model in screened.models()]
-                values = unbounded_median(arrays, self._weights(screened))
+                values = unbounded_median(arrays, self.options.weights(screened.claims()))
             median[key] = from_pairs(values) if slot.dtype.kind == "c" else values
         return median
 
@@ -157,8 +178,7 @@ class Aggregator:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
         excluded = set(result.excluded)
         used = {node: k for k, node in enumerate(problem.nodes) if k not in excluded}
-        return Aggregate(
-            transposed(result.median, flipped),
+        report = RoundReport(
             distances={node: float(result.distances[k]) for node, k in used.items()},
             shares={node: float(result.coefficients[k]) for node, k in used.items()},
             suspects={
@@ -166,10 +186,11 @@ class Aggregator:
                 for node, k in used.items()
                 if result.kept[k] < _SUSPECT
             },
-            metrics={"geomedian-residual": result.residual},
             kept={node: float(result.kept[k]) for node, k in used.items()},
             reasons={problem.nodes[k]: f"it {reason}" for k, reason in result.reasons.items()},
         )
+        metrics = {"geomedian-residual": result.residual}
+        return Aggregate(transposed(result.median, flipped), report, metrics)
 
 
 def _length(plan: Plan) -> int:
@@ -183,7 +204,8 @@ def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
         lengths = [np.linalg.norm(found.median[key] - origin[key]) for key in plan.measured]
         return float(np.nan_to_num(np.hypot.reduce(lengths), posinf=0))
 
-    nodes, distances = list(found.distances), np.array(list(found.distances.values()))
+    nodes = list(found.report.distances)
+    distances = np.array([found.report.distances[node] for node in nodes])
     far = far_points(distances, _length(plan), step_length)
     if far and not np.median(distances):
         return {nodes[k]: APART_FROM_EQUALS for k in far}

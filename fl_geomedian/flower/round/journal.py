@@ -2,46 +2,22 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, replace
 from logging import ERROR, INFO, WARNING
 from typing import Any
 
 from flwr.common import log
 from flwr.serverapp.exception import AggregationError
 
-from fl_geomedian.flower.round.aggregator import Aggregate
+from fl_geomedian.checks.quoting import first_few
+from fl_geomedian.flower.round.aggregator import Aggregate, RoundReport
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.screening import Screened, node_name
+from fl_geomedian.updates.weights import shares
 
 _FIRST_ROUNDS = 3  # in which one structural fault of most nodes ends the run
 _NAMED = 10  # suspects in a log line
 _ROWS = 50  # of the table
-
-
-@dataclass(frozen=True)
-class RoundReport:
-    """What each node did in one round of training.
-
-    Attributes
-    ----------
-    distances
-        By node, how far its accepted update lies from the median.
-    shares
-        By node, its coefficient in the median. They sum to one.
-    dropped
-        By node, why a reply of its was dropped, or that none came.
-    suspects
-        By node, why its accepted update stands out.
-    kept, reasons
-        By node, the share of its weight that the spectral filter left it, and why if not all.
-    """
-
-    distances: Mapping[Any, float] = field(default_factory=dict)
-    shares: Mapping[Any, float] = field(default_factory=dict)
-    dropped: Mapping[Any, str] = field(default_factory=dict)
-    suspects: Mapping[Any, str] = field(default_factory=dict)
-    kept: Mapping[Any, float] = field(default_factory=dict)
-    reasons: Mapping[Any, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -79,7 +55,8 @@ class Journal:
         text = f"only {good} of {asked} nodes gave a good reply, and min_good_replies is {needed}"
         for reason, count in Counter(screened.reasons().values()).most_common(1):
             text += f". The commonest cause, for {count}: {reason}"
-        return text
+        fault = screened.structural_fault()
+        return f"{text}. {fault.remedy}" if fault else text
 
     def record(
         self, server_round: int, screened: Screened, found: Aggregate | None, failure: str
@@ -92,8 +69,9 @@ class Journal:
         if not screened.asked:
             return
         if found:
-            self._warn_of_suspects(server_round, found.suspects)
+            self._warn_of_suspects(server_round, found.report.suspects)
             self._warn_if_few(len(screened.good))
+            self._warn_if_one_decides(screened)
         self._attempts += not again
         self._models += not failure
         self._failed_in_a_row = self._failed_in_a_row + (not again) if failure else 0
@@ -114,20 +92,16 @@ class Journal:
         if not self._attempts:
             return
         worst = sorted(self._nodes, key=lambda k: -self._nodes[k].dropped - self._nodes[k].far_off)
-        rows = [("node", "accepted", "dropped", "far off", "mean share")]
+        rows = [["node", "accepted", "dropped", "far off", "mean share"]]
         for node in worst[:_ROWS]:
-            *counts, shares = astuple(self._nodes[node])
-            rows.append((node_name(node), *map(str, counts), f"{shares / max(counts[0], 1):.3f}"))  # type: ignore[arg-type]
+            *counts, total = astuple(self._nodes[node])
+            rows.append([node_name(node), *map(str, counts), f"{total / max(counts[0], 1):.3f}"])
         log(INFO, "Rounds of training by node, of which %d gave a model:", self._models)
         width = max(len(row[0]) for row in rows)
         for name, *cells in rows:
             log(INFO, "\t%s%s", name.rjust(width), "".join(cell.rjust(12) for cell in cells))
         if len(worst) > _ROWS:
-            log(
-                INFO,
-                "\tand %d more, none of them dropped or far off more often",
-                len(worst) - _ROWS,
-            )
+            log(INFO, "\tand %d more, none of them worse", len(worst) - _ROWS)
         if not self._models:
             log(
                 ERROR,
@@ -150,16 +124,7 @@ class Journal:
 
     def _enter(self, server_round: int, screened: Screened, found: Aggregate | None) -> bool:
         """Add to the reports and the table. Say whether the round had an entry, for a subgroup."""
-        report = RoundReport(dropped=screened.reasons())
-        if found:
-            report = RoundReport(
-                found.distances,
-                found.shares,
-                report.dropped,
-                found.suspects,
-                found.kept,
-                found.reasons,
-            )
+        report = replace(found.report if found else RoundReport(), dropped=screened.reasons())
         for node in sorted(screened.asked):
             tally = self._nodes.setdefault(node, _Tally())
             tally.accepted += node in screened.good
@@ -177,10 +142,7 @@ class Journal:
     def _warn_of_suspects(server_round: int, suspects: Mapping[Any, str]) -> None:
         if suspects:
             named = [f"node {node_name(node)} ({why})" for node, why in suspects.items()]
-            more = f", and {len(named) - _NAMED} more in reports" * (len(named) > _NAMED)
-            log(
-                WARNING, "Suspects in round %d: %s%s", server_round, ", ".join(named[:_NAMED]), more
-            )
+            log(WARNING, "Suspects in round %d: %s", server_round, first_few(named, _NAMED))
 
     def _warn_if_few(self, good: int) -> None:
         assumed = max(self._options.num_malicious_nodes, 1)
@@ -196,6 +158,18 @@ class Journal:
             "min_good_replies",
         )
 
+    def _warn_if_one_decides(self, screened: Screened) -> None:
+        votes = shares(self._options.weights(screened.claims()))
+        if len(votes) > 1 and votes.max() > 0.5:
+            node = node_name(list(screened.good)[votes.argmax()])
+            self.once(
+                WARNING,
+                "majority",
+                f"Node {node} holds {votes.max():.0%} of the weight, so its update alone is the "
+                'median. For the others to count, use weighting="equal", or "capped" with a low '
+                "weight_cap",
+            )
+
     def _stop_on_structural_fault(self, screened: Screened, failure: str) -> None:
         fault = screened.structural_fault()
         allowed = self._options.min_good_replies is not None and not failure
@@ -204,6 +178,5 @@ class Journal:
             raise AggregationError(
                 f"in each of the first {_FIRST_ROUNDS} rounds, most replies were dropped for "
                 f"the same cause. For node {node_name(fault.node)}, {fault.reason}. {fault.remedy}"
-                + " To train on the other nodes alone, set min_good_replies."
-                * (not failure)
+                + ("" if failure else " To train on the other nodes alone, set min_good_replies.")
             )

@@ -9,7 +9,7 @@ from typing import Any
 from flwr.common import log
 
 from fl_geomedian.checks.arguments import read_count
-from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem
+from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem, RoundReport
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.peers.api import simulate
@@ -54,6 +54,10 @@ class PeerAggregator(Aggregator):
         """Give new nodes their places on the graph."""
         self._placement.admit(connected())
 
+    def remembered(self) -> tuple[set[Any], str]:
+        """The nodes that a given graph has places for."""
+        return set(self._placement.places), self._placement.fate_of_strangers
+
     def state(self) -> dict[str, Any]:
         """The nodes' places."""
         return {"places": self._placement.places}
@@ -90,8 +94,6 @@ class PeerAggregator(Aggregator):
             "geomedian-disagreement": result.disagreement,
             "geomedian-parts": parts,
         }
-        distances = dict(zip(nodes, result.distances.tolist(), strict=True))
-        shares = dict(
-            zip(nodes, shares_by_distance(weights, result.distances).tolist(), strict=True)
-        )
-        return Aggregate(result.median, distances, shares, {}, metrics)
+        by_node = result.distances, shares_by_distance(weights, result.distances)
+        distances, shares = (dict(zip(nodes, own.tolist(), strict=True)) for own in by_node)
+        return Aggregate(result.median, RoundReport(distances, shares), metrics)

@@ -10,21 +10,32 @@ from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
-from fl_geomedian.flower.round.layout import (
+from fl_geomedian.files import npy
+from fl_geomedian.flower.round.options import Options
+from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened, most
+from fl_geomedian.updates.batch_norm import find_statistics
+from fl_geomedian.updates.infinity import added, mostly_masked
+from fl_geomedian.updates.layout import (
     Layout,
     Shapes,
     Slot,
     common_layout,
     conformed,
+    difference,
+    fits,
     largest_group,
     layout_of,
+    loses_steps,
+    same_values,
     shapes_of,
     values_in,
 )
-from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened
-from fl_geomedian.updates.batch_norm import find_statistics
 from fl_geomedian.updates.rounding import rounding_spoils
+
+_SAME_LAYOUT = (
+    "All clients must send the same keys, shapes and kinds of number. If they send a part of the "
+    "model, name it in trained_keys."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,7 @@ class Plan:
     def __init__(self, model: Model, options: Options, earlier: Roles | None) -> None:
         self.model, self._options, self._settled = model, options, earlier is not None
         self.frozen: set[str] = set()
+        self.change = ""  # how most nodes have changed the layout in this round
         if options.trained_keys:
             self.frozen = model.keys() - matching(model, options.trained_keys, "trained_keys")
         trained = {key: values for key, values in model.items() if key not in self.frozen}
@@ -103,9 +115,12 @@ class Plan:
 
     def follow_majority(self, screened: Screened) -> None:
         """Take the layout that more than half of the nodes asked agree on, if there is one."""
-        if self._settled or self._options.trained_keys:
+        asked, expected, deltas = len(screened.asked), self.roles.layout, self._options.deltas
+        if self._options.trained_keys or (
+            self._settled and most(asked, (fits(reply, expected) for reply in screened.models()))
+        ):
             return
-        asked, own, deltas = len(screened.asked), shapes_of(self.model), self._options.deltas
+        own = shapes_of(expected)
         group, conforming = largest_group(screened.models(), own)
         if group and (not group[0] or (deltas and not values_in(self.model, shapes_of(group[0])))):
             group = []  # no model at all, or changes to arrays that the server does not have
@@ -121,7 +136,7 @@ class Plan:
             return
         layout = common_layout(group, self.model, asked, deltas)
         start = values_in(self.model, shapes_of(layout))
-        if layout != self.roles.layout:
+        if layout != expected:
 
             def values_of(key: str) -> Array:
                 return (
@@ -130,21 +145,41 @@ class Plan:
 
             statistics = frozenset(find_statistics(shapes_of(layout), values_of))
             unbounded = self.roles.unbounded if start else frozenset()
-            self.roles, self._start = Roles(layout, own, statistics, unbounded), start
+            self.roles = Roles(layout, shapes_of(self.model), statistics, unbounded)
+            self._start, self._settled, self.change = start, False, difference(expected, layout)
             self._excluded = self.matching(self._options.exclude, "exclude")
+
+    def discarded(self, screened: Screened) -> list[str]:
+        """The arrays outside `trained_keys` that most nodes have trained all the same."""
+
+        def trained(key: str, reply: Reply) -> bool:
+            try:
+                sent = npy.view(reply.unused[key])
+            except (KeyError, npy.BadArray):
+                return False
+            return bool(sent.any()) if deltas else not same_values(sent, self.model[key])
+
+        replies, deltas = screened.good.values(), self._options.deltas
+        return [
+            k for k in sorted(self.frozen) if most(len(replies), (trained(k, r) for r in replies))
+        ]
 
     def adopt_masks(self, screened: Screened) -> bool:
         """Allow infinity in the arrays where most nodes start out with it. Say if there are any."""
         models, asked, partly = screened.models(), len(screened.asked), self._start is not None
         keys = () if self._settled else self.roles.layout.keys() - self.roles.unbounded
-        masks = {key for key in keys if _mostly_masked(models, key, asked, partly)}
+        masks = {key for key in keys if mostly_masked(models, key, asked, partly)}
         self.roles = replace(self.roles, unbounded=self.roles.unbounded | masks)
         screened.sift(self._check_masks, screened.good if masks else ())
         return bool(masks)
 
     def conform(self, reply: Reply) -> Reply:
         """A reply in the round's layout. Raises `BadReply`."""
-        return self._check_masks(replace(reply, arrays=conformed(reply.arrays, self.roles.layout)))
+        try:
+            arrays = conformed(reply.arrays, self.roles.layout)
+        except npy.BadArray as fault:
+            raise BadReply(str(fault), _SAME_LAYOUT) from fault
+        return self._check_masks(replace(reply, arrays=arrays))
 
     def _check_masks(self, reply: Reply) -> Reply:
         for key in sorted(self.roles.unbounded & reply.arrays.keys()):
@@ -162,7 +197,7 @@ class Plan:
     def next_model(self, median: Model) -> Model:
         """The model that follows from the median of the replies."""
         if self._options.deltas:
-            return self.model | {k: _added(self.model[k], change) for k, change in median.items()}
+            return self.model | {k: added(self.model[k], change) for k, change in median.items()}
         return self.model | median if self.frozen else median
 
     def stands_still(self, median: Model) -> bool:
@@ -182,6 +217,12 @@ class Plan:
         pairs = [(median[key], self.model[key]) for key in self.measured]
         apart = np.hypot.reduce([np.linalg.norm(change - values) for change, values in pairs])
         return bool(2 * apart < np.hypot.reduce([np.linalg.norm(change) for change, _ in pairs]))
+
+    def loses_steps(self, screened: Screened) -> bool:
+        """Whether conforming the replies will round much of most nodes' steps away."""
+        start, asked = None if self._options.deltas else self.start, len(screened.asked)
+        comparable = self._options.deltas or start is not None
+        return comparable and loses_steps(screened.models(), self.roles.layout, start, asked)
 
     def loses_change(self, median: Model) -> bool:
         """Whether adding the median of changes to the model rounds much of it away."""
@@ -203,35 +244,7 @@ def _unbounded(model: Model) -> set[str]:
     return keys
 
 
-def _mostly_masked(group: Sequence[Model], key: str, asked: int, partly: bool) -> bool:
-    """Whether most nodes hold infinity at the same places, which an overflow seldom does.
-
-    With `partly`, for arrays that the server holds finite, some other places must be finite.
-    """
-    marks: dict[bytes, int] = {}
-    for seen, reply in enumerate(group):
-        if 2 * (max(marks.values(), default=0) + len(group) - seen) <= asked:
-            break
-        if not all_finite(reply[key]):
-            infinite = np.isinf(reply[key])
-            if infinite.any() and not (partly and infinite.all()):
-                places = np.packbits(infinite.ravel()).tobytes()
-                marks[places] = marks.get(places, 0) + 1
-    return 2 * max(marks.values(), default=0) > asked
-
-
 def _typical(arrays: Sequence[Array], slot: Slot) -> Array:
     middle = np.sort(np.stack([array.real for array in arrays]), axis=0)[len(arrays) // 2]
     with np.errstate(all="ignore"):
         return np.asarray(middle).astype(slot.dtype)
-
-
-@np.errstate(all="ignore")
-def _added(values: Array, change: Array) -> Array:
-    if change.dtype.kind == "b":  # booleans have no differences, so clients send their values
-        return change
-    total = np.asarray(values + change, change.dtype)
-    if all_finite(total):
-        return total
-    # Infinity has no differences either, and stays. An overflow stops at the largest number.
-    return np.where(np.isinf(values), values, np.nan_to_num(total)).astype(change.dtype)

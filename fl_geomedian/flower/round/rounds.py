@@ -1,19 +1,17 @@
 """A round of training or evaluation, the same in both of Flower's APIs."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from logging import INFO, WARNING
 from typing import Any
 
-import numpy as np
 from flwr.common import log
 
-from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.flower.round.aggregator import Aggregator
 from fl_geomedian.flower.round.journal import Journal
-from fl_geomedian.flower.round.layout import difference, layout_of, loses_steps
 from fl_geomedian.flower.round.metrics import average, average_metrics, common_metrics
 from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptimiser
 from fl_geomedian.flower.round.plan import Plan, Roles
@@ -21,8 +19,8 @@ from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 
 Metrics = dict[str, Any]
-# Puts the inner strategy at a start, and has it aggregate one reply. It may change the metrics.
-InnerStep = Callable[[Metrics, Model | None, Model], Model | None]
+# Puts the inner strategy at a start, and has it aggregate one reply with the round's metrics.
+InnerStep = Callable[[Reply, Metrics, Model | None], tuple[Model | None, Metrics]]
 _STILL = (
     "The median of round {} changes nothing: nodes sent the model back as they got it. "
     "Check that clients train, and reply with what they have trained"
@@ -30,6 +28,19 @@ _STILL = (
 _NOT_DELTAS = (
     "With deltas=True the replies are added to the model, but they look like the model itself. "
     "If clients send whole models, leave deltas out"
+)
+_FOLLOWED = "Most nodes reply in a layout that is not the server's: {}. The model follows them"
+_DISCARDED = (
+    "Most nodes have trained {}, which trained_keys leaves out, so that training is thrown away. "
+    "To keep it, add those keys to trained_keys"
+)
+_REWEIGHED = (
+    'The subclass changes the replies\' numbers of examples, but under weighting="equal" each node '
+    'has one vote. For its weights to count, pass weighting="reported"'
+)
+_MEDIANS = (
+    "Clients' metrics are reported as medians, one vote a node, which can lie far from FedAvg's "
+    'weighted means. For those, pass metrics="mean"'
 )
 
 
@@ -49,8 +60,8 @@ class Rounds:
         """Forget the last run."""
         self.journal = Journal(self.options)
         self.roles: Roles | None = None  # as of the last round that was aggregated
-        self.sent: dict[str, tuple[int, Sequence[Any]]] = {}  # by stage: a round's instructions
-        self.at_hand: set[Any] = set()  # nodes whose replies a subclass holds, to pass on or not
+        self._sent: dict[str, tuple[int, list[Any]]] = {}  # by stage: a round, and its addresses
+        self._offered: dict[Any, float | None] = {}  # by node, the claims that a subclass was given
         self.plan = Plan({}, replace(self.options, trained_keys=None), None)
         self.aggregator.restore({})
 
@@ -69,6 +80,23 @@ class Rounds:
             self.plan.matching(self.optimiser.bypass, "bypass")  # a slip fails before training
         self.aggregator.prepare(self.plan, nodes)
 
+    def expect(self, stage: str, server_round: int, sent: Sequence[Any]) -> None:
+        """Keep track of the instructions that go out."""
+        self._sent[stage] = server_round, self.api.addresses(sent)
+
+    @contextmanager
+    def offering(self, stage: str, server_round: int, replies: Any) -> Iterator[bool]:
+        """While a subclass holds these replies, to pass on or not. Says if there are any."""
+        answers = self.api.answers(replies, self._addresses(stage, server_round))
+        for node, raw in answers:
+            if not isinstance(raw, BadReply) and self._offered.setdefault(node) is None:
+                with suppress(BadReply):
+                    self._offered[node] = self.api.claim(raw)
+        try:
+            yield bool(answers)
+        finally:
+            self._offered = {}
+
     def train(
         self, server_round: int, replies: Any, inner_step: InnerStep | None = None
     ) -> tuple[Model | None, Metrics]:
@@ -76,34 +104,59 @@ class Rounds:
         plan, self.trainings = self._plan_for(server_round), self.trainings + 1
         screened = self._screen(TRAIN, server_round, replies, partial(self._read_update, plan))
         plan.follow_majority(screened)
-        start, asked = None if self.options.deltas else plan.start, len(screened.asked)
-        comparable = self.options.deltas or start is not None
-        lossy = comparable and loses_steps(screened.models(), plan.roles.layout, start, asked)
+        lossy = plan.loses_steps(screened)
         screened.sift(plan.conform, screened.good)
         found = None if screened.veto else self.aggregator.aggregate(server_round, plan, screened)
         model, metrics, failure = None, dict(screened.counts()), self.journal.shortfall(screened)
         if found:
+            self._warn_of_lost_work(server_round, plan, screened, found.median, lossy)
             metrics = self._metrics(TRAIN, screened) | metrics | found.metrics
-            model = plan.next_model(found.median)
-            if lossy or plan.loses_change(found.median):
-                self.journal.once(WARNING, "rounding", LOST_STEP)
-            elif plan.stands_still(found.median):
-                self.journal.once(WARNING, "still", _STILL.format(server_round))
-            elif self.roles is None and plan.takes_models_for_changes(found.median):
-                self.journal.once(WARNING, "deltas", _NOT_DELTAS)
-            if self.optimiser and inner_step:
-                failure = "the inner strategy returned none"
-                try:
-                    run = partial(inner_step, metrics)
-                    model = self.optimiser.step(plan, model, run, self.journal)
-                except Overflow as overflow:
-                    model, failure = None, str(overflow)
+            model, failure = plan.next_model(found.median), ""
+            if inner_step:
+                model, failure = self._step(plan, screened, model, metrics, inner_step)
         if model is not None:
-            self._settle(plan)
-            failure = ""
+            self.roles = plan.roles
+            if plan.change:
+                self.journal.once(WARNING, plan.change, _FOLLOWED.format(plan.change))
         self.model = plan.model if model is None else model
         self.journal.record(server_round, screened, found, failure)
         return model, metrics if screened.asked else {}
+
+    def _warn_of_lost_work(
+        self, server_round: int, plan: Plan, screened: Screened, median: Model, lossy: bool
+    ) -> None:
+        once = partial(self.journal.once, WARNING)
+        if lossy or plan.loses_change(median):
+            once("rounding", LOST_STEP)
+        elif plan.stands_still(median):
+            once("still", _STILL.format(server_round))
+        elif self.roles is None and plan.takes_models_for_changes(median):
+            once("deltas", _NOT_DELTAS)
+        if keys := plan.discarded(screened):
+            once(repr(keys), _DISCARDED.format(first_few([quoted(key, 200) for key in keys])))
+        claims = ((self._offered.get(node), r.examples) for node, r in screened.good.items())
+        if self.options.weighting == "equal" and any(old and old != new for old, new in claims):
+            once("weights", _REWEIGHED)
+
+    def _step(
+        self, plan: Plan, screened: Screened, median: Model, metrics: Metrics, step: InnerStep
+    ) -> tuple[Model | None, str]:
+        """The inner strategy's model, or why there is none. Its metrics replace `metrics`."""
+        averages = self.api.reported(self.averages(screened)[1] | metrics)
+
+        def run(start: Model | None, arrays: Model) -> Model | None:
+            reply = replace(next(iter(screened.good.values())), arrays=arrays, metrics=averages)
+            model, changed = step(reply, dict(metrics), start)
+            metrics.clear()
+            metrics.update(changed)
+            return model
+
+        assert self.optimiser
+        try:
+            model = self.optimiser.step(plan, median, run, self.journal)
+        except Overflow as overflow:
+            return None, str(overflow)
+        return model, "the inner strategy returned none" if model is None else ""
 
     def screen_evaluation(self, server_round: int, replies: Any) -> Screened:
         """Sort the replies to an evaluation. Its `veto` says if there are too few good ones."""
@@ -130,20 +183,17 @@ class Rounds:
 
     def averages(self, screened: Screened) -> tuple[float | None, Metrics]:
         """The median, or on request the mean, of the good replies' losses and of each metric."""
-        replies, examples = list(screened.good.values()), self._examples(screened)
+        replies = list(screened.good.values())
+        examples = screened.claims() if self.options.metrics == "mean" else None
         losses = [reply.loss for reply in replies if reply.loss is not None]
         loss = average(losses, examples) if losses else None
         return loss, average_metrics([reply.metrics for reply in replies], examples)
 
-    def _examples(self, screened: Screened) -> Any:
-        if self.options.metrics == "median":
-            return None
-        return np.array([reply.examples for reply in screened.good.values()])
-
     def _plan_for(self, server_round: int) -> Plan:
         remedy = f"call super().{self.api.configure_name} in each round"
-        if self._instructions(TRAIN, server_round) is not None:
-            return Plan(self.plan.model, self.options, self.roles) if self._used() else self.plan
+        if self._addresses(TRAIN, server_round) is not None:
+            again = server_round in self.journal.reports  # as for each of several subgroups
+            return Plan(self.plan.model, self.options, self.roles) if again else self.plan
         if self.model is None:
             raise RuntimeError(f"replies are screened against the server's model: {remedy}")
         self.journal.once(
@@ -154,25 +204,18 @@ class Rounds:
         )
         return Plan(self.model, self.options, self.roles)
 
-    def _used(self) -> bool:
-        """Whether this round has been aggregated before, as it is for each of several subgroups."""
-        return self.sent[TRAIN][0] in self.journal.reports
-
-    def _instructions(self, stage: str, server_round: int) -> Sequence[Any] | None:
-        configured, sent = self.sent.get(stage, (None, None))
-        return sent if configured == server_round else None
-
-    def answers(self, stage: str, server_round: int, replies: Any) -> list[tuple[Any, Any]]:
-        """Each reply with the node that it counts for."""
-        return self.api.answers(replies, self._instructions(stage, server_round))
+    def _addresses(self, stage: str, server_round: int) -> list[Any] | None:
+        configured, addresses = self._sent.get(stage, (None, None))
+        return addresses if configured == server_round else None
 
     def _screen(
         self, stage: str, server_round: int, replies: Any, read: Callable[[Any], Reply]
     ) -> Screened:
-        sent = self._instructions(stage, server_round)
-        answers = self.answers(stage, server_round, replies)
-        handed = {node for node, _ in answers}
-        asked = handed if sent is None else self.api.asked(sent) - (self.at_hand - handed)
+        addresses = self._addresses(stage, server_round)
+        answers = self.api.answers(replies, addresses)
+        asked = {node for node, _ in answers}
+        if addresses is not None:  # nodes whose replies a subclass held back are not silent
+            asked = self.api.asked(addresses) - (self._offered.keys() - asked)
         screened = screen(answers, asked, read)
         screened.veto = self.api.veto(replies)
         return screened
@@ -184,19 +227,10 @@ class Rounds:
         if len(reply.arrays) == len(layout):  # only the trained arrays, in their order
             return replace(reply, arrays=dict(zip(layout, reply.arrays.values(), strict=True)))
         if len(reply.arrays) == len(plan.model):
-            return replace(reply, arrays={key: reply.arrays[key] for key in layout})
+            arrays = {key: reply.arrays[key] for key in layout}
+            return replace(reply, arrays=arrays, unused=self.api.data_of(raw[1].parameters))
         remedy = "Clients must send the whole model, or just the arrays in trained_keys."
         raise BadReply(f"it holds {len(reply.arrays)} arrays, not {len(layout)}", remedy)
-
-    def _settle(self, plan: Plan) -> None:
-        if self.roles is None and plan.roles.replaced is not None:
-            log(
-                WARNING,
-                "Most nodes reply in a layout that is not the server's: %s. The model follows "
-                "them, and later replies must match",
-                difference(layout_of(plan.model), plan.roles.layout),
-            )
-        self.roles = plan.roles
 
     def _metrics(self, stage: str, screened: Screened) -> Metrics:
         """By the user's function on the replies as sent; or on the regular ones; or by averages."""
@@ -212,12 +246,7 @@ class Rounds:
                 return metrics
             log(WARNING, "%s. This round reports %ss instead", cause, self.options.metrics)
         if self.options.metrics == "median":
-            self.journal.once(
-                INFO,
-                "metrics",
-                "Clients' metrics are reported as medians, one vote a node, which can lie far from "
-                'FedAvg\'s weighted means. For those, pass metrics="mean"',
-            )
+            self.journal.once(INFO, "metrics", _MEDIANS)
         return self.api.reported(self.averages(screened)[1])
 
 

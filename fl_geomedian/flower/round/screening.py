@@ -8,6 +8,7 @@ from logging import WARNING
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from flwr.common import log
 from flwr.serverapp.exception import AggregationError, InconsistentMessageReplies
 
@@ -42,6 +43,7 @@ class Reply:
     metrics: Mapping[str, Any]
     arrays: Model = field(default_factory=dict)
     loss: float | None = None
+    unused: Mapping[str, bytes] = field(default_factory=dict)  # outside `trained_keys`, unchecked
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,10 @@ class Screened:
     def models(self) -> list[Model]:
         """The good replies' arrays."""
         return [reply.arrays for reply in self.good.values()]
+
+    def claims(self) -> Array:
+        """The good replies' numbers of examples."""
+        return np.array([reply.examples for reply in self.good.values()])
 
     def counts(self) -> dict[str, int]:
         """For the round's metrics."""
@@ -119,6 +125,16 @@ def screen(
         except BadReply as fault:
             screened.drop(node, fault)
     return screened
+
+
+def most(n: int, votes: Iterable[bool]) -> bool:
+    """Whether more than half of n agree. It reads no more votes than it must."""
+    counts = [0, 0]
+    for vote in votes:
+        counts[vote] += 1
+        if 2 * counts[True] > n or 2 * counts[False] >= n:
+            break
+    return 2 * counts[True] > n
 
 
 def node_name(node: Any) -> str:

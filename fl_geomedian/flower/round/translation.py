@@ -21,17 +21,23 @@ class Translation(Protocol):
     def to_api(self, model: Model) -> Any:
         """The API's form of a model."""
 
-    def asked(self, sent: Sequence[Any]) -> set[Any]:
-        """The nodes that these instructions went to."""
+    def addresses(self, sent: Sequence[Any]) -> list[Any]:
+        """As much of these instructions as it takes to trace replies to them."""
+
+    def asked(self, addresses: Sequence[Any]) -> set[Any]:
+        """The nodes at these addresses."""
 
     def carried(self, sent: Sequence[Any]) -> list[Any]:
         """The models in these instructions."""
 
-    def answers(self, replies: Any, sent: Sequence[Any] | None) -> list[tuple[Any, Any]]:
+    def answers(self, replies: Any, addresses: Sequence[Any] | None) -> list[tuple[Any, Any]]:
         """Each reply with the node that it counts for. A `BadReply` stands in for a failure."""
 
+    def claim(self, raw: Any) -> float:
+        """A reply's number of examples. Raises `BadReply`."""
+
     def read(self, stage: str, raw: Any, frozen: Collection[str]) -> Reply:
-        """Check one reply, and view its arrays but the `frozen`. Raises `BadReply`."""
+        """Check one reply and view its arrays, the `frozen` apart. Raises `BadReply`."""
 
     def veto(self, replies: Any) -> str:
         """Why the strategy's own settings forbid aggregating these replies, if they do."""

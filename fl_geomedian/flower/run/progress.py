@@ -1,7 +1,7 @@
-"""A whole run: its start and end, what a subclass sends in it, and how it is saved and resumed."""
+"""A whole run: how far it has come, and how it is saved and resumed."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from logging import INFO, WARNING
 from pathlib import Path
@@ -16,8 +16,14 @@ from fl_geomedian.flower.round.plan import Roles
 from fl_geomedian.flower.round.rounds import Rounds
 from fl_geomedian.flower.round.screening import read_model
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
+from fl_geomedian.updates.layout import same_values, shapes_of
 
 _KIND, _FORMAT = "saved run", 1
+_CHANGED = (
+    "The model came back other than the strategy returned it. If one of Flower's wrappers for "
+    "differential privacy added noise, its guarantee is void: the noise is set for a mean, and one "
+    "client can move a median much farther. For privacy, train with DP-SGD on the clients"
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,7 @@ class Run:
         self.rounds = rounds
         self._round, self._evaluated = 0, True  # how far the run has come
         self._sampling: Any = None  # a loaded state of `random`, until the run resumes
+        self._returned: dict[str, bytes] = {}  # the model that the strategy last gave its caller
 
     @property
     def resuming(self) -> bool:
@@ -58,13 +65,13 @@ class Run:
         pending = stage == EVALUATE and server_round == self._round and not self._evaluated
         return self.resuming and server_round <= self._round and not pending
 
-    def open(self, model: Any, last_round: int | None) -> None:
+    def open(self, model: Any, last_round: object = None) -> None:
         """Start afresh from one of the API's models, unless a run was loaded."""
         if not self.resuming:
             self._forget()
             if model is not None:
                 self.see(model)
-        elif last_round is not None and last_round <= self._round:
+        elif isinstance(last_round, int) and last_round <= self._round:
             log(
                 WARNING,
                 "The loaded run has %d rounds behind it, so num_rounds=%d leaves none to train. "
@@ -72,7 +79,6 @@ class Run:
                 self._round,
                 last_round,
             )
-        self.rounds.journal.will_close = last_round is not None
 
     def see(self, model: Any) -> None:
         """Take one of the API's models as the newest."""
@@ -96,9 +102,31 @@ class Run:
             data = carried[0]  # a subclass may send a model of its own
         self.rounds.begin(read_model(data), len(sent))
 
-    def reached(self, stage: str, server_round: int) -> None:
-        """Note that a round has been trained, or its evaluators sampled."""
+    def reached(self, stage: str, server_round: int, model: Any = None) -> None:
+        """Note that a round has been trained and gave `model`, or its evaluators sampled."""
         self._round, self._evaluated = server_round, stage == EVALUATE
+        self._returned = self.rounds.api.data_of(model) if model else {}
+
+    def compare_with_returned(self, model: Any) -> None:
+        """Warn if the caller has changed the last model's values, as a wrapper that adds noise."""
+        returned, self._returned = self._returned, {}
+        if returned and returned != (data := self.rounds.api.data_of(model)):
+            before, after = read_model(returned), read_model(data)
+            alike = shapes_of(before) == shapes_of(after)
+            if alike and not all(same_values(before[key], after[key]) for key in before):
+                self.rounds.journal.once(WARNING, "privacy", _CHANGED)
+
+    def compare_nodes(self, connected: Callable[[], Iterable[Any]]) -> None:
+        """Warn if nodes that a loaded run remembers seem to have come back under new ids."""
+        known, loss = self.rounds.aggregator.remembered()
+        present = set(connected()) if known else set()
+        if known - present and present - known:
+            log(
+                WARNING,
+                f"{len(known - present)} of the {len(known)} nodes that the loaded run knows are "
+                f"not connected, and {len(present - known)} new ones are. {loss} A SuperNode gets "
+                "a new id at each start, unless you use Flower's node authentication",
+            )
 
     def save(self, path: Path) -> None:
         """See `GeoMedian.save`."""
@@ -135,6 +163,7 @@ class Run:
         rounds.aggregator.restore(memory)
         rounds.model, rounds.roles, rounds.journal = state["model"], roles, journal
         self._round, self._evaluated, self._sampling = saved.round, evaluated, sampling
+        self._returned = {}
         return saved
 
     def _restore_optimiser(self, state: dict[str, Any] | None) -> None:
@@ -146,4 +175,4 @@ class Run:
 
     def _forget(self) -> None:
         self.rounds.reset()
-        self._round, self._evaluated = 0, True
+        self.reached(EVALUATE, 0)

@@ -1,14 +1,13 @@
 """What all our strategies share."""
 
-import inspect
 import os
-from collections.abc import Callable, Mapping
-from functools import wraps
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from fl_geomedian.flower.round.journal import RoundReport
+from fl_geomedian.flower.round.aggregator import RoundReport
 from fl_geomedian.flower.round.rounds import Rounds
+from fl_geomedian.flower.run.overrides import watch_methods
 from fl_geomedian.flower.run.progress import SavedRun
 from fl_geomedian.flower.run.watcher import Watcher
 
@@ -19,15 +18,13 @@ class MedianStrategy:
     It keeps all its state under one name, so as to leave a subclass the choice of its own.
     """
 
-    _watched_methods: ClassVar[tuple[str, ...]] = ()
+    _watcher_class: ClassVar[type[Watcher]]
     _geomedian: Watcher
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in cls._watched_methods:
-            method = getattr(cls, name, None)
-            if inspect.isfunction(method) and getattr(method, "watched", None) is not method:
-                setattr(cls, name, _watched(name, method))
+        if hasattr(cls, "_watcher_class"):
+            watch_methods(cls, cls._watcher_class.fedavg, cls._watcher_class.methods)
 
     @property
     def _rounds(self) -> Rounds:
@@ -51,14 +48,3 @@ class MedianStrategy:
         That run also sets the state of Python's `random`, from which Flower samples nodes.
         """
         return self._geomedian.run.load(Path(path))
-
-
-def _watched(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(method)
-    def watched(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if "_geomedian" not in vars(self):
-            raise TypeError(f"{type(self).__name__}.__init__ must call super().__init__")
-        return self._geomedian.watch(name, method.__get__(self), args, kwargs)
-
-    watched.watched = watched  # type: ignore[attr-defined]
-    return watched

@@ -1,31 +1,23 @@
 """What `Robust` needs in both of Flower's APIs."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from logging import WARNING
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from flwr.common import log
 
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.flower.round.screening import FAILURES, Screened
+from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.strategy import MedianStrategy
 
 Result = TypeVar("Result")
 # These either compare clients with each other or need more from each than its model.
-_NEED_EVERY_REPLY = {
-    "Bulyan",
-    "FedMedian",
-    "FedTrimmedAvg",
-    "FedXgbBagging",
-    "FedXgbCyclic",
-    "FedXgbNnAvg",
-    "GeoMedian",
-    "Krum",
-    "MultiKrum",
-    "QFedAvg",
-    "FaultTolerantFedAvg",
-}
+_NEED_EVERY_REPLY = {"Bulyan", "Krum", "MultiKrum", "FedMedian", "FedTrimmedAvg", "GeoMedian"}
+_NEED_EVERY_REPLY |= {"FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg", "QFedAvg"}
+_NEED_EVERY_REPLY |= {"FaultTolerantFedAvg"}
 
 
 def check_inner(inner: object, base: type, other_api: str) -> None:
@@ -37,7 +29,7 @@ def check_inner(inner: object, base: type, other_api: str) -> None:
     if lineage & _NEED_EVERY_REPLY:
         raise TypeError(f"{name} needs every client's reply, but Robust hands it the median alone")
     if not isinstance(inner, base):
-        hint = f" This {name} is of Flower's other API: use {other_api}." * ("FedAvg" in lineage)
+        hint = f" It is of Flower's other API: use {other_api}." if "FedAvg" in lineage else ""
         raise TypeError(
             "Robust wraps FedAvg, FedAvgM, FedProx, FedAdam, FedYogi, FedAdagrad and their "
             f"subclasses, not {name}.{hint}"
@@ -48,11 +40,13 @@ class Wrapper(MedianStrategy):
     """Passes attributes on to an inner strategy, and lends it the robust aggregation."""
 
     inner: Any
+    _lent: ClassVar[tuple[str, ...]]  # what the inner strategy's other methods find on `self`
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "inner" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self.inner, name)
+        found = getattr(self.inner, name)
+        return getattr(self._robust_inner(), name) if inspect.ismethod(found) else found
 
     def __setattr__(self, name: str, value: Any) -> None:
         own = name.startswith("_") or name in vars(self) or hasattr(type(self), name)
@@ -61,45 +55,46 @@ class Wrapper(MedianStrategy):
         else:
             setattr(self.inner, name, value)
 
+    def _robust_inner(self) -> Any:
+        """The inner strategy as its own loop must see it: each step goes through this wrapper."""
+        return derived(self.inner, {name: getattr(self, name) for name in self._lent})
+
     def _evaluate_by_inner(
         self,
         screened: Screened,
-        base: type,
-        own: Callable[[list[Any]], Result],
+        call: Callable[[Any, list[Any]], Result],
         present: Callable[[float | None, dict[str, Any]], Result],
     ) -> Result:
-        """Let the inner strategy's `own` aggregate_evaluate read the good replies, if it has one.
+        """Have `call` give the good replies to the inner strategy's own aggregate_evaluate, if any.
 
-        Where it calls `super()`, it gets our result, in the form that `present` gives.
+        Where that calls `super()`, it gets our result, in the form that `present` gives.
         """
-        rounds, kind = self._rounds, type(self.inner)
-        if kind.aggregate_evaluate is base.aggregate_evaluate:  # type: ignore[attr-defined]
+        rounds, fedavg = self._rounds, self._geomedian.fedavg
+        if getattr(self.inner.aggregate_evaluate, "__func__", None) is fedavg.aggregate_evaluate:
             return present(*rounds.evaluation(screened))
 
-        def robustly(_: Any, server_round: int, *args: Any, **kwargs: Any) -> Any:
-            chosen = args[0] if args else kwargs["results" if "results" in kwargs else "replies"]
-            return present(*rounds.evaluation(screened, list(chosen)))
-
-        good = [] if screened.veto else list(screened.good.values())
-        beneath = type(base.__name__, (base,), {"aggregate_evaluate": robustly})
-        self.inner.__class__ = type(kind.__name__, (kind, beneath), {"__module__": kind.__module__})
-        try:
-            try:
-                return own([reply.raw for reply in good])
-            except FAILURES as error:  # a client's values may be the cause
-                if not good:
-                    raise
-                _log_failure(error, "It runs again, with the averages in every reply")
-            loss, metrics = rounds.averages(screened)
-            try:
-                return own(
-                    rounds.api.rewritten([replace(r, loss=loss, metrics=metrics) for r in good])
+        class Median(fedavg):  # type: ignore[misc,valid-type]
+            def aggregate_evaluate(self, server_round: int, *args: Any, **kwargs: Any) -> Any:
+                chosen = (
+                    args[0] if args else kwargs["results" if "results" in kwargs else "replies"]
                 )
-            except KeyError as error:  # of all errors, only this can still be a minority's doing
-                _log_failure(error, "This round goes without it")
-                return present(*rounds.evaluation(screened))
-        finally:
-            self.inner.__class__ = kind
+                return present(*rounds.evaluation(screened, list(chosen)))
+
+        inner = derived(self.inner, {}, Median)
+        good = [] if screened.veto else list(screened.good.values())
+        try:
+            return call(inner, [reply.raw for reply in good])
+        except FAILURES as error:  # a client's values may be the cause
+            if not good:
+                raise
+            _log_failure(error, "It runs again, with the averages in every reply")
+        loss, metrics = rounds.averages(screened)
+        averaged = rounds.api.rewritten([replace(r, loss=loss, metrics=metrics) for r in good])
+        try:
+            return call(inner, averaged)
+        except KeyError as error:  # of all errors, only this can still be a minority's doing
+            _log_failure(error, "This round goes without it")
+            return present(*rounds.evaluation(screened))
 
 
 def _log_failure(error: Exception, outcome: str) -> None:

@@ -1,4 +1,4 @@
-"""The keys, shapes and dtypes that replies must have, and how most nodes can set other ones."""
+"""A model's keys, shapes and dtypes, and those on which several models agree."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -6,16 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.quoting import first_few, quoted
+from fl_geomedian.checks.types import Array
 from fl_geomedian.files import npy
-from fl_geomedian.flower.round.screening import BadReply, Model
 from fl_geomedian.updates.conversion import conform
 from fl_geomedian.updates.rounding import rounding_spoils
 
-_SAME_LAYOUT = (
-    "All clients must send the same keys, shapes and kinds of number. If they send a part of the "
-    "model, name it in trained_keys."
-)
 _RANK = {"b": 0, "u": 1, "i": 1, "f": 2, "c": 3}  # a kind can stand for those below it
 
 
@@ -26,6 +22,7 @@ class Slot(NamedTuple):
     dtype: np.dtype[Any]
 
 
+Model = dict[str, Array]
 Layout = dict[str, Slot]
 Shapes = dict[str, tuple[int, ...]]
 
@@ -40,19 +37,36 @@ def shapes_of(model: Model | Layout) -> Shapes:
     return {key: item.shape for key, item in model.items()}
 
 
+@np.errstate(all="ignore")
+def same_values(one: Any, other: Any) -> bool:
+    """Whether two arrays are equal in the narrower of their dtypes."""
+    if one.dtype.kind == other.dtype.kind:
+        dtype = min(one.dtype, other.dtype, key=lambda dtype: dtype.itemsize)
+        one, other = one.astype(dtype, copy=False), other.astype(dtype, copy=False)
+    return np.array_equal(one, other) or np.array_equal(one, other, equal_nan=True)
+
+
+def fits(sent: Model, layout: Layout) -> bool:
+    """Whether a reply has the layout's keys and shapes, and numbers that its dtypes can hold."""
+    return sent.keys() == layout.keys() and all(
+        (values := sent[key]).shape == shape and not _unfit(values, dtype)
+        for key, (shape, dtype) in layout.items()
+    )
+
+
 def conformed(sent: Model, layout: Layout) -> Model:
-    """A reply's arrays in the layout's order and dtypes. Raises `BadReply`."""
+    """A reply's arrays in the layout's order and dtypes. Raises `BadArray`."""
     if sent.keys() != layout.keys():
         if missing := [key for key in layout if key not in sent]:
-            raise BadReply(f"it lacks the array {quoted(missing[0])}", _SAME_LAYOUT)
+            raise npy.BadArray(f"it lacks the array {quoted(missing[0])}")
         extra = quoted(next(key for key in sent if key not in layout))
-        raise BadReply(f"it has an array {extra} that the server does not expect", _SAME_LAYOUT)
+        raise npy.BadArray(f"it has an array {extra} that the server does not expect")
     arrays = {}
     for key, slot in layout.items():
         try:
             arrays[key] = conform(sent[key], slot)
         except npy.BadArray as fault:
-            raise BadReply(f"the array {quoted(key)} {fault}", _SAME_LAYOUT) from fault
+            raise npy.BadArray(f"the array {quoted(key)} {fault}") from fault
     return arrays
 
 
@@ -128,11 +142,7 @@ def difference(model: Mapping[str, Slot], layout: Layout) -> str:
             if model[key].dtype != layout[key].dtype
         ],
     }
-    return "; ".join(
-        f"they {verb} {', '.join(items[:3])}" + f" and {len(items) - 3} more" * (len(items) > 3)
-        for verb, items in kinds.items()
-        if items
-    )
+    return "; ".join(f"they {verb} {first_few(items)}" for verb, items in kinds.items() if items)
 
 
 def _unfit(values: Any, dtype: np.dtype[Any]) -> bool:
