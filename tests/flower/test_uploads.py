@@ -127,3 +127,15 @@ def test_flower_lets_a_node_delete_an_object_that_it_foresaw():
         return node == victim
 
     assert list(one_round(link, act)) == [victim]
+
+
+def test_flower_lets_a_node_spoil_what_it_foresees_the_server_sending():
+    """The other limit there: the SuperLink keeps the first tree that is declared for an object."""
+    link = SuperLink(3)
+    with link.running():
+        stray = Upload(Message(content(9 * ONES), 1, "train"))
+        stray.tree.children.add(object_id=ArrayRecord([0 * ONES]).object_id)
+        link.send(link.nodes[0], stray)
+        link.grid.push_messages([Message(content(0 * ONES), link.nodes[1], "train")])
+        with pytest.raises(KeyError):
+            link.inbox(link.nodes[1])

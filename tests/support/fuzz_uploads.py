@@ -1,6 +1,8 @@
 """Rounds on Flower's real Grid, in which a minority uploads whatever the SuperLink will store.
 
-The hostile nodes know every node's id and every honest update before it is sent.
+The hostile nodes know every node's id and every honest update before it is sent. They leave alone
+what the server sends, where Flower has a limit that the threat model states. So honest replies are
+big-endian here: otherwise a median that lands on one would go out again as the very same object.
 
 Run: python -m tests.support.fuzz_uploads ROUNDS [FIRST_SEED]
 """
@@ -191,7 +193,7 @@ class Traffic:
 
         model = asked[0].content["arrays"]["0"].numpy()
         honest = [
-            (message, content(model + 1 + self.rng.normal(size=LENGTH)))
+            (message, content((model + 1 + self.rng.normal(size=LENGTH)).astype(">f8")))
             for message in asked[self.hostile :]
         ]
         if asked[0].metadata.message_type == "train":
