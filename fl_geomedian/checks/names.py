@@ -27,14 +27,16 @@ def read_patterns(patterns: Any, name: str) -> tuple[str, ...]:
     return tuple(map(str, patterns))
 
 
-def matching(keys: Collection[Key], patterns: Iterable[Any], name: str) -> set[Key]:
-    """The keys that any pattern matches. One that matches none is taken for a slip."""
+def matching(
+    keys: Collection[Key], patterns: Iterable[Any], name: str, *, strict: bool = True
+) -> set[Key]:
+    """The keys that any pattern matches. If `strict`, one that matches none is an error."""
     found = set()
     for pattern in patterns:
         own = {key for key in keys if str(key) == pattern or fnmatchcase(str(key), pattern)}
         if not own and list(keys) == [None]:
             raise ValueError(f"{name} picks entries of a model, but each point is a single array")
-        if not own:
+        if not own and strict:
             examples = ", ".join(repr(key) for key in list(keys)[:5])
             raise ValueError(f"{name}: {pattern!r} matches no key. The keys begin {examples}")
         found |= own

@@ -38,12 +38,11 @@ def shapes_of(model: Model | Layout) -> Shapes:
 
 
 @np.errstate(all="ignore")
-def same_values(one: Any, other: Any) -> bool:
-    """Whether two arrays are equal in the narrower of their dtypes."""
-    if one.dtype.kind == other.dtype.kind:
-        dtype = min(one.dtype, other.dtype, key=lambda dtype: dtype.itemsize)
-        one, other = one.astype(dtype, copy=False), other.astype(dtype, copy=False)
-    return np.array_equal(one, other) or np.array_equal(one, other, equal_nan=True)
+def same_values(original: Array, other: Array) -> bool:
+    """Whether `other` is the original, or what a cast to a narrower dtype has left of it."""
+    narrower = [np.float32, np.float16] if original.dtype.kind == "f" else []
+    dtypes = [other.dtype, *narrower] if original.dtype.kind != "c" else [original.dtype, "c8"]
+    return any(np.array_equal(original.astype(t, copy=False), other, True) for t in dtypes)
 
 
 def fits(sent: Model, layout: Layout) -> bool:

@@ -132,3 +132,56 @@ def test_a_strategy_pickles_in_mid_run_and_its_inner_keeps_its_class(api):
     assert list(copies[-1].reports) == [1, 2]
     for one in (strategy, copies[-1]):
         assert type(getattr(one, "inner", one)) is kind
+
+
+def test_an_inner_loop_that_takes_flowers_mean(caplog):
+    class Own(flowers.FedAvg):
+        def start(self, grid, arrays):
+            sent = self.configure_train(1, arrays, ConfigRecord(), grid)
+            return super().aggregate_train(1, grid.send_and_receive(sent))
+
+    Robust(Own()).start(LocalGrid(client_app(plus_one), 3), record(START))
+    assert len(lines(caplog, "round 1 is not robust", WARNING)) == 1
+
+
+def test_methods_that_were_set_on_the_inner_object(caplog):
+    inner = flowers.FedAvg()
+    start, evaluate = inner.start, inner.aggregate_evaluate
+    inner.start = lambda *args: start(*args)
+    inner.aggregate_evaluate = lambda *args: evaluate(*args)
+    grid = LocalGrid(client_app(lambda model, node: spread(model, node**9)), 3)
+    assert Robust(inner).start(grid, record(START), 1).arrays["0"].numpy() == pytest.approx(512)
+    assert len(lines(caplog, "Set it on Robust", WARNING)) == 1
+    assert len(lines(caplog, "not our medians", WARNING)) == 1
+
+
+def test_an_inner_strategy_with_slots_a_registry_and_an_identity():
+    kinds, rounds = [], {}
+
+    class Registered(flowers.FedAvg):
+        def __init_subclass__(cls, *, name):
+            kinds.append(name)
+
+    class Own(Registered, name="own"):
+        __slots__ = ("calls",)
+
+        def aggregate_train(self, server_round, replies):
+            self.calls += 1
+            rounds[self].append(server_round)
+            return super().aggregate_train(server_round, replies)
+
+    inner = Own()
+    inner.calls, rounds[inner] = 0, []
+    Robust(inner).start(LocalGrid(client_app(plus_one), 3), record(START), 2)
+    assert (kinds, inner.calls, rounds) == (["own"], 2, {inner: [1, 2]})
+
+
+def test_a_run_that_a_subclass_saves_as_it_aggregates(plain, tmp_path):
+    def aggregate(inherited, *args):
+        result = inherited(*args)
+        strategy.save(tmp_path / "run")
+        return result
+
+    strategy = plain.build(START, subclass=with_method(plain.method("aggregate_train"), aggregate))
+    plain.serve(strategy, START, rounds=2)
+    assert plain.build(START).load(tmp_path / "run").round == 2

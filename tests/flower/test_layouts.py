@@ -57,15 +57,27 @@ def test_other_key_names(options):
     assert {key: values.tolist() for key, values in model.items()} == {"w": [3] * 3, "b": [3] * 2}
 
 
-@pytest.mark.parametrize(("changers", "keys"), [(2, 1), (3, 2)])
-def test_most_nodes_may_unfreeze_a_layer_in_mid_run(api, changers, keys, caplog):
+@pytest.mark.parametrize(
+    ("changers", "ends", "told"), [(2, [4], 0), (4, [2], 2), (5, [4, 2], 0)], ids=str
+)
+def test_in_mid_run_the_layout_changes_only_if_all_change(api, changers, ends, told, caplog):
     def train(model, node):
         unfrozen = "1" in model or (model["0"].max() >= 1.5 and node <= changers)
         return plus_one(model | {"1": model.get("1", np.zeros(2))} if unfrozen else model, node)
 
     got = api.run({"0": np.zeros(3)}, train, rounds=4)
-    assert [values.max() for values in got.arrays] == pytest.approx([4, 2][:keys])
-    assert len(lines(caplog, FOLLOWED)) == keys - 1
+    assert [values.max() for values in got.arrays] == pytest.approx(ends)
+    assert len(lines(caplog, FOLLOWED)) == len(ends) - 1
+    assert len(lines(caplog, "gives no model, so the last stays: 4 of the 5 nodes asked")) == told
+
+
+def test_an_option_may_name_a_key_that_has_come_and_gone():
+    def train(model, node):
+        (values,) = model.values()
+        return {"abcd"[round(values.max()) + 1]: values + 1}
+
+    got = Api(False, "GeoMedian").run({"a": np.zeros(3)}, train, exclude="a")
+    assert got.model["d"] == pytest.approx(3)
 
 
 def test_a_minority_in_the_servers_layout_cannot_use_an_absence(api, caplog):

@@ -16,7 +16,7 @@ from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Metrics, Rounds
 from fl_geomedian.flower.round.screening import Model, Reply, read_model
-from fl_geomedian.flower.run.caveats import given_the_median
+from fl_geomedian.flower.run.caveats import under_robust
 from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner
 
@@ -35,7 +35,7 @@ class Robust(Wrapper, Strategy):
         self.inner = inner
         aggregator = Aggregator(read_options(options))
         rounds = Rounds(Results(inner), aggregator, ServerOptimiser(inner, bypass))
-        self._geomedian = LegacyWatcher(rounds, given_the_median(inner, "aggregate_fit"), inner)
+        self._geomedian = LegacyWatcher(rounds, under_robust(inner, "aggregate_fit"), inner)
 
     def __repr__(self) -> str:
         return f"Robust({self.inner!r})"

@@ -76,7 +76,7 @@ class LegacyWatcher(Watcher):
         self, server_round: int, replies: Replies, inner_step: InnerStep | None = None
     ) -> tuple[Parameters | None, Metrics]:
         """The next model, or None to keep the last, and the metrics."""
-        model, metrics = self.rounds.train(server_round, replies, inner_step)
+        model, metrics = self._train(server_round, replies, inner_step)
         return None if model is None else to_parameters(model), metrics
 
     def _refuse_the_mean(self, results: Sequence[Any]) -> None:

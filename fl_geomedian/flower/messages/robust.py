@@ -15,7 +15,7 @@ from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Metrics, Rounds
 from fl_geomedian.flower.round.screening import Model, Reply, read_model
-from fl_geomedian.flower.run.caveats import given_the_median
+from fl_geomedian.flower.run.caveats import under_robust
 from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner
 
@@ -48,11 +48,11 @@ class Robust(Wrapper, Strategy):
         self.inner = inner
         aggregator = Aggregator(read_options(options))
         rounds = Rounds(Records(inner), aggregator, ServerOptimiser(inner, bypass))
-        self._geomedian = MessageWatcher(rounds, given_the_median(inner, "aggregate_train"))
+        self._geomedian = MessageWatcher(rounds, under_robust(inner, "aggregate_train"))
 
     def start(self, *args: Any, **kwargs: Any) -> Result:
         """Run the inner strategy's `start`, with its arguments, around the robust aggregation."""
-        return self._robust_inner().start(*args, **kwargs)  # type: ignore[no-any-return]
+        return type(self.inner).start(self._robust_inner(), *args, **kwargs)
 
     def summary(self) -> None:
         """Log the settings."""

@@ -31,7 +31,7 @@ class MessageWatcher(Watcher):
     def start(self, call: Call) -> Any:
         run, first, evaluate = self.run, call["initial_arrays"], call["evaluate_fn"]
         run.open(first if isinstance(first, ArrayRecord) else None, call["num_rounds"])
-        self.rounds.journal.will_close = True
+        self.rounds.journal.will_close, self._open = True, None
         call["grid"] = guarded(call["grid"])
         if run.resuming and isinstance(first, ArrayRecord):
             call["initial_arrays"] = self._newest()
@@ -42,7 +42,9 @@ class MessageWatcher(Watcher):
 
             call["evaluate_fn"] = unless_past
         try:
-            return call()
+            result = call()
+            self._check_aggregated()
+            return result
         finally:
             self.rounds.journal.close()
 
@@ -66,7 +68,7 @@ class MessageWatcher(Watcher):
         self, server_round: int, replies: Iterable[Message], inner_step: InnerStep | None = None
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """The next model or else the last, which keeps it in the run's result, and the metrics."""
-        _, metrics = self.rounds.train(server_round, list(replies), inner_step)
+        _, metrics = self._train(server_round, list(replies), inner_step)
         return self._newest(), as_metrics(metrics)
 
     def _newest(self) -> ArrayRecord:

@@ -36,6 +36,10 @@ _SAME_LAYOUT = (
     "All clients must send the same keys, shapes and kinds of number. If they send a part of the "
     "model, name it in trained_keys."
 )
+_SPLIT = (
+    "{} of the {} nodes asked have changed their layout, and in mid-run all must change together. "
+    "Have all clients send the same keys, or start a new run from a model in the new layout"
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Plan:
     def __init__(self, model: Model, options: Options, earlier: Roles | None) -> None:
         self.model, self._options, self._settled = model, options, earlier is not None
         self.frozen: set[str] = set()
+        self._strict = earlier is None  # later, a key that an option names may have come and gone
         self.change = ""  # how most nodes have changed the layout in this round
         if options.trained_keys:
             self.frozen = model.keys() - matching(model, options.trained_keys, "trained_keys")
@@ -92,7 +97,7 @@ class Plan:
     def matching(self, patterns: Any, name: str) -> set[str]:
         """The keys that an option names, among the server's and the clients'."""
         keys = [*self.roles.layout, *self.model, *(self.roles.replaced or ())]
-        return matching(dict.fromkeys(keys), patterns, name) if keys else set()
+        return matching(dict.fromkeys(keys), patterns, name, strict=self._strict and bool(keys))
 
     @property
     def unmeasured(self) -> set[str]:
@@ -124,6 +129,11 @@ class Plan:
         group, conforming = largest_group(screened.models(), own)
         if group and (not group[0] or (deltas and not values_in(self.model, shapes_of(group[0])))):
             group = []  # no model at all, or changes to arrays that the server does not have
+        if self._settled and len(group) < len(screened.good):
+            # One honest node that changes early would make a majority of the hostile ones.
+            if 2 * len(group) > asked:
+                screened.veto = _SPLIT.format(len(group), asked)
+            return
         if 2 * conforming > asked:
             group = [reply for reply in screened.models() if shapes_of(reply) == own]
         elif 2 * len(group) <= asked:
@@ -157,7 +167,7 @@ class Plan:
                 sent = npy.view(reply.unused[key])
             except (KeyError, npy.BadArray):
                 return False
-            return bool(sent.any()) if deltas else not same_values(sent, self.model[key])
+            return bool(sent.any()) if deltas else not same_values(self.model[key], sent)
 
         replies, deltas = screened.good.values(), self._options.deltas
         return [

@@ -4,6 +4,10 @@ from typing import Any
 
 # FedAvg's own steps of aggregation, which ours replace.
 _AGGREGATING = ("aggregate_train", "aggregate_fit", "aggregate_evaluate", "_check_and_log_replies")
+_REPLACED_START = (
+    "Robust does not call the start that was set on the inner object, which would take a plain "
+    "mean. Set it on Robust instead"
+)
 
 
 def passed_over(strategy: Any, ours: type, fedavg: type) -> list[str]:
@@ -21,15 +25,16 @@ def passed_over(strategy: Any, ours: type, fedavg: type) -> list[str]:
     ]
 
 
-def given_the_median(inner: Any, method: str) -> list[str]:
-    """For `Robust`: that the user's own aggregation in the inner strategy sees one reply."""
+def under_robust(inner: Any, method: str) -> list[str]:
+    """For `Robust`: that the inner strategy's own aggregation sees one reply, and the like."""
     own = [vars(kind) for kind in type(inner).__mro__ if not kind.__module__.startswith("flwr.")]
-    if not any({method, "_check_and_log_replies"} & names.keys() for names in [vars(inner), *own]):
-        return []
-    return [
-        f"Under Robust, {type(inner).__name__}.{method} sees no real reply: it gets one made-up "
-        "reply, with the median and the median metrics. What it does by node, such as bans, "
-        "weights or records, has no effect, nor have its changes to integers, BatchNorm's "
-        f"statistics and frozen arrays. For those, override {method} in a subclass of Robust or "
-        "GeoMedian, which gets the real replies"
-    ]
+    caveats = [_REPLACED_START] if "start" in vars(inner) else []
+    if any({method, "_check_and_log_replies"} & names.keys() for names in [vars(inner), *own]):
+        caveats.append(
+            f"Under Robust, {type(inner).__name__}.{method} sees no real reply: it gets one "
+            "made-up reply, with the median and the median metrics. What it does by node, such as "
+            "bans, weights or records, has no effect, nor have its changes to integers, "
+            f"BatchNorm's statistics and frozen arrays. For those, override {method} in a "
+            "subclass of Robust or GeoMedian, which gets the real replies"
+        )
+    return caveats

@@ -6,7 +6,13 @@
 
 import copy
 from collections.abc import Mapping
+from inspect import ismemberdescriptor
 from typing import Any
+
+
+class _Unannounced:
+    def __init_subclass__(cls) -> None:
+        """Keep the subclass from the hooks of a user's classes, such as a registry."""
 
 
 def derived(original: Any, overrides: Mapping[str, Any], beneath: type | None = None) -> Any:
@@ -18,15 +24,22 @@ def derived(original: Any, overrides: Mapping[str, Any], beneath: type | None = 
     def overriding(name: str) -> property:
         return property(lambda _: overrides[name], lambda _, value: setattr(original, name, value))
 
+    def shared(name: str) -> property:
+        return property(lambda _: getattr(original, name), lambda _, v: setattr(original, name, v))
+
     kind = type(original)
-    bases = (
-        [kind] if beneath is None else [beneath] if issubclass(beneath, kind) else [kind, beneath]
-    )
-    members = {name: overriding(name) for name in overrides} | {
+    bases = [beneath] if beneath and issubclass(beneath, kind) else [kind, beneath]
+    slots = [k for c in kind.__mro__ for k, v in vars(c).items() if ismemberdescriptor(v)]
+    members = {name: shared(name) for name in slots} | {k: overriding(k) for k in overrides}
+    as_the_original = {
         "__module__": kind.__module__,
-        "__reduce_ex__": lambda *_: (copy.copy, (original,)),  # it pickles as the original
+        "__eq__": lambda self, other: other is self or original == other,
+        "__hash__": lambda _: hash(original),
+        "__reduce_ex__": lambda *_: (copy.copy, (original,)),
         "__del__": lambda _: None,  # whatever the original holds open is still in use
     }
-    twin: Any = object.__new__(type(kind.__name__, tuple(bases), members))
+    twin: Any = object.__new__(
+        type(kind.__name__, (_Unannounced, *filter(None, bases)), members | as_the_original)
+    )
     object.__setattr__(twin, "__dict__", vars(original))
     return twin

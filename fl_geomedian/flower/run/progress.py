@@ -106,6 +106,8 @@ class Run:
         """Note that a round has been trained and gave `model`, or its evaluators sampled."""
         self._round, self._evaluated = server_round, stage == EVALUATE
         self._returned = self.rounds.api.data_of(model) if model else {}
+        if model:  # a subclass may have changed the median
+            self.see(model)
 
     def compare_with_returned(self, model: Any) -> None:
         """Warn if the caller has changed the last model's values, as a wrapper that adds noise."""

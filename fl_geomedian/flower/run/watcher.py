@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 from flwr.common import log
 
-from fl_geomedian.flower.round.rounds import Rounds
+from fl_geomedian.flower.round.rounds import InnerStep, Rounds
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.overrides import Call
 from fl_geomedian.flower.run.progress import Run
 
 _NO_MEDIAN = (
-    "The model of round %s is not robust: the subclass made it without the median. Have it call "
-    "super().%s, and not FedAvg's"
+    "The model of round %s is not robust: your class made it without the median. Have it call "
+    "GeoMedian's or Robust's %s, and not FedAvg's"
 )
 
 
@@ -28,6 +28,7 @@ class Watcher:
         self.running: set[str] = set()  # the methods that are being called
         self.caveats = caveats  # on the user's code, to be said once in a run
         self._begun = False
+        self._open: int | None = None  # a round that went out, and has not come to us since
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"running": set()}  # a strategy may pickle itself in any method
@@ -48,6 +49,7 @@ class Watcher:
         if self.run.is_past(stage, server_round):
             list(call())  # a subclass may change its config as the rounds go by
             return []
+        self._check_aggregated()
         self.run.before_sampling(stage, server_round)
         self.run.compare_with_returned(model)
         self._begun = False
@@ -61,6 +63,7 @@ class Watcher:
             self.rounds.aggregator.admit(connected)
             if not self._begun:  # the subclass did not call `super()`
                 self.begin(server_round, model, sent)
+            self._open = server_round if sent and "start" in self.running else None
         self.rounds.expect(stage, server_round, sent)
         return sent
 
@@ -69,7 +72,7 @@ class Watcher:
         rounds, server_round = self.rounds, call["server_round"]
         for caveat in self.caveats:
             rounds.journal.once(WARNING, caveat, caveat)
-        trainings = rounds.trainings
+        trainings, self._open = rounds.trainings, None
         with rounds.offering(stage, server_round, replies) as answers:
             result = call()
         if stage == TRAIN:
@@ -78,3 +81,13 @@ class Watcher:
                 log(WARNING, _NO_MEDIAN, server_round, rounds.api.aggregate_name)
             self.run.reached(stage, server_round, model)
         return result
+
+    def _check_aggregated(self) -> None:
+        if self._open is not None:
+            log(WARNING, _NO_MEDIAN, self._open, self.rounds.api.aggregate_name)
+        self._open = None
+
+    def _train(self, server_round: int, replies: Any, step: InnerStep | None) -> tuple[Any, Any]:
+        outcome, self._open = self.rounds.train(server_round, replies, step), None
+        self.run.reached(TRAIN, server_round)  # at once, since a subclass may now save the run
+        return outcome

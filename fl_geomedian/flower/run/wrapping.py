@@ -18,6 +18,10 @@ Result = TypeVar("Result")
 _NEED_EVERY_REPLY = {"Bulyan", "Krum", "MultiKrum", "FedMedian", "FedTrimmedAvg", "GeoMedian"}
 _NEED_EVERY_REPLY |= {"FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg", "QFedAvg"}
 _NEED_EVERY_REPLY |= {"FaultTolerantFedAvg"}
+_OWN_EVALUATION = (
+    "The inner strategy's aggregate_evaluate does not call super(), so its figures are not our "
+    "medians. If they are means, one client can set them"
+)
 
 
 def check_inner(inner: object, base: type, other_api: str) -> None:
@@ -73,17 +77,23 @@ class Wrapper(MedianStrategy):
         if getattr(self.inner.aggregate_evaluate, "__func__", None) is fedavg.aggregate_evaluate:
             return present(*rounds.evaluation(screened))
 
+        asked_for_ours: list[int] = []
+
         class Median(fedavg):  # type: ignore[misc,valid-type]
             def aggregate_evaluate(self, server_round: int, *args: Any, **kwargs: Any) -> Any:
                 chosen = (
                     args[0] if args else kwargs["results" if "results" in kwargs else "replies"]
                 )
+                asked_for_ours.append(server_round)
                 return present(*rounds.evaluation(screened, list(chosen)))
 
         inner = derived(self.inner, {}, Median)
         good = [] if screened.veto else list(screened.good.values())
         try:
-            return call(inner, [reply.raw for reply in good])
+            result = call(inner, [reply.raw for reply in good])
+            if good and not asked_for_ours:
+                rounds.journal.once(WARNING, "own evaluation", _OWN_EVALUATION)
+            return result
         except FAILURES as error:  # a client's values may be the cause
             if not good:
                 raise
