@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from flwr.serverapp import Grid
 
 from tests.released import programs
 from tests.released.surface import surface
@@ -37,6 +38,8 @@ def assert_same(now, before, where=""):
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_name_and_argument_stays(release):
     names, released = surface()["names"], read(RELEASES[release] / "surface.json")["names"]
+    if not hasattr(Grid, "get_nodes"):  # our Grids inherit it from newer releases of Flower
+        released = {name: own for name, own in released.items() if "Grid.get_nodes" not in name}
     assert not released.keys() - names.keys()
     for name, before in released.items():
         positional = [one for one in before if one[1] == "POSITIONAL_OR_KEYWORD"]
