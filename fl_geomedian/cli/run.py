@@ -53,6 +53,14 @@ def run(
     weighting: Annotated[str | None, _option("equal (default), or size of the data.")] = None,
     train_step: Annotated[str | None, _option("MODULE:NAME of your own loss.")] = None,
     validation: Annotated[float | None, _option("The share of training data held out.")] = None,
+    unusual: Annotated[
+        str | None, _option("How some honest clients differ: none (default), class, scanner.")
+    ] = None,
+    unusual_clients: Annotated[int | None, _option("How many do. Default 1.")] = None,
+    most_steps: Annotated[
+        int | None, _option("Clients take from --local-steps up to this many.")
+    ] = None,
+    attack_from: Annotated[int | None, _option("The attack's first round. Default 1.")] = None,
     tensorboard: Annotated[Path | None, _option("A folder for its logs.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -73,9 +81,12 @@ def run(
     if as_json:
         print(json.dumps({"accuracy": result.accuracy, **result.to_json()}))
     else:
-        if chosen.attack != "none":
+        if chosen.attack not in ("none", "absent"):
             print(f"{chosen.byzantine} of {chosen.clients} clients attacked with {chosen.attack}.")
         print(f"Test accuracy after {len(result.curve) - 1} rounds: {result.accuracy:.1%}")
+        if result.unusual_accuracy is not None:
+            print(f"On the unusual clients' data: {result.unusual_accuracy:.1%}")
+        print(f"For the worst-served client: {result.worst_client or 0:.1%}")
         if result.trigger_success is not None:
             print(f"The backdoor's trigger works on {result.trigger_success:.1%} of the test set.")
     if lacks_attackers(result):

@@ -11,6 +11,7 @@ from fl_geomedian.checks.names import check_name
 CONFIG_FORMAT = 1
 _MAY_BE_ZERO = (
     "byzantine", "seed", "local-epochs", "momentum", "strength", "weight-decay", "validation",
+    "most-steps",
 )  # fmt: skip
 
 
@@ -48,6 +49,10 @@ class RunConfig:
     weighting: str = "equal"
     train_step: str = ""
     validation: float = 0.0
+    unusual: str = "none"
+    unusual_clients: int = 1
+    most_steps: int = 0
+    attack_from: int = 1
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -69,6 +74,11 @@ class RunConfig:
             raise ValueError("momentum must be below 1, and participation at most 1")
         if self.validation >= 1:
             raise ValueError("validation is a share of the training set, and must be below 1")
+        check_name(self.unusual, ("none", "class", "scanner"), "kind of unusual data")
+        if self.unusual != "none" and self.byzantine + self.unusual_clients > self.clients:
+            raise ValueError("the unusual clients are honest: lower unusual-clients or byzantine")
+        if self.most_steps and (self.local_epochs or self.most_steps < self.local_steps):
+            raise ValueError("most-steps must be at least local-steps, and local-epochs not set")
         check_name(self.weighting, ("equal", "size"), "weighting")
         check_name(self.engine, ("local", "flower"), "engine")
 

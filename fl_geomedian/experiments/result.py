@@ -7,7 +7,8 @@ from typing import Any, Literal
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
 
-RESULT_FORMAT = 2  # 1 lacks attack_version, losses and validation
+# 2 lacks unusual_accuracy and worst_client, and 1 also attack_version, losses and validation.
+RESULT_FORMAT = 3
 
 
 def versions() -> dict[str, str]:
@@ -27,6 +28,8 @@ class RunResult:
         Test accuracy and cross-entropy, before the first round and after each.
     validation
         The last model's accuracy on the held-out training data.
+    unusual_accuracy, worst_client
+        Its test accuracy on the unusual clients' kind of data, and for the worst-served honest one.
     seconds
         The time taken to aggregate.
     bytes_sent
@@ -52,6 +55,8 @@ class RunResult:
     losses: list[float] = field(default_factory=list)
     validation: float | None = None
     model: dict[str, Array] = field(default_factory=dict, repr=False)
+    unusual_accuracy: float | None = None
+    worst_client: float | None = None
 
     @property
     def accuracy(self) -> float:

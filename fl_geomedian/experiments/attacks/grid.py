@@ -44,6 +44,8 @@ class AttackGrid(GridWrapper):
         The strategy in use, for the searched attacks, which try their updates on copies of it.
     seed
         For attacks that draw at random.
+    first_round
+        Before it, the Byzantine nodes are honest.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class AttackGrid(GridWrapper):
         strength: float | None = None,
         defence: Strategy | None = None,
         seed: int = 0,
+        first_round: int = 1,
     ) -> None:
         super().__init__(grid)
         self._attack = None if attack == MALFORMED else find_attack(attack, strength)
@@ -64,7 +67,7 @@ class AttackGrid(GridWrapper):
         self._rng = np.random.default_rng(seed)
         self._memory: dict[Any, Any] = {}
         self._last_model: Floats | None = None
-        self._rounds = 0
+        self._rounds, self._first_round = 0, read_count(first_round, "first_round", 1)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
@@ -74,6 +77,8 @@ class AttackGrid(GridWrapper):
         if not sent or not sent[0].metadata.message_type.startswith("train"):
             return replies
         self._rounds += 1
+        if self._rounds < self._first_round:
+            return replies
         if not isinstance(self._byzantine, Collection):  # by now the nodes have connected
             self._byzantine = sorted(self.get_node_ids())[: self._byzantine]
         trained = {r.metadata.src_node_id: r for r in replies if r.has_content()}

@@ -14,7 +14,7 @@ from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.experiments.attacks.grid import AttackGrid
 from fl_geomedian.experiments.attacks.liars import DISSENSUS
-from fl_geomedian.experiments.attacks.poison import BACKDOOR, LABEL_FLIP
+from fl_geomedian.experiments.attacks.poison import BACKDOORS, LABEL_FLIP
 from fl_geomedian.experiments.attacks.registry import attack_version
 from fl_geomedian.experiments.baselines.registry import make_strategy
 from fl_geomedian.experiments.config import RunConfig
@@ -25,7 +25,8 @@ from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.flower.messages.records import data_of
 from fl_geomedian.flower.round.screening import FAILURES, read_model
 
-NOT_ON_THE_GRID = ("none", LABEL_FLIP, BACKDOOR, DISSENSUS)
+ABSENT = "absent"  # the hostile clients stay away, and the honest ones train alone
+NOT_ON_THE_GRID = ("none", ABSENT, LABEL_FLIP, *BACKDOORS, DISSENSUS)
 OnRound = Callable[[int, float, float], object]  # gets the round, the test accuracy and the loss
 
 
@@ -39,10 +40,10 @@ class _Stage(GridWrapper):
         self._config, self._handed_over = config, 0.0
 
     def get_node_ids(self) -> Iterable[int]:
-        order = np.random.default_rng([self._config.seed, self.round, 1]).permutation(
-            self._config.clients
-        )
-        return sorted((order[: self._config.participants] + 1).tolist())
+        config = self._config
+        order = np.random.default_rng([config.seed, self.round, 1]).permutation(config.clients)
+        away = config.byzantine if config.attack == ABSENT else 0
+        return sorted(node + 1 for node in order[: config.participants].tolist() if node >= away)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
@@ -73,6 +74,7 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
             strength=config.strength,
             defence=strategy,
             seed=config.seed,
+            first_round=config.attack_from,
         )
     stage, last = _Stage(grid, config), trainer.initial
     curve: list[float] = []
@@ -103,6 +105,7 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
     )
     client_error = stage.client_error and f"a client failed with {quoted(stage.client_error, 200)}"
     diverged = "the last model holds NaN or infinity" * (not all(map(all_finite, model.values())))
+    service = trainer.service(last)
     reports = getattr(strategy, "reports", {}).values()
     nodes = range(1, config.clients + 1)
     return RunResult(
@@ -119,7 +122,9 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
         shares=[
             [round(float(report.shares.get(node, 0.0)), 5) for node in nodes] for report in reports
         ],
-        trigger_success=trainer.trigger_success(last) if config.attack == BACKDOOR else None,
+        trigger_success=trainer.trigger_success(last) if config.attack in BACKDOORS else None,
         attack_version=attack_version(config.attack),
         model=model,
+        unusual_accuracy=service.unusual,
+        worst_client=service.worst_client,
     )

@@ -35,6 +35,18 @@ def triggers(setting: Setting, columns: int) -> Figure:
     return _percentages(setting, lambda cell: cell.trigger_success, "viridis_r", title, columns)
 
 
+def unusual_data(setting: Setting, columns: int) -> Figure:
+    """What a defence leaves of the unusual clients' data."""
+    title = "Accuracy on the unusual data (%)"
+    return _percentages(setting, lambda cell: cell.unusual_accuracy, "viridis", title, columns)
+
+
+def worst_clients(setting: Setting, columns: int) -> Figure:
+    """How the honest client fares that the model serves worst."""
+    title = "Accuracy for the worst-served client (%)"
+    return _percentages(setting, lambda cell: cell.worst_client, "viridis", title, columns)
+
+
 def detection(setting: Setting, columns: int) -> Figure:
     """How well the weights tell attackers from honest clients."""
     title = "An honest client outweighs an attacker (% of pairs)"

@@ -105,6 +105,13 @@ def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[st
 
 def _findings(setting: Setting, stem: Path) -> Iterator[str]:
     cells = setting.cells.items()
+    if any(cell.unusual_accuracy is not None for _, cell in cells):
+        yield _tag("h3", "Unusual clients")
+        yield _fitting(partial(maps.unusual_data, setting), stem, "unusual-data")
+    if any(cell.worst_client is not None for _, cell in cells):
+        yield _tag("h3", "The worst-served client")
+        yield _tag("p", "Each honest client is scored on test data in its own mix of labels.")
+        yield _fitting(partial(maps.worst_clients, setting), stem, "worst-client")
     if any(cell.trigger_success is not None for _, cell in cells):
         yield _tag("h3", "Backdoor: how often the trigger works")
         yield _fitting(partial(maps.triggers, setting), stem, "backdoor")

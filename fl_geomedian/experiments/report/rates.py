@@ -6,7 +6,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from fl_geomedian.experiments.attacks.malformed import MALFORMED
-from fl_geomedian.experiments.attacks.poison import BACKDOOR
+from fl_geomedian.experiments.attacks.poison import BACKDOORS
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.result import RunResult
 
@@ -15,7 +15,7 @@ Rates = dict[str, dict[float, float]]  # by defence and rate, best first: the wo
 
 def untargeted(run: RunResult) -> bool:
     """Whether its attack aims at accuracy."""
-    return run.config.attack not in (BACKDOOR, MALFORMED)
+    return run.config.attack not in (*BACKDOORS, MALFORMED)
 
 
 def best_rates(runs: Sequence[RunResult]) -> Rates:

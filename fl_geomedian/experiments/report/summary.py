@@ -49,18 +49,32 @@ class Cell:
     @property
     def trigger_success(self) -> float | None:
         """Of a backdoor."""
-        rates = [run.trigger_success for run in self.runs if run.trigger_success is not None]
-        return 100 * fmean(rates) if rates else None
+        return _percent([run.trigger_success for run in self.runs])
+
+    @property
+    def unusual_accuracy(self) -> float | None:
+        """On the unusual clients' kind of data."""
+        return _percent([run.unusual_accuracy for run in self.runs])
+
+    @property
+    def worst_client(self) -> float | None:
+        """The accuracy for the worst-served honest client."""
+        return _percent([run.worst_client for run in self.runs])
 
     @property
     def detection(self) -> float | None:
         """The chance that an honest client had more share than an attacker. Ties count half."""
         chances = []
         for run in self.runs:
-            if run.shares and run.config.byzantine and run.config.attack != "none":
+            if run.shares and run.config.byzantine and run.config.attack not in ("none", "absent"):
                 hostile, honest = np.split(np.mean(run.shares, axis=0), [run.config.byzantine])
                 chances.append(50 + 50 * np.sign(honest[:, None] - hostile).mean())
         return fmean(chances) if chances else None
+
+
+def _percent(shares: Sequence[float | None]) -> float | None:
+    known = [share for share in shares if share is not None]
+    return 100 * fmean(known) if known else None
 
 
 Cells = dict[tuple[str, str], Cell]  # by attack and defence

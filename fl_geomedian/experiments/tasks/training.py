@@ -1,6 +1,5 @@
 """Local training and testing for one config, and the ClientApp that does the training."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
@@ -13,19 +12,27 @@ from flwr.clientapp import ClientApp
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.attacks.flat import arrays_of, round_of
-from fl_geomedian.experiments.attacks.poison import BACKDOOR, TARGET, poisoned, with_trigger
+from fl_geomedian.experiments.attacks.poison import (
+    BACKDOOR,
+    BACKDOORS,
+    TARGET,
+    USEFUL_BACKDOOR,
+    poisoned,
+    with_trigger,
+)
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
 from fl_geomedian.experiments.tasks.batched import is_stack, sgd_steps
 from fl_geomedian.experiments.tasks.data import load_task
 from fl_geomedian.experiments.tasks.models import MODELS
 from fl_geomedian.experiments.tasks.options import AUGMENTS, SCHEDULES, augmented, cross_entropy
-from fl_geomedian.experiments.tasks.splits import SPLITS
+from fl_geomedian.experiments.tasks.sites import Service, Sites, rescanned
 from fl_geomedian.flower.messages.records import data_of, to_record
 from fl_geomedian.flower.round.screening import read_model
 
 Tensors = Mapping[str, torch.Tensor]
 _STEPS = {"cross-entropy": cross_entropy}
+_ON_THE_SERVER = 400  # training examples, for the validated filter
 
 
 @contextmanager
@@ -46,7 +53,6 @@ class Trainer:
 
     def __init__(self, config: RunConfig) -> None:
         self.config = config
-        split = SPLITS[check_name(config.split, SPLITS, "split")]
         build = find(config.model, MODELS, "model")
         self.task = task = load_task(config.dataset, config.data_dir)
         self._classes, self._brightest = task.classes, float(task.test_inputs.max())
@@ -57,14 +63,10 @@ class Trainer:
             and task.train_inputs.ndim != 4
         ):
             raise ValueError(f"augment needs images, which {config.dataset} does not hold")
-        order = np.random.default_rng(0).permutation(len(task.train_labels))
-        cut = math.ceil(config.validation * len(order))
-        self._held_out, dealt = order[:cut], np.sort(order[cut:])
-        if config.clients > len(dealt) // 2:
-            raise ValueError(f"{config.dataset} has too few examples for {config.clients} clients")
-        rng = np.random.default_rng(config.seed)
-        parts = split(task.train_labels[dealt], config.clients, config.alpha, rng)
-        self.parts = [dealt[part] for part in parts]
+        self._sites = sites = Sites(config, task)
+        self.parts = sites.parts
+        rows = np.random.default_rng([config.seed, 1]).permutation(sites.dealt)[:_ON_THE_SERVER]
+        self._servers = sites.as_all_see(task.train_inputs[rows]), task.train_labels[rows]
         with _repeatable(config.seed):
             self.model: torch.nn.Module = build(task.train_inputs.shape[1:], self._classes)
         try:
@@ -74,7 +76,8 @@ class Trainer:
         self._state = self.model.state_dict()
         self._parameters = [p for p in self.model.parameters() if p.requires_grad]
         self.initial = _record(self._state)
-        extras = config.momentum, config.local_epochs, config.weight_decay, config.train_step
+        extras = [config.momentum, config.weight_decay, config.train_step]
+        extras += [config.local_epochs, config.most_steps]
         plain = (config.device, config.augment) == ("cpu", "none") and not any(extras)
         self._stacked = plain and is_stack(self.model)
 
@@ -93,7 +96,8 @@ class Trainer:
         momenta = list(self._tensors(memory.array_records.get("momentum", ArrayRecord())).values())
         losses, rate = [], self._rate(server_round)
         with _repeatable(int(rng.integers(2**62))):
-            for inputs, labels in self._batches(partition, rng):
+            for batch in self._examples(partition, server_round, rng):
+                inputs, labels = (torch.as_tensor(part, device=config.device) for part in batch)
                 loss = self._step(self.model, inputs, labels)
                 if not isinstance(loss, torch.Tensor):
                     raise TypeError(f"train-step must return a tensor, not {type(loss).__name__}")
@@ -110,7 +114,7 @@ class Trainer:
                 losses.append(loss.item())
         if momenta:
             memory["momentum"] = _record({str(k): value for k, value in enumerate(momenta)})
-        return self._reply(self._state, start, partition, sum(losses) / len(losses))
+        return self._reply(self._state, start, partition, server_round, sum(losses) / len(losses))
 
     def can_batch(self, partition: int) -> bool:
         """Whether `train_batch` can take this client."""
@@ -121,28 +125,29 @@ class Trainer:
     ) -> list[RecordDict]:
         """What `train` gives each of some clients, up to rounding."""
         config, task, start = self.config, self.task, self._tensors(arrays)
-        rows = np.empty((config.local_steps, len(partitions), config.batch_size), np.intp)
+        shape = config.local_steps, len(partitions), config.batch_size
+        inputs = np.empty(shape + task.train_inputs.shape[1:], task.train_inputs.dtype)
+        labels = np.empty(shape, np.int64)
         for place, partition in enumerate(partitions):
             rng = np.random.default_rng([config.seed, partition, server_round])
             rng.integers(2**62)  # torch's seed, in `train`
-            rows[:, place] = [self._rows(partition, rng) for _ in range(config.local_steps)]
-        inputs, labels = task.train_inputs.take(rows, axis=0), task.train_labels[rows]
-        for place in np.flatnonzero(np.less(partitions, config.byzantine)).tolist():
-            for at in ((step, place) for step in range(config.local_steps)):
-                inputs[at], labels[at] = self._poisoned(inputs[at], labels[at])
+            for step, batch in enumerate(self._examples(partition, server_round, rng)):
+                inputs[step, place], labels[step, place] = batch
         with _repeatable(0):
             batches = torch.as_tensor(inputs), torch.as_tensor(labels)
             stacks, losses = sgd_steps(list(start.values()), *batches, self._rate(server_round))
         return [
-            self._reply(dict(zip(start, own, strict=True)), start, partition, loss)
+            self._reply(dict(zip(start, own, strict=True)), start, partition, server_round, loss)
             for partition, loss, *own in zip(partitions, losses.tolist(), *stacks, strict=True)
         ]
 
-    def _reply(self, state: Tensors, start: Tensors, partition: int, loss: float) -> RecordDict:
+    def _reply(
+        self, state: Tensors, start: Tensors, partition: int, server_round: int, loss: float
+    ) -> RecordDict:
         config = self.config
-        if partition < config.byzantine and config.attack == BACKDOOR:
-            # By default, just enough to outweigh the honest clients in a mean.
-            scale = config.strength or config.clients / config.byzantine
+        if (attack := self._attack(partition, server_round)) in BACKDOORS:
+            enough = config.clients / config.byzantine  # to outweigh the honest clients in a mean
+            scale = config.strength or (enough if attack == BACKDOOR else 1)
             for key, _ in self.model.named_parameters():
                 state[key].sub_(start[key]).mul_(scale).add_(start[key])
         sized = config.weighting == "size"
@@ -152,17 +157,31 @@ class Trainer:
 
     def test(self, arrays: ArrayRecord) -> tuple[float, float]:
         """The share of the test set that a model gets right, and its cross-entropy, kept finite."""
-        outputs, labels = self._outputs(arrays, self.task.test_inputs), self.task.test_labels
+        outputs, labels = self._outputs(arrays, self._sites.test_inputs), self.task.test_labels
         loss = torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels))
         accuracy = np.mean(outputs.numpy().argmax(axis=1) == labels)
         return float(accuracy), float(loss.nan_to_num(1e30, 1e30))
 
     def validate(self, arrays: ArrayRecord) -> float | None:
         """The accuracy on the held-out training data, if there is any."""
-        if not len(rows := self._held_out):
+        if not len(rows := self._sites.held_out):
             return None
-        guesses = self._predict(arrays, self.task.train_inputs[rows])
+        guesses = self._predict(arrays, self._sites.as_all_see(self.task.train_inputs[rows]))
         return float(np.mean(guesses == self.task.train_labels[rows]))
+
+    def servers_loss(self, arrays: ArrayRecord) -> float:
+        """The cross-entropy on the few examples that the server has."""
+        inputs, labels = self._servers
+        outputs = self._outputs(arrays, inputs)
+        return float(torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels)))
+
+    def service(self, arrays: ArrayRecord) -> Service:
+        """How well a model serves the unusual clients, and the worst-served one."""
+        inputs, labels = self.task.test_inputs, self.task.test_labels
+        right = other = self._predict(arrays, inputs) == labels
+        if self.config.unusual == "scanner":
+            other = self._predict(arrays, np.ascontiguousarray(rescanned(inputs))) == labels
+        return self._sites.service(right, other)
 
     def trigger_success(self, arrays: ArrayRecord) -> float:
         """The share of test examples of other labels that the trigger turns to its target."""
@@ -174,24 +193,25 @@ class Trainer:
     def _rate(self, server_round: int) -> float:
         return self.config.learning_rate * self._schedule((server_round - 1) / self.config.rounds)
 
-    def _rows(self, partition: int, rng: np.random.Generator) -> Array:
-        examples = self.parts[partition]
-        return rng.choice(examples, min(self.config.batch_size, len(examples)), replace=False)
+    def _attack(self, partition: int, server_round: int) -> str:
+        config = self.config
+        attacks = partition < config.byzantine and server_round >= config.attack_from
+        return config.attack if attacks else "none"
 
-    def _poisoned(self, inputs: Array, labels: Array) -> tuple[Array, Array]:
-        return poisoned(self.config.attack, inputs, labels, self._classes, self._brightest)
-
-    def _batches(self, partition: int, rng: np.random.Generator) -> Iterator[list[torch.Tensor]]:
-        config, examples = self.config, self.parts[partition]
-        count = max(len(examples) // config.batch_size, 1)  # in an epoch, which leaves none out
-        epochs = (rng.permutation(examples) for _ in range(config.local_epochs))
+    def _examples(
+        self, partition: int, server_round: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """A client's batches in one round."""
+        config, attack = self.config, self._attack(partition, server_round)
+        own = self._sites.dealt if attack == USEFUL_BACKDOOR else self.parts[partition]
+        count = max(len(own) // config.batch_size, 1)  # in an epoch, which leaves none out
+        epochs = (rng.permutation(own) for _ in range(config.local_epochs))
         chosen = [rows for order in epochs for rows in np.array_split(order, count)]
-        for rows in chosen or [self._rows(partition, rng) for _ in range(config.local_steps)]:
-            inputs = augmented(self.task.train_inputs[rows], config.augment, rng)
-            batch = inputs, self.task.train_labels[rows]
-            if partition < config.byzantine:
-                batch = self._poisoned(*batch)
-            yield [torch.as_tensor(values, device=config.device) for values in batch]
+        size, steps = min(config.batch_size, len(own)), self._sites.steps(partition)
+        for rows in chosen or [rng.choice(own, size, replace=False) for _ in range(steps)]:
+            inputs = augmented(self._sites.inputs(partition, rows), config.augment, rng)
+            labels = self.task.train_labels[rows]
+            yield poisoned(attack, inputs, labels, self._classes, self._brightest)
 
     def _predict(self, arrays: ArrayRecord, inputs: Array) -> Array:
         return np.asarray(self._outputs(arrays, inputs).numpy().argmax(axis=1))
