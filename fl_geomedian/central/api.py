@@ -96,9 +96,10 @@ def geometric_median(
         Other steps in front of the median, in order, as a list or joined by "+": "arc" (adaptive
         clipping), "nnm" (nearest-neighbour mixing) and "bucketing".
     spectral_filter
-        In place of the recommended pre-aggregators: take weight from points that lie far off, move
-        as a group or oppose the others, and return the mean of the rest, within one spread of the
-        median. It needs `num_malicious_nodes`. The residual is then that of the median.
+        Return a mean of the points that pass some tests, within one spread of the median. The
+        residual is then that of the median. Alone, it acts only on what honest points do not do.
+        With `num_malicious_nodes`, it takes the place of the pre-aggregators, and also takes weight
+        from points that move as a group or oppose the others.
     bucket_size, seed
         Bucketing's largest group, and its shuffle.
     origin

@@ -1,13 +1,13 @@
 """The median behind defences, in the same two passes as the plain one."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fl_geomedian.central.settings import Settings
-from fl_geomedian.checks.types import Floats
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import History, Memory
 from fl_geomedian.defences.spectral import Verdict, spectral_filter
 from fl_geomedian.defences.steps import apply_steps, distinct
@@ -20,6 +20,8 @@ from fl_geomedian.passes.interface import Passes, Path, Route
 from fl_geomedian.updates.weights import shares
 
 MOST_POINTS = 5000  # the defences hold several n by n matrices, of 200 MB each at this size
+_ROUGH = 1e-5  # a residual that will do for the filter's second median, which the first bounds
+FlatLoss = Callable[[list[Array]], float]  # of a point given as flat layers
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Senders:
     nodes: Sequence[Hashable]
     memory: Memory
     trail: Any = None  # an average of earlier origins, in the form of one point
+    loss: Callable[[Any], float] | None = None  # of a point, for the filter's appeals
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,11 @@ def may_sketch(route: Route, settings: Settings) -> bool:
 
 
 def solve_defended(
-    data: Passes, weights: Floats, settings: Settings, senders: Senders | None = None
+    data: Passes,
+    weights: Floats,
+    settings: Settings,
+    senders: Senders | None = None,
+    loss: FlatLoss | None = None,
 ) -> Defended:
     """`data` may hold more rows than `weights`: the origin, and then the senders' trail."""
     if (n := len(weights)) > MOST_POINTS:
@@ -56,9 +63,10 @@ def solve_defended(
     voters = data.index[np.flatnonzero(weights)].tolist()
     nodes = [senders.nodes[k] for k in voters]
     past = senders.memory.recall(nodes) if settings.spectral_filter else None
-    for sketched in [True] * may_sketch(data.route(settings.tol), settings) + [False]:
+    try_sketch = may_sketch(data.route(settings.tol), settings) and not loss  # or it is asked twice
+    for sketched in [True, False] if try_sketch else [False]:
         span = sketched_span(data, votes) if sketched else embed(data, votes, settings.tol)
-        coefficients, median, verdict = _in_span(span, weights, settings, past)
+        coefficients, median, verdict = _in_span(span, weights, settings, past, loss)
         point, distances = span.combine(coefficients)
         if not sketched or is_faithful(span, coefficients, distances, weights):
             break
@@ -72,7 +80,7 @@ def solve_defended(
 
 
 def _in_span(
-    span: Span, weights: Floats, settings: Settings, past: History | None
+    span: Span, weights: Floats, settings: Settings, past: History | None, loss: FlatLoss | None
 ) -> tuple[Floats, Estimate, Verdict | None]:
     """The result as coefficients of the span's points, the median that anchors it, and why."""
     threat, n = settings.threat, len(weights)
@@ -84,8 +92,21 @@ def _in_span(
     chosen = np.bincount(rows, median.coefficients, len(mixtures)).astype(float)
     if past is None:
         return chosen @ mixtures, median, None
+
+    def median_under(others: Floats) -> Floats:
+        found = direct_median(small.over(positions), shares(others), _ROUGH, 50)
+        return found.coefficients
+
     landmarks = span.coordinates[n:]
     landmarks = np.pad(landmarks, [(0, 0), (0, positions.shape[1] - landmarks.shape[1])])
-    everything, hostile = np.vstack([positions, landmarks]), threat.among(len(votes))
-    verdict = spectral_filter(everything, votes, chosen, hostile, past)
+    mixtures = np.vstack([mixtures, np.eye(len(landmarks), len(span.coordinates), n)])
+    verdict = spectral_filter(
+        np.vstack([positions, landmarks]),
+        votes,
+        chosen,
+        past,
+        hostile=threat.among(len(votes)) if threat.hostile else None,
+        loss=loss and (lambda coefficients: loss(span.combine(coefficients @ mixtures)[0])),
+        median_under=median_under,
+    )
     return verdict.coefficients @ mixtures, median, verdict

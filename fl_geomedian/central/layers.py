@@ -1,11 +1,13 @@
 """Solve for a model's measured entries: together, or one at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.central.defended import Senders, solve_defended
+from fl_geomedian.central.columns import unmeasured_medians
+from fl_geomedian.central.defended import FlatLoss, Senders, solve_defended
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.median.estimate import Estimate
@@ -33,7 +35,8 @@ def solve_entries(
     def work(data: Passes) -> Estimate:
         votes = shares(weights[data.index[data.index < points.n]])
         if settings.defended:
-            return solve_defended(data, votes, settings, senders)
+            loss = senders and senders.loss and _on_layers(senders.loss, points, weights, data)
+            return solve_defended(data, votes, settings, senders, loss)
         return solve(data, votes, settings.tol, settings.max_iterations)
 
     entries = points.measured
@@ -49,3 +52,12 @@ def solve_entries(
         residual=max(part.residual for part in parts),
         iterations=max(part.iterations for part in parts),
     ), rows
+
+
+def _on_layers(
+    loss: Callable[[Any], float], points: Points, weights: Floats, data: Passes
+) -> FlatLoss:
+    """A loss of whole points, as a function of the measured entries."""
+    others = cache(lambda: unmeasured_medians(points, data.index[data.index < points.n], weights))
+    keys = [entry.key for entry in points.measured]
+    return lambda flats: loss(points.restore(dict(zip(keys, flats, strict=True)) | others()))

@@ -37,11 +37,6 @@ class Settings:
                 raise ValueError(f"{step!r} gives no protection unless num_malicious_nodes is set")
         if not isinstance(self.spectral_filter, bool):
             raise TypeError(f"spectral_filter must be True or False, not {self.spectral_filter!r}")
-        if self.spectral_filter and not self.num_malicious_nodes:
-            raise ValueError(
-                "the spectral filter needs num_malicious_nodes: how many may be hostile. "
-                "If in doubt, guess low: the bound still holds, and honest nodes lose less weight"
-            )
         if self.spectral_filter and (self.per_layer or "bucketing" in self.steps):
             raise ValueError(
                 "the spectral filter judges each whole update, so it goes with neither per_layer "

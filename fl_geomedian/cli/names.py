@@ -9,7 +9,7 @@ def names() -> None:
     """Show the attacks, defences, data sets and models that experiments can name."""
     with plain_errors():
         from fl_geomedian.defences.steps import STEPS
-        from fl_geomedian.experiments.baselines.registry import DEFENCES, OPTIMISERS
+        from fl_geomedian.experiments.baselines.registry import DEFENCES, FILTERS, OPTIMISERS
         from fl_geomedian.experiments.engines.run import ATTACK_NAMES
         from fl_geomedian.experiments.tasks.data import DATASETS
         from fl_geomedian.experiments.tasks.models import MODELS
@@ -18,7 +18,11 @@ def names() -> None:
 
     lists = {
         "Attacks": ATTACK_NAMES,
-        "Defences": ["filter+geomedian", *DEFENCES, "capped+peer-geomedian"],
+        "Defences": [
+            *(f"{mode}+geomedian" for mode in FILTERS),
+            *DEFENCES,
+            "capped+peer-geomedian",
+        ],
         "Before a defence": [f"{step}+" for step in STEPS],
         "After a defence": [f"+{name}" for name in OPTIMISERS],
         "Data sets": [*DATASETS, "flwr-datasets/NAME"],

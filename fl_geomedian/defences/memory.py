@@ -24,11 +24,12 @@ class History(NamedTuple):
     opposition: Floats  # the share of its weight that a node lost for those, when last seen
     steering: Floats  # fading suspicions, as shares of the weight: of too high a trend
     alarm: Floats  # of a sudden collusion
+    merit: Floats  # the share by which its appeals have lowered the server's loss
 
     @staticmethod
     def blank(n: int) -> "History":
         """Of n newcomers."""
-        return History(*np.zeros((2, n, n), np.float32), *np.zeros((6, n)))
+        return History(*np.zeros((2, n, n), np.float32), *np.zeros((7, n)))
 
 
 class Memory:
@@ -89,7 +90,9 @@ class Memory:
     def restored(state: dict[str, Any]) -> "Memory":
         """Undo `state`."""
         memory = Memory()
-        memory.nodes, memory._history = list(state["nodes"]), History(**state["history"])
+        memory.nodes = list(state["nodes"])
+        lacking = {"merit": np.zeros(len(memory.nodes))}  # in saved runs of format 1
+        memory._history = History(**lacking | state["history"])
         memory.trail = state["trail"]
         shapes = [part.shape for part in History.blank(len(memory.nodes))]
         if [part.shape for part in memory._history] != shapes:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.experiments.attacks import classic, evasive, stateful
+from fl_geomedian.experiments.attacks import classic, evasive, stateful, stealth
 from fl_geomedian.experiments.attacks.classic import alie, ipm
 from fl_geomedian.experiments.attacks.forms import camouflaged, jittered, searched
 from fl_geomedian.experiments.attacks.scene import Attack
@@ -38,6 +38,9 @@ ATTACKS: dict[str, Attack] = {
     "evasive-undo": partial(evasive.evasive, evasive.undo, 1.8, 0.7),
     "evasive-decay": partial(evasive.evasive, evasive.decay, 1.3, 0.5),
     "evasive-drift": partial(evasive.evasive, evasive.drift, 1.4, 0.0),
+    "stealth-undo": partial(stealth.stealthy, evasive.undo),
+    "stealth-decay": partial(stealth.stealthy, evasive.decay),
+    "stealth-cancel": partial(stealth.stealthy, stealth.cancel),
     "gaussian": classic.gaussian,
     "nan": classic.nan,
     "huge": classic.huge,

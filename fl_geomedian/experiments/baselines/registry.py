@@ -1,4 +1,4 @@
-"""The strategies that an experiment can name, each told the true number of attackers."""
+"""The strategies that an experiment can name, told the true number of attackers if need be."""
 
 import copy
 import inspect
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from flwr.app import ArrayRecord
 from flwr.serverapp import strategy as flower
 
 from fl_geomedian.checks.names import check_name
@@ -21,6 +22,7 @@ from fl_geomedian.experiments.baselines.strategies import (
 )
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
+from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from fl_geomedian.flower.round.options import Keywords
 
@@ -40,7 +42,8 @@ DEFENCES: dict[str, Callable[..., Any]] = {
     "flame": Flame,
 }
 OPTIMISERS = ("fedavgm", "fedadam")
-FILTER, CAPPED = "filter", "capped"
+FILTERS = FILTER, MILD, VALIDATED = "filter", "mild", "validated"
+CAPPED = "capped"
 _BUCKET = 2
 _WEIGHTING: dict[str, Any] = {"equal": "equal", "size": "reported"}  # as strategies name them
 _SAMPLING: dict[str, Any] = {
@@ -53,15 +56,17 @@ _SAMPLING: dict[str, Any] = {
 def make_strategy(config: RunConfig) -> flower.Strategy:
     """Build the config's aggregator: any steps, one strategy, and perhaps a server optimiser."""
     parts = config.aggregator.split("+")
-    first = next((k for k, part in enumerate(parts) if part not in (*STEPS, FILTER, CAPPED)), None)
+    first = next(
+        (k for k, part in enumerate(parts) if part not in (*STEPS, *FILTERS, CAPPED)), None
+    )
     if first is None:
         raise ValueError(f"{config.aggregator!r} must end in an aggregator, such as +geomedian")
     steps, name, after = parts[:first], parts[first], parts[first + 1 :]
     if after and ":" not in name:
-        check_name(name, [*DEFENCES, *STEPS, FILTER], "pre-aggregator or aggregator")
+        check_name(name, [*DEFENCES, *STEPS, *FILTERS], "pre-aggregator or aggregator")
     if len(after) > 1:
         raise ValueError(f"in {config.aggregator!r}, only a server optimiser can follow {name}")
-    for step, owner in ((FILTER, "geomedian"), (CAPPED, "peer-geomedian")):
+    for step, owner in (dict.fromkeys(FILTERS, "geomedian") | {CAPPED: "peer-geomedian"}).items():
         if step in steps and name != owner:
             raise ValueError(f"in {config.aggregator!r}, {step} can only stand before {owner}")
     hostile = min(config.byzantine, config.participants - 1)
@@ -79,19 +84,28 @@ def make_strategy(config: RunConfig) -> flower.Strategy:
 
 
 def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -> flower.Strategy:
+    options: Keywords = {"seed": config.seed, "weighting": _WEIGHTING[config.weighting]}
+    if MILD in steps or VALIDATED in steps:
+        if len(steps) > 1:
+            raise ValueError(f"in {config.aggregator!r}, {MILD} and {VALIDATED} take no other step")
+        options["spectral_filter"] = True
+        options["validation_loss"] = partial(_servers_loss, config) if VALIDATED in steps else None
+        return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
     filtered, steps = FILTER in steps, [step for step in steps if step != FILTER]
     if not hostile and not filtered:  # then mixing gives the mean, and clipping does nothing
         if "nnm" in steps:
             return inner or _plain("fedavg", config, hostile)  # type: ignore[no-any-return]
         steps = [step for step in steps if step != "arc"]
-    options: Keywords = {
+    options |= {
         "num_malicious_nodes": max(hostile, int(filtered)),
         "pre_aggregators": steps,
         "spectral_filter": filtered,
-        "seed": config.seed,
-        "weighting": _WEIGHTING[config.weighting],
     }
     return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
+
+
+def _servers_loss(config: RunConfig, arrays: ArrayRecord) -> float:
+    return trainer_for(config).servers_loss(arrays)
 
 
 def _peers(config: RunConfig, capped: bool) -> flower.Strategy:

@@ -63,7 +63,8 @@ class Sites:
         """From which test examples a model gets right."""
         task, scores = self._task, []
         counts = np.bincount(task.test_labels, minlength=task.classes)
-        for partition in range(self._config.byzantine, self._config.clients):
+        config = self._config
+        for partition in range(0 if config.attack == "none" else config.byzantine, config.clients):
             own = right_if_rescanned if self._rescans(partition) else right
             mix = np.bincount(task.train_labels[self.parts[partition]], minlength=task.classes)
             weights = (mix / np.maximum(counts, 1))[task.test_labels]

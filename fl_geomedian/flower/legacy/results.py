@@ -49,6 +49,9 @@ class Results:
     def to_api(self, model: Model) -> Parameters:
         return to_parameters(model)
 
+    def to_evaluate(self, model: Model) -> list[Any]:
+        return [values.copy() for values in model.values()]
+
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
         return [str(client.cid) for client, _ in sent]
 

@@ -45,9 +45,12 @@ class GeoMedian(MedianStrategy, FedAvg):
         How many of a round's nodes may be hostile. It turns on clipping and mixing in front of
         the median, which matter when clients' data differ.
     spectral_filter : bool (default: False)
-        In place of clipping and mixing, take weight from nodes that lie far off, move as a group
-        or keep opposing the others, as remembered over the rounds. The new model is the mean of the
-        rest, within one spread of the median. It needs `num_malicious_nodes`.
+        Take the mean of the updates that pass some tests, within one spread of the median. Alone,
+        it is mild: it acts only on what honest data do not do. With `num_malicious_nodes`, it
+        replaces clipping and mixing by stricter tests, which also silence unusual honest nodes.
+    validation_loss : function from the model to a float, optional
+        The filter then suspects widely, and restores the suspects that lower this loss. It gets
+        the model as `evaluate_fn` does, at most 16 times in a round.
     pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
         As in `geometric_median`. BatchNorm's statistics are always excluded.
     """

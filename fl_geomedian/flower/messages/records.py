@@ -58,6 +58,9 @@ class Records:
     def to_api(self, model: Model) -> ArrayRecord:
         return to_record(model)
 
+    def to_evaluate(self, model: Model) -> ArrayRecord:
+        return to_record(model)
+
     def addresses(self, sent: Sequence[Message]) -> list[Metadata]:
         return [message.metadata for message in sent]  # a Grid puts the id there as it sends
 

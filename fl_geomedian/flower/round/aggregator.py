@@ -26,6 +26,7 @@ from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.weights import NoPointLeft
 
 _SUSPECT = 0.5  # of its weight: a node that the filter leaves less is named in the log
+Loss = Callable[[Model], float]
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Problem:
     unmeasured: set[str]
     origin: Model | None  # what a client sends if it changes nothing, if that is known
     start: Model | None  # the server's model, which is that origin unless clients send changes
+    loss: Loss | None  # of a candidate for the solver's result
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,9 @@ class Aggregator:
         for dtype in {np.finfo(slot.dtype).dtype for slot in plan.measured.values()}:
             warm_up(n, _length(plan), dtype, self.options)
 
-    def aggregate(self, server_round: int, plan: Plan, screened: Screened) -> Aggregate | None:
+    def aggregate(
+        self, server_round: int, plan: Plan, screened: Screened, loss: Loss | None
+    ) -> Aggregate | None:
         """The median of the finite replies, or None if they are too few. Drops the others."""
         # The solver meets any NaN on its own passes, which spares clean rounds a separate one.
         # Caps and a quorum depend on who is left, so they need to know beforehand.
@@ -116,14 +120,14 @@ class Aggregator:
             screened.sift(plan.check_finite, screened.good)
             if len(screened.good) < quorum:
                 return None
-        problem = self._problem(server_round, plan, screened)
+        problem = self._problem(server_round, plan, screened, loss)
         try:
             found = self._solve(problem)
         except NoPointLeft:
             found = None
         unused = [node for node in screened.good if not found or node not in found.report.distances]
         if 2 * len(unused) > len(screened.asked) and plan.adopt_masks(screened):
-            return self.aggregate(server_round, plan, screened)
+            return self.aggregate(server_round, plan, screened, loss)
         screened.sift(plan.check_finite, unused)
         if found is None or len(screened.good) < quorum:
             return None
@@ -133,7 +137,9 @@ class Aggregator:
         report = replace(found.report, suspects=suspects)
         return Aggregate(self._whole(found.median, plan, screened), report, found.metrics)
 
-    def _problem(self, server_round: int, plan: Plan, screened: Screened) -> Problem:
+    def _problem(
+        self, server_round: int, plan: Plan, screened: Screened, loss: Loss | None
+    ) -> Problem:
         def real(model: Model) -> Model:
             return {k: as_pairs(v) for k, v in model.items() if k not in plan.roles.unbounded}
 
@@ -142,7 +148,8 @@ class Aggregator:
             origin = real({key: np.zeros(*slot) for key, slot in plan.roles.layout.items()})
         models = [real(model) for model in screened.models()]
         weights, nodes = self.options.weights(screened.claims()), list(screened.good)
-        return Problem(server_round, nodes, models, weights, plan.unmeasured, origin, start)
+        judge = loss and (lambda found: loss(plan.next_model(self._whole(found, plan, screened))))
+        return Problem(server_round, nodes, models, weights, plan.unmeasured, origin, start, judge)
 
     def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
         """The solver's median in the replies' layout, with the arrays that it did not see."""
@@ -172,7 +179,9 @@ class Aggregator:
         origin = problem.origin and transposed(problem.origin, flipped)
         points = read_points(models).leaving_out(problem.unmeasured)
         trail = self._trail(problem)
-        senders = Senders(problem.nodes, self._memory, trail and transposed(trail, flipped))
+        trail, loss = trail and transposed(trail, flipped), problem.loss
+        judge = loss and (lambda found: loss(transposed(found, flipped)))
+        senders = Senders(problem.nodes, self._memory, trail, judge)
         result = find_median(points, problem.weights, settings, origin, senders)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)

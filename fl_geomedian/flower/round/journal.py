@@ -24,7 +24,7 @@ _ROWS = 50  # of the table
 class _Tally:
     accepted: int = 0
     dropped: int = 0
-    far_off: int = 0
+    suspect: int = 0
     shares: float = 0.0
 
 
@@ -91,8 +91,8 @@ class Journal:
         """Log the table by node, and an error if no round gave a model."""
         if not self._attempts:
             return
-        worst = sorted(self._nodes, key=lambda k: -self._nodes[k].dropped - self._nodes[k].far_off)
-        rows = [["node", "accepted", "dropped", "far off", "mean share"]]
+        worst = sorted(self._nodes, key=lambda k: -self._nodes[k].dropped - self._nodes[k].suspect)
+        rows = [["node", "accepted", "dropped", "suspect", "mean share"]]
         for node in worst[:_ROWS]:
             *counts, total = astuple(self._nodes[node])
             rows.append([node_name(node), *map(str, counts), f"{total / max(counts[0], 1):.3f}"])
@@ -129,7 +129,7 @@ class Journal:
             tally = self._nodes.setdefault(node, _Tally())
             tally.accepted += node in screened.good
             tally.dropped += node not in screened.good
-            tally.far_off += node in report.suspects
+            tally.suspect += node in report.suspects
             tally.shares += report.shares.get(node, 0.0)
         if before := self.reports.get(server_round):
             report = RoundReport(**{k: {**vars(before)[k], **v} for k, v in vars(report).items()})

@@ -1,6 +1,6 @@
 """The options that every strategy here takes besides Flower's own."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict, get_args
 
@@ -30,6 +30,7 @@ class Keywords(TypedDict, total=False):
     num_malicious_nodes: int
     pre_aggregators: str | Sequence[str] | None
     spectral_filter: bool
+    validation_loss: Callable[[Any], float] | None
     bucket_size: int
     seed: int
     per_layer: bool
@@ -50,6 +51,7 @@ class Options(Settings):
     max_reports: int = 10_000
     deltas: bool = False
     trained_keys: str | Iterable[Any] | None = None
+    validation_loss: Callable[[Any], float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,6 +60,12 @@ class Options(Settings):
             if not patterns:
                 raise ValueError("trained_keys is empty: leave it out to train the whole model")
             object.__setattr__(self, "trained_keys", patterns)
+        if self.validation_loss is not None and not callable(self.validation_loss):
+            raise TypeError("validation_loss must be a function from the model to its loss")
+        if self.validation_loss is not None and not self.spectral_filter:
+            raise ValueError(
+                "validation_loss hears the filter's suspects: set spectral_filter=True"
+            )
         if self.weighting not in get_args(Weighting):
             raise ValueError(
                 f"weighting must be one of {get_args(Weighting)}, not {self.weighting!r}"

@@ -17,6 +17,7 @@ from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptim
 from fl_geomedian.flower.round.plan import Plan, Roles
 from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply, Screened, screen
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
+from fl_geomedian.flower.round.validation import validation_loss
 
 Metrics = dict[str, Any]
 # Puts the inner strategy at a start, and has it aggregate one reply with the round's metrics.
@@ -106,7 +107,10 @@ class Rounds:
         plan.follow_majority(screened)
         lossy = plan.loses_steps(screened)
         screened.sift(plan.conform, screened.good)
-        found = None if screened.veto else self.aggregator.aggregate(server_round, plan, screened)
+        own, found = self.options.validation_loss, None
+        if not screened.veto:
+            loss = None if own is None else partial(validation_loss, own, self.api)
+            found = self.aggregator.aggregate(server_round, plan, screened, loss)
         model, metrics, failure = None, dict(screened.counts()), self.journal.shortfall(screened)
         if found:
             self._warn_of_lost_work(server_round, plan, screened, found.median, lossy)

@@ -21,6 +21,9 @@ class Translation(Protocol):
     def to_api(self, model: Model) -> Any:
         """The API's form of a model."""
 
+    def to_evaluate(self, model: Model) -> Any:
+        """A model in the form that the API's `evaluate_fn` gets."""
+
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
         """As much of these instructions as it takes to trace replies to them."""
 

@@ -18,7 +18,7 @@ from fl_geomedian.flower.round.screening import read_model
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.updates.layout import same_values, shapes_of
 
-_KIND, _FORMAT = "saved run", 1
+_KIND, _FORMAT = "saved run", 2
 _CHANGED = (
     "The model came back other than the strategy returned it. If one of Flower's wrappers for "
     "differential privacy added noise, its guarantee is void: the noise is set for a mean, and one "

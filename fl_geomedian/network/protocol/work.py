@@ -143,25 +143,25 @@ class Work:
     def _memory_size(self) -> int:
         n = len(self._weights)
         trail = self.update.length * (self.kind != m.MEDIAN)
-        return 8 * (sum(part.size for part in History.blank(n)) + trail)
+        return 8 * (sum(part.size for part in History.blank(n)[:-1]) + trail)
 
     def _split(self, blob: Array) -> list[Floats]:
-        size = sum(part.size for part in History.blank(len(self._weights)))
+        size = sum(part.size for part in History.blank(len(self._weights))[:-1])
         return np.split(blob.view("<f8"), [size])
 
     def _recall(self, blob: Array | None) -> tuple[Memory, Any]:
         memory, n = Memory(), len(self._weights)
         if blob is not None:
-            (numbers, trail), blank = self._split(blob), History.blank(n)
+            (numbers, trail), blank = self._split(blob), History.blank(n)[:-1]
             parts = np.split(numbers, np.cumsum([part.size for part in blank])[:-1])
             shaped = (p.reshape(b.shape).astype(b.dtype) for p, b in zip(parts, blank, strict=True))
-            memory.store(range(n), History(*shaped))
+            memory.store(range(n), History(*shaped, merit=np.zeros(n)))  # type: ignore[misc]
             if trail.size:
                 memory.trail = self.update.by_place(trail)  # type: ignore[assignment]
         return memory, memory.trail
 
     def _remember(self, memory: Memory, origin: Any) -> Array:
-        parts = [part.ravel() for part in memory.recall(range(len(self._weights)))]
+        parts = [part.ravel() for part in memory.recall(range(len(self._weights)))[:-1]]
         if origin is not None:
             memory.follow({place: origin[place] for place in range(len(self.update.measured))})  # type: ignore[misc]
             parts += (memory.trail or {}).values()
