@@ -67,13 +67,27 @@ def defended(name):
     """Print the ratios of the defences. Each keeps its memory from call to call, as in a run."""
     records = serialised(clean(name), SHAPES[name][1])
     told = partial(GeoMedian, num_malicious_nodes=len(records) // 5)
-    strategies = FedAvg(), told(spectral_filter=True), told()
+    calls = []  # of a loss that takes no time
+    validated = GeoMedian(spectral_filter=True, validation_loss=lambda _: calls.append(1) or 1.0)
+    strategies = [FedAvg(), GeoMedian(), GeoMedian(spectral_filter=True)]
+    strategies += [told(spectral_filter=True), told()]
     timers = [partial(time_strategy, strategy, records, repeats=1) for strategy in strategies]
+    far = [
+        ArrayRecord([3 * values for values in record.to_numpy_ndarrays()])
+        for record in records[:20]
+    ]
+    suspects = [
+        dict(zip(records[0], own.values(), strict=True)) for own in far[: len(records) // 5]
+    ]
+    mixed = [*map(ArrayRecord, suspects), *records[len(suspects) :]]
+    timers += [partial(time_strategy, validated, own, repeats=1) for own in (records, mixed)]
     for timer in timers:
         timer()  # loads the kernels
     background.wait()
     _, *ours = in_turns(dict(enumerate(timers)), 9).values()
-    row(name, *(f"{ratio:.2f}" for _, _, ratio in ours))
+    calls.clear()
+    timers[-1]()
+    row(name, *(f"{ratio:.2f}" for _, _, ratio in ours), len(calls))
 
 
 def under_attack(name):
@@ -121,7 +135,9 @@ if __name__ == "__main__":
     parser.add_argument("--defences", action="store_true")
     arguments = parser.parse_args()
     if arguments.defences:
-        header("shape", "spectral filter", "arc+nnm")
+        header(
+            "shape", "median", "mild", "told f", "arc+nnm", "validated", "with suspects", "calls"
+        )
         with quiet_flower():
             for shape in arguments.shapes:
                 defended(shape)

@@ -75,7 +75,8 @@ def solve_defended(
         senders.memory.store(nodes, verdict.history)
         kept = enumerate(verdict.kept.tolist())
         losses = {voters[k]: (left, verdict.reason(k)) for k, left in kept if left < 1}
-    own = coefficients[:n] if coefficients[:n].any() else weights  # all clipped to the origin
+    own = coefficients[:n].clip(0)  # the rest of the result comes from the origin and the trail
+    own = own if own.any() else weights
     return Defended(point, shares(own), distances[:n], median.residual, median.iterations, losses)
 
 

@@ -26,7 +26,7 @@ def solve_entries(
 
     def together(entries: Sequence[Entry], rows: Indices) -> tuple[Estimate, Indices]:
         landmarks = [origin] * settings.uses_origin
-        landmarks += [senders.trail] if senders and senders.trail else []
+        landmarks += [senders.trail] if senders and senders.trail is not None else []
         vectors = points.vectors_and(entries, landmarks, "origin")
         vectors = vectors.take(np.append(rows, np.arange(points.n, vectors.n)))
         found, rows = on_finite_rows(work, open_passes(vectors))
@@ -35,7 +35,8 @@ def solve_entries(
     def work(data: Passes) -> Estimate:
         votes = shares(weights[data.index[data.index < points.n]])
         if settings.defended:
-            loss = senders and senders.loss and _on_layers(senders.loss, points, weights, data)
+            whole = senders.loss if senders else None
+            loss = whole and _on_layers(whole, points, weights, data)
             return solve_defended(data, votes, settings, senders, loss)
         return solve(data, votes, settings.tol, settings.max_iterations)
 

@@ -40,8 +40,8 @@ def shapes_of(model: Model | Layout) -> Shapes:
 @np.errstate(all="ignore")
 def same_values(original: Array, other: Array) -> bool:
     """Whether `other` is the original, or what a cast to a narrower dtype has left of it."""
-    narrower = [np.float32, np.float16] if original.dtype.kind == "f" else []
-    dtypes = [other.dtype, *narrower] if original.dtype.kind != "c" else [original.dtype, "c8"]
+    narrower: dict[str, list[Any]] = {"f": [other.real.dtype, "f4", "f2"], "c": ["c16", "c8"]}
+    dtypes = narrower.get(original.dtype.kind, [original.dtype])
     return any(np.array_equal(original.astype(t, copy=False), other, True) for t in dtypes)
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -73,18 +75,27 @@ def test_models_are_judged_by_their_steps_from_the_origin():
     assert moved.median - 100 * SHIFT == pytest.approx(filtered(points).median, abs=1e-9)
 
 
+LOSSES = {
+    "random": lambda rng, point: rng.choice([np.nan, np.inf, -np.inf, 0, -1, 1e308, rng.normal()]),
+    "in league with the attackers": lambda rng, point: -np.abs(point).max(),
+}
+
+
 @pytest.mark.slow
-@settings(max_examples=150)
+@settings(max_examples=300)
 @given(
     st.integers(0, 2**32),
     st.integers(3, 14),
     st.sampled_from([1, 2, 5, 60]),
-    st.integers(1, 7),
+    st.integers(0, 7),
+    st.sampled_from([None, *LOSSES]),
     st.sampled_from([0, 1e-300, 0.3, 1, 2, 3, 10, 1e30, 1e300]),
     st.sampled_from([0, 0.1, 1]),
     st.booleans(),
 )
-def test_the_bound_holds_for_any_minority_whatever_f_is(seed, n, d, told, size, jitter, weighted):
+def test_the_bound_holds_for_any_minority_whatever_f_and_the_loss_are(
+    seed, n, d, told, judge, size, jitter, weighted
+):
     rng, memory = np.random.default_rng(seed), Memory()
     weights = rng.uniform(0.5, 2, n) if weighted else np.ones(n)
     hostile = int((np.cumsum(weights) < 0.49 * weights.sum()).sum())
@@ -95,7 +106,9 @@ def test_the_bound_holds_for_any_minority_whatever_f_is(seed, n, d, told, size, 
         points[:hostile] = centre + size * (
             rng.normal(size=d) + jitter * rng.normal(size=(hostile, d))
         )
-        result = find_median(read_points(points), weights, chosen, None, Senders(range(n), memory))
+        trail = rng.normal(size=d) * rng.choice([0, 1, 1e30])
+        senders = Senders(range(n), memory, trail, judge and partial(LOSSES[judge], rng))
+        result = find_median(read_points(points), weights, chosen, None, senders)
         radius = np.linalg.norm(points[hostile:] - centre, axis=1).max()
         plain = radius * (1 - share) / np.sqrt(1 - 2 * share)
         assert np.linalg.norm(result.median - centre) <= (2 * plain + radius) * (1 + 1e-5) + 1e-12
@@ -135,7 +148,7 @@ def test_a_group_that_strikes_late_is_out_at_once_and_returns_when_it_stops():
 
 
 def test_memory_is_bounded_and_forgets_the_longest_absent():
-    memory, seen = Memory(), History(np.ones((100, 100)), np.ones((100, 100)), *np.ones((6, 100)))
+    memory, seen = Memory(), History(np.ones((100, 100)), np.ones((100, 100)), *np.ones((7, 100)))
     for first in range(0, 1500, 99):
         memory.store(["steady", *range(first, first + 99)], seen)
     assert len(memory.state()["nodes"]) == 1024
@@ -164,7 +177,6 @@ def test_clipping_and_mixing_may_go_first():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"hostile": 0}, "needs num_malicious_nodes"),
         ({"per_layer": True}, "per_layer"),
         ({"pre_aggregators": "bucketing"}, "bucketing"),
     ],

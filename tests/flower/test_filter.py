@@ -4,12 +4,22 @@ import json
 
 import numpy as np
 import pytest
+from flwr.app import ArrayRecord
 
+from fl_geomedian import geometric_median
 from tests.support.apps import Api, lines
 from tests.support.command import invoke
 
 START = {"0": np.zeros(300), "1": np.array(0)}
 FILTER = {"num_malicious_nodes": 3, "spectral_filter": True}
+MILD = {"spectral_filter": True}
+
+
+def arrays_in(model):
+    return model.to_numpy_ndarrays() if isinstance(model, ArrayRecord) else model
+
+
+VALIDATED = MILD | {"validation_loss": lambda model: np.mean((arrays_in(model)[0] - 9) ** 2)}
 
 
 def step(node, server_round):
@@ -34,8 +44,9 @@ def test_reports_and_the_log_give_weights_and_reasons(central, caplog):
     assert [line.count("keeps 0% of its weight") for line in lines(caplog, "Suspects")] == [3] * 3
 
 
-def test_a_clean_run_names_no_one(central, caplog):
-    central.run(START, opposing(0), nodes=12, rounds=8, **FILTER)
+@pytest.mark.parametrize("options", [FILTER, MILD, VALIDATED])
+def test_a_clean_run_names_no_one(central, caplog, options):
+    central.run(START, opposing(0), nodes=12, rounds=8, **options)
     assert not lines(caplog, "", 30)
 
 
@@ -89,3 +100,63 @@ def test_the_command_filters_files(tmp_path, as_table):
     assert [client.get("kept", 1) for client in clients] == [0] * 3 + [1] * 9
     assert np.load(tmp_path / "out.npy") == pytest.approx(rows[3:].mean(axis=0))
     assert invoke("median", *files, *flags).stdout.count("keeps 0%") == 3
+
+
+@pytest.mark.parametrize("deltas", [False, True])
+def test_the_loss_gets_whole_models_as_evaluate_fn_does(central, deltas):
+    seen, start = [], START | {"0": np.full(300, 5.0), "2": np.ones(2)}
+
+    def loss(model):
+        assert isinstance(model, list if central.legacy else ArrayRecord)
+        seen.append(arrays_in(model))
+        return np.float32(-seen[-1][0].mean())
+
+    def train(model, node):
+        return opposing(1.5)(START if deltas else model, node)
+
+    options = {"validation_loss": loss, "deltas": deltas, "trained_keys": ["0", "1"]}
+    got = central.run(start, train, nodes=12, rounds=1, **MILD, **options)
+    assert got.model["0"].mean() == pytest.approx(6, abs=0.1)
+    assert len(seen) > 1
+    assert all(5.5 < a.mean() < 6.1 and b == 1 and c.tolist() == [1, 1] for a, b, c in seen)
+
+
+@pytest.mark.parametrize(
+    ("loss", "kind", "words"),
+    [
+        (lambda model: 1 / 0, RuntimeError, "your validation_loss raised ZeroDivisionError"),
+        (lambda model: (0.5, {}), TypeError, "must return one number"),
+        (lambda model: "0.5", TypeError, "must return one number"),
+        (0.5, TypeError, "must be a function"),
+    ],
+)
+def test_a_fault_in_the_loss_is_the_users(central, loss, kind, words):
+    with pytest.raises(kind, match=words):
+        central.run(START, opposing(1.5), nodes=12, validation_loss=loss, **MILD)
+    with pytest.raises(ValueError, match="spectral_filter=True"):
+        central.build(START, validation_loss=len)
+
+
+@pytest.mark.parametrize("options", [MILD, VALIDATED])
+def test_each_modes_memory_is_saved(central, options, tmp_path):
+    def train(model, node):
+        moved = opposing(2)(model, node)
+        return moved | {"0": moved["0"] + np.sin(np.arange(300)) * (node > 9)}
+
+    whole = central.run(START, train, nodes=12, rounds=6, **options)
+    assert whole.strategy.reports[6].reasons
+    central.run(START, train, nodes=12, **options).strategy.save(tmp_path / "run")
+    strategy = central.build(START, **options)
+    strategy.load(tmp_path / "run")
+    resumed = central.serve(strategy, START, train, 12, 6)
+    assert np.array_equal(resumed.model["0"], whole.model["0"])
+
+
+def test_the_command_has_the_mild_mode(tmp_path):
+    rows = np.array([step(max(node, 2), 0) for node in range(12)])
+    for k, row in enumerate(rows):
+        np.save(tmp_path / f"{k:02}.npy", row)
+    flags = "--spectral-filter", "--output", tmp_path / "out.npy"
+    assert invoke("median", *sorted(tmp_path.iterdir()), *flags).stdout.count("keeps 33%") == 3
+    expected = geometric_median(rows, spectral_filter=True).median
+    assert np.load(tmp_path / "out.npy") == pytest.approx(expected, abs=1e-4)

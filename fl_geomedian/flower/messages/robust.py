@@ -52,7 +52,8 @@ class Robust(Wrapper, Strategy):
 
     def start(self, *args: Any, **kwargs: Any) -> Result:
         """Run the inner strategy's `start`, with its arguments, around the robust aggregation."""
-        return type(self.inner).start(self._robust_inner(), *args, **kwargs)
+        result: Result = type(self.inner).start(self._robust_inner(), *args, **kwargs)
+        return result
 
     def summary(self) -> None:
         """Log the settings."""

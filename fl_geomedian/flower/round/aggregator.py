@@ -179,7 +179,7 @@ class Aggregator:
         origin = problem.origin and transposed(problem.origin, flipped)
         points = read_points(models).leaving_out(problem.unmeasured)
         trail = self._trail(problem)
-        trail, loss = trail and transposed(trail, flipped), problem.loss
+        trail, loss = transposed(trail, flipped) if trail else None, problem.loss
         judge = loss and (lambda found: loss(transposed(found, flipped)))
         senders = Senders(problem.nodes, self._memory, trail, judge)
         result = find_median(points, problem.weights, settings, origin, senders)
