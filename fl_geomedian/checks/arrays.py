@@ -53,6 +53,8 @@ def is_tensor(value: object) -> bool:
 
 def as_array(value: Any, name: str) -> Array:
     """View an array, a tensor or nested numbers as a real array. `name` is for errors."""
+    if isinstance(value, np.ndarray) and value.dtype == BFLOAT16:
+        return value
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array: fill it, with NaN to have it left out")
     try:

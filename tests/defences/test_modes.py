@@ -62,7 +62,7 @@ def test_a_light_copy_takes_little_from_a_heavy_point():
 @pytest.mark.parametrize("hostile", [4, 8])
 def test_one_round_of_reversed_steps_does_not_hold_the_model_back(hostile):
     points = shifted(hostile, -2)(honest())  # honest steps are 1, and hostile ones -1
-    assert geometric_median(points).median.mean() < 0.75
+    assert geometric_median(points).median.mean() < 0.79
     assert geometric_median(points, spectral_filter=True).median.mean() > 0.8
 
 

@@ -9,7 +9,6 @@ import pytest
 
 from fl_geomedian.network.protocol import messages as m
 from tests.support.peers import median_of, update_of
-from tests.support.schedules import forks
 from tests.support.simulation import TIMEOUT, Outcome, Simulation
 
 both_methods = pytest.mark.parametrize("method", ["pds", "relay"])
@@ -165,7 +164,8 @@ def check_whose_updates_count(seed, method):
     world.run(100 * TIMEOUT)
     for peer in peers:
         peer.fuse = float("inf")
-    assert not forks(peers) and all(peer.done for peer in peers)
+    results = {(o.round, o.result.tobytes()) for peer in peers for o in peer.outcomes}
+    assert len(results) == len(dict(results)) and all(peer.done for peer in peers)
     return sum(len(peer.outcomes) for peer in peers)
 
 

@@ -4,7 +4,10 @@ import hashlib
 import heapq
 import itertools
 import json
+import math
 import random
+import traceback
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,6 +27,10 @@ TIMEOUT = 10.0
 
 def signature(signer, text):
     return hashlib.sha256(b"%d " % signer + text).hexdigest()[:16]
+
+
+def signed(world, statement):
+    return statement._replace(signature=signature(statement.signer, statement.text))
 
 
 class Keys:
@@ -75,12 +82,16 @@ class Process:
 
     It yields a number to pause, or a kind of round and a point, which gets an `Outcome` or the
     error. `alter` may change or drop each message that leaves, and `bend` each call's work.
+    `corrupt` gets each new replica, and `hear` each message that arrives.
     """
 
     me: int
     owner: object
     alter: object = None
     bend: object = None
+    corrupt: object = None
+    hear: object = None
+    faulty: bool = False
     fuse: float = float("inf")  # writes and sends until it crashes
     downtime: float = float("inf")
     replica: Replica | None = None
@@ -88,6 +99,9 @@ class Process:
     log: list = field(default_factory=list)
     outcomes: list = field(default_factory=list)
     errors: list = field(default_factory=list)
+    crashes: list = field(default_factory=list)
+    votes: dict = field(default_factory=lambda: defaultdict(set))
+    most_blobs: int = 0
 
 
 class Simulation:
@@ -98,6 +112,9 @@ class Simulation:
         self.council = council or Council((1.0,) * len(graph), tolerate)
         self.terms, self.deadline = Terms(**{"method": "relay", **terms}), deadline
         self.delay = lambda sender, receiver, kind: 0.05
+        self.bandwidth = math.inf  # of a link, for blobs: in a real model, they outweigh the rest
+        self.blob_bytes, self._cut = 0, {}
+        self.longest = (1 << 20) + m.longest_message(len(graph), graph.number_of_edges())
         self.lag = 0.0  # from an event until its peer acts
         self.may_link = lambda one, other: True
         self.processes, self._events, self._order = [], [], itertools.count()
@@ -120,11 +137,22 @@ class Simulation:
             self.now, _, act, arguments = heapq.heappop(self._events)
             act(*arguments)
 
+    def stop(self):
+        for process in self.processes:  # calls that are still open end when they are collected
+            process.fuse, process.alter = math.inf, None
+
+    @staticmethod
+    def views_of(work):
+        """A function that gives the arrays in a blob."""
+        return lambda blob: work.update.arrays(blob) if len(blob) == len(work.own) else []
+
     def start(self, process):
         me, names = process.me, [f"peer-{k}" for k in range(len(self.graph))]
         outside = Keys(me, self.rng), process.disk, partial(self._send, process), process.log.append
         ports = Ports(me, names, self.graph, self.council, "", TIMEOUT, *outside)
         process.replica = replica = Replica(ports, Ledger(ports))
+        if process.corrupt:
+            process.corrupt(process, replica)
         process.script, process.model, process.done = process.owner(process), None, False
         self.at(self.now, self._resume, process, replica, None)
         self.at(self.now, self._tick, process, replica)
@@ -143,7 +171,7 @@ class Simulation:
         """Make and break links, as `may_link` now says. What a broken one held is lost."""
         for (sender, receiver), link in list(self._links.items()):
             alive = link["ends"] == (sender.replica, receiver.replica)
-            if not (alive and self.may_link(sender, receiver)):
+            if not (alive and self._is_open(sender, receiver)):
                 del self._links[sender, receiver]
                 self._event(receiver, link["ends"][1], "linked", sender.me, False)
         running = [process for process in self.processes if process.replica]
@@ -152,12 +180,15 @@ class Simulation:
             if (
                 adjacent
                 and (sender, receiver) not in self._links
-                and self.may_link(sender, receiver)
+                and self._is_open(sender, receiver)
             ):
                 ends = sender.replica, receiver.replica
                 self._links[sender, receiver] = {"ends": ends, "free": self.now}
                 self._event(receiver, ends[1], "linked", sender.me, True)
                 self._event(sender, ends[0], "opened", receiver.me)
+
+    def _is_open(self, sender, receiver):
+        return self.may_link(sender, receiver) and self.now >= self._cut.get((sender, receiver), 0)
 
     def _burn(self, process):
         process.fuse -= 1
@@ -166,37 +197,57 @@ class Simulation:
 
     def _send(self, sender, neighbour, kind, content, payload):
         self._burn(sender)
+        for said in content if kind == m.SAY and not sender.faulty else ():
+            if said.signer == sender.me and said.topic in (m.PREVOTE, m.PRECOMMIT):
+                sender.votes[said.round, said.view, said.topic].add(said.body)
         message = kind, content, payload
         if sender.alter and (message := sender.alter(sender, neighbour, *message)) is None:
             return
+        size = len(message[2]) if kind == m.BLOB and message[2] is not None else 0
         for receiver in self.processes:
             if receiver.me == neighbour and (link := self._links.get((sender, receiver))):
-                link["free"] = max(link["free"], self.now + self.delay(sender, receiver, kind))
+                begins = max(link["free"], self.now + self.delay(sender, receiver, kind))
+                link["free"] = begins + size / self.bandwidth
+                self.blob_bytes += size
                 self.at(link["free"], self._deliver, sender, receiver, link, *message)
 
     def _deliver(self, sender, receiver, link, kind, content, payload):
-        if self._links.get((sender, receiver)) is link:
-            replica = link["ends"][1]
-            try:
-                if sender.alter or kind == m.DECIDED:  # reading all the rest only takes time
-                    kind, content = self._reader.message(m.encode(kind, content))
-            except m.BadMessage as fault:
-                return self._act(receiver, replica, "complain", sender.me, str(fault))
-            if payload is not None and len(payload) > (replica.work.largest if replica.work else 0):
-                payload = None
-            self._act(receiver, replica, "heard", sender.me, kind, content, payload)
+        if self._links.get((sender, receiver)) is not link:
+            return
+        replica = link["ends"][1]
+        try:
+            if sender.alter or kind in (m.SAY, m.DECIDED):  # the rest would only take time
+                if len(data := m.encode(kind, content)) > self.longest:
+                    raise m.BadMessage("its message is too large")
+                if sender.alter or kind == m.DECIDED:
+                    kind, content = self._reader.message(data)
+        except m.BadMessage as fault:
+            self._act(receiver, replica, "complain", sender.me, str(fault))
+            self._cut[sender, receiver] = self.now + TIMEOUT
+            self.at(self.now + TIMEOUT, self.relink)
+            return self.relink()
+        if payload is not None and len(payload) > (replica.work.largest if replica.work else 0):
+            payload = None
+        if receiver.hear:
+            receiver.hear(content)
+        self._act(receiver, replica, "heard", sender.me, kind, content, payload)
 
     def _event(self, *event):
         self.at(self.now, self._act, *event)
 
     def _act(self, process, replica, name, *arguments):
+        self.act(process, replica, partial(getattr(replica, name), *arguments))
+
+    def act(self, process, replica, event):
         if process.replica is not replica:
             return
         replica.now = replica.board.now = self.now
         try:
-            getattr(replica, name)(*arguments)
+            event()
         except Crash:
             return self.kill(process)
+        except Exception as error:
+            self._note_crash(process, error)
         if process.due is not replica:  # one poll follows all the events that gather
             process.due = replica
             self.at(self.now + self.lag, self._poll, process, replica)
@@ -211,12 +262,16 @@ class Simulation:
             return
         process.due = None
         try:
+            process.most_blobs = max(process.most_blobs, len(replica.blobs.held))
             replica.poll(self.now)
         except Crash:
             self.kill(process)
         except StopIteration as end:
             number, value, blob, counted, exchanges = end.value
-            result, seconds = replica.work.update.restore(blob), self.now - process.begun
+            try:
+                result, seconds = replica.work.update.restore(blob), self.now - process.begun
+            except Exception as error:
+                return self._note_crash(process, error)
             process.outcomes.append(Outcome(number, value, result, seconds, counted, exchanges))
             process.model = value.result
             self._resume(process, replica, process.outcomes[-1])
@@ -224,6 +279,14 @@ class Simulation:
             error.seconds = self.now - process.begun
             process.errors.append(error)
             self._resume(process, replica, error)
+        except Exception as error:
+            self._note_crash(process, error)
+
+    def _note_crash(self, process, error):
+        """A faulty peer may trip over its own lies. It then still passes things on."""
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        process.crashes.append(f"{error!r} in {where.name}")
+        process.done = not process.faulty
 
     def _resume(self, process, replica, answer):
         if process.replica is not replica:

@@ -1,0 +1,148 @@
+"""The promises of docs/protocol.md, each as a check of a finished `Trial`."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from fl_geomedian import geometric_median
+from fl_geomedian.checks.arrays import BFLOAT16, widen
+from tests.support.simulation import TIMEOUT
+
+PROMISES = {}
+_LYING = re.compile(
+    "forged|not match|too large|malformed|not the median|false lock|no sense|withheld|"
+    "not this round's|not follow|not the one"
+)
+
+
+def promise(check):
+    PROMISES[check.__name__] = check
+    return check
+
+
+def vector(model):
+    """The numbers in the distance."""
+    return np.concatenate([widen(model[key]).astype(float) for key in "wx"])
+
+
+def distance(trial, model, point):
+    """From a point, less each value's rounding in its own dtype."""
+    dtypes = [trial.first_model(0)[key].dtype for key in "wx"]
+    eps = [2.0**-7 if dtype == BFLOAT16 else float(np.finfo(dtype).eps) for dtype in dtypes]
+    slack = np.repeat(eps, [len(model[key]) for key in "wx"]) * abs(vector(model)) + 1e-7
+    return np.linalg.norm((abs(vector(model) - point) - slack).clip(0))
+
+
+@promise
+def no_crash(trial):
+    assert not [process.crashes for process in trial.honest if process.crashes], [
+        process.crashes for process in trial.honest
+    ]
+
+
+@promise
+def one_result(trial):
+    results = defaultdict(set)
+    for outcome in trial.outcomes():
+        results[outcome.round].add(b"".join(array.tobytes() for array in outcome.result.values()))
+    assert all(len(seen) == 1 for seen in results.values())
+
+
+@promise
+def no_second_vote(trial):
+    assert all(len(votes) == 1 for process in trial.honest for votes in process.votes.values())
+
+
+@promise
+def within_the_bound(trial):
+    for outcome, sent in trial.medians():
+        voters, weights = outcome.value.voters, np.array(trial.weights)
+        assert sent, "the result follows from no update of this run"
+        honest = np.array([vector(sent[k]) for k in voters if k in sent])
+        share = weights[[k for k in voters if k not in sent]].sum() / weights[list(voters)].sum()
+        assert share < 0.5 and 2 * len(voters) > len(weights)
+        centre = honest.mean(axis=0)
+        radius = np.linalg.norm(honest - centre, axis=1).max()
+        bound = radius / np.sqrt(1 - min((share + 0.001) / (1 - share), 0.9999) ** 2)
+        bound = 2 * bound + radius if trial.world.terms.spectral_filter else bound
+        bound += 4e-6 * np.linalg.norm(centre)
+        assert distance(trial, outcome.result, centre) <= 1.01 * bound, f"round {outcome.round}"
+
+
+@promise
+def exact_without_liars(trial):
+    for outcome, sent in trial.medians() if not trial.liars else ():
+        voters = list(outcome.value.voters)
+        if not trial.world.terms.spectral_filter:
+            points = [vector(sent[k]) for k in voters]
+            exact = geometric_median(points, np.take(trial.weights, voters), tol=1e-9)
+            allowed = 1e-3 * exact.distances.max() + 1e-6 * np.linalg.norm(exact.median)
+            assert distance(trial, outcome.result, exact.median) <= allowed
+
+
+@promise
+def statistics_among_the_honest_ones(trial):
+    for outcome, sent in [*trial.medians(), *trial.first_models()]:
+        for key in ("running_var", "count"):
+            honest = [model[key] for model in sent.values()]
+            assert (np.min(honest, axis=0) <= outcome.result[key]).all(), key
+            assert (outcome.result[key] <= np.max(honest, axis=0)).all(), key
+
+
+@promise
+def a_live_first_model(trial):
+    """Its k-th smallest weight lies between the honest models' k-th smallest."""
+    for outcome, sent in trial.first_models():
+        honest = np.sort([widen(model["w"]) for model in sent.values()])
+        found = np.sort(widen(outcome.result["w"]))
+        assert ((honest.min(axis=0) <= found) & (found <= honest.max(axis=0))).all()
+
+
+@promise
+def no_call_outlasts_its_deadline(trial):
+    ends = [end for process in trial.honest for end in process.outcomes + process.errors]
+    assert all(end.seconds <= trial.world.deadline + TIMEOUT / 2 for end in ends)
+
+
+@promise
+def rounds_finish(trial):
+    if trial.world.terms.method == "relay" or trial.world.terms.fallback or not trial.liars:
+        errors = [str(error) for process in trial.honest for error in process.errors]
+        assert all(process.done for process in trial.honest), errors[-1:]
+        assert trial.weather == "rough" or not errors, errors[0]
+
+
+@promise
+def no_honest_update_is_left_out(trial):
+    if trial.weather != "rough" and (trial.world.terms.method == "relay" or not trial.liars):
+        for outcome, sent in trial.medians():
+            assert {process.me for process in trial.honest} <= set(outcome.value.voters), (
+                sent.keys()
+            )
+
+
+@promise
+def a_silent_peer_is_waited_for_once(trial):
+    if trial.silent and trial.weather == "calm":
+        waits = [o for o in trial.honest[0].outcomes if o.seconds >= trial.world.deadline / 2]
+        assert len(waits) <= 1
+
+
+@promise
+def no_honest_peer_is_called_a_liar(trial):
+    names = tuple(f"peer-{process.me}: " for process in trial.honest)
+    for line in (line for process in trial.honest for line in process.log):
+        assert not (line.startswith(names) and _LYING.search(line)), line
+
+
+@promise
+def bounded_memory(trial):
+    assert max(process.most_blobs for process in trial.honest) <= 2 * len(trial.weights) + 8
+
+
+@promise
+def updates_travel_once_in_their_own_size(trial):
+    if not trial.liars and trial.weather == "calm" and trial.world.terms.method == "relay":
+        n, size = len(trial.weights), sum(a.nbytes for a in trial.first_model(0).values())
+        assert trial.world.blob_bytes <= n * (n - 1) * size * len(trial.honest[0].outcomes)
