@@ -14,7 +14,8 @@ from rivals import load
 
 from fl_geomedian.network import init_peers
 from fl_geomedian.network.config import read_config
-from fl_geomedian.network.transport.tls import CHUNK, Channel, start_server
+from fl_geomedian.network.transport.frames import CHUNK
+from fl_geomedian.network.transport.tls import Channel, start_server
 
 COUNT, ADDRESS = 1000, "tcp://127.0.0.1:9302"
 zmq = load("zmq")

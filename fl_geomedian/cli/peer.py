@@ -105,19 +105,24 @@ def check(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     with plain_errors():
         from fl_geomedian.network.config import read_config
-        from fl_geomedian.network.survey import FINE, bearable, survey
+        from fl_geomedian.network.resilience import bearable
+        from fl_geomedian.network.survey import FINE, survey
 
         own = read_config(_file(config))
-        found, council = survey(own, read_positive(timeout, "--timeout")), own.council
+        found, validators = survey(own, read_positive(timeout, "--timeout")), own.validators
     for name, state in found.items():
         print(f"{name}: {state}")
-    stated = " by default, so a bare majority can decide uncertified rounds" * council.lenient
-    print(f"tolerate is {council.tolerate}{stated}.")
-    print(f"A result needs {council.quorum()} of {council.n} peers.")
-    most, cut = bearable(own.graph, council)
+    stated = " by default, so a bare majority can decide uncertified rounds" * validators.lenient
+    print(f"tolerate is {validators.tolerate}{stated}.")
+    print(f"A result needs {validators.quorum()} of {validators.n} peers.")
+    most, flaws = bearable(own.graph, validators, [member.name for member in own.members])
     print(f"Rounds finish with up to {most} faulty, whichever they are.")
-    if cut:
-        print(f"The loss of {', '.join(own.members[k].name for k in cut)} would part the graph.")
+    for flaw in flaws:
+        print(f"{flaw[0].upper()}{flaw[1:]}.")
+    if not own.nonce:
+        print(
+            "peer.toml has no network id, so a liar could replay an earlier run: run `peer change`."
+        )
     if set(found.values()) - {FINE}:
         raise typer.Exit(1)
 

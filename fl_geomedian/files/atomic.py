@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -20,6 +20,7 @@ def atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(path)
+        _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -28,3 +29,19 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
     """Write UTF-8 text atomically."""
     with atomically(path, mode) as stream:
         stream.write(text.encode())
+
+
+def remove_drafts(pattern: Path) -> None:
+    """Remove what a killed process left of its writes to the files with such a name."""
+    for draft in pattern.parent.glob(f".{pattern.name}.{'[0-9a-f]' * 8}.part"):
+        draft.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Without this, a power cut can undo the rename. Some systems cannot do it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,8 +1,7 @@
 """`peer.toml`: who this peer is, who the others are, and who talks to whom."""
 
-import hashlib
-import json
 import re
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,13 +12,14 @@ import networkx as nx
 from fl_geomedian.checks.arguments import read_count, read_positive
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.files.text import read_toml
-from fl_geomedian.network.protocol.council import Council
 from fl_geomedian.network.protocol.messages import MEDIAN, MODEL, Value, digest_of
+from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.network.transport.identity import Certificate, PrivateKey
 from fl_geomedian.peers.graphs import Graph, numbered
 
-PEER_FORMAT = 2  # 1 lacks tolerate, weights, fallback and start
-_OPTIONAL = ["listen", "tolerate", "fallback", "start"]
+# 2 lacks network, revision and inbound, and 1 also tolerate, weights, fallback and start.
+PEER_FORMAT = 3
+_OPTIONAL = ["listen", "tolerate", "fallback", "start", "network", "revision"]
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Member:
     """A peer as the others know it."""
 
     name: str
-    address: str
+    address: str  # empty if it takes no inbound connections
     certificate: Certificate
     weight: float = 1.0
 
@@ -44,16 +44,18 @@ class PeerConfig:
     tolerate: int | None = None  # as stated
     fallback: bool = False
     start: tuple[int, Value | None] = (0, None)  # the round and result that it takes over
+    nonce: str = ""  # the random id under `network`
+    revision: int = 0  # counts the changes, to tell whose file is the older
 
     @cached_property
-    def council(self) -> Council:
+    def validators(self) -> ValidatorSet:
         """How many peers it takes."""
-        return make_council([member.weight for member in self.members], self.tolerate)
+        return make_validators([member.weight for member in self.members], self.tolerate)
 
     @cached_property
     def settings(self) -> str:
         """A digest of all that must be the same in every peer's config."""
-        return digest_of([self.network_id, astuple(self.council), self.fallback, self.start])
+        return digest_of([self.network_id, astuple(self.validators), self.fallback, self.start])
 
     @property
     def neighbours(self) -> list[int]:
@@ -62,10 +64,10 @@ class PeerConfig:
 
     @cached_property
     def network_id(self) -> str:
-        """The same at every peer that has the same members and graph."""
+        """The same at every peer that has the same members, graph and random id."""
         edges = sorted(sorted(edge) for edge in self.graph.edges())
         facts = [[member.certificate.fingerprint for member in self.members], edges]
-        return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+        return digest_of([*facts, self.nonce] if self.nonce else facts)
 
     def names_without(self, present: set[int]) -> tuple[str, ...]:
         """Name the peers that are not in `present`."""
@@ -107,30 +109,37 @@ def read_config(path: Path) -> PeerConfig:
             if not isinstance(edge, list) or len(edge) != 2:
                 raise ValueError(f"an edge is a pair of names, not {edge!r}")
             graph.add_edge(check_name(edge[0], names, "peer"), check_name(edge[1], names, "peer"))
-        listen = check_address(table.get("listen", members[me].address), "listen")
+            if not any(members[names.index(end)].address for end in edge):
+                raise ValueError(f"{' and '.join(edge)} share an edge, but neither can be dialled")
+        listen = members[me].address and check_address(
+            table.get("listen", members[me].address), "listen"
+        )
         key = PrivateKey(path.parent / table["key"], members[me].certificate)
         fallback = "fallback" in table and bool(
             check_name(table["fallback"], ["relay"], "fallback")
         )
         shared = table.get("tolerate"), fallback, _start(table.get("start", {"round": 0}))
-        make_council([member.weight for member in members], table.get("tolerate"))
-        return PeerConfig(me, key, listen, members, numbered(graph)[0], *shared)
-    except ValueError as error:
+        if not re.fullmatch("([0-9a-f]{32})?", nonce := str(table.get("network", ""))):
+            raise ValueError("network is damaged: it must be the 32 digits from `peer init`")
+        revision = read_count(table.get("revision", 0), "revision")
+        make_validators([member.weight for member in members], table.get("tolerate"))
+        return PeerConfig(me, key, listen, members, numbered(graph)[0], *shared, nonce, revision)
+    except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-def make_council(weights: list[float], tolerate: int | None) -> Council:
+def make_validators(weights: list[float], tolerate: int | None) -> ValidatorSet:
     """By default it tolerates the most that still lets the others finish without them."""
     everyone = range(n := len(weights))
-    most = max(f for f in range((n + 1) // 2) if Council(tuple(weights), f).outvote(everyone))
+    most = max(f for f in range((n + 1) // 2) if ValidatorSet(tuple(weights), f).outvote(everyone))
     if tolerate is None:
-        return Council(tuple(weights), min((n - 1) // 3, most), lenient=True)
+        return ValidatorSet(tuple(weights), min((n - 1) // 3, most), lenient=True)
     if read_count(tolerate, "tolerate") > most:
         raise ValueError(
             f"tolerate is {tolerate}, but these {n} peers can outvote at most {most}: the heaviest "
             "that many must hold under half of the weight"
         )
-    return Council(tuple(weights), int(tolerate))
+    return ValidatorSet(tuple(weights), int(tolerate))
 
 
 def _start(table: Any) -> tuple[int, Value | None]:
@@ -148,19 +157,20 @@ def _start(table: Any) -> tuple[int, Value | None]:
 def _member(name: str, table: Any) -> Member:
     if not isinstance(table, dict):
         raise ValueError(f"peers.{check_peer_name(name)} must be a table")
-    _check_keys(
-        table, {"address": str, "certificate": str}, ["weight"], f"peers.{check_peer_name(name)}."
-    )
-    certificate = Certificate(table["certificate"].encode(), name)
+    inbound, prefix = table.get("inbound", True), f"peers.{check_peer_name(name)}."
+    if not isinstance(inbound, bool):
+        raise ValueError(f"{prefix}inbound must be true or false")
+    needed = dict.fromkeys(["certificate", "address"] if inbound else ["certificate"], str)
+    _check_keys(table, needed, ["weight", "inbound", "address"], prefix)
     return Member(
         name,
-        check_address(table["address"], name),
-        certificate,
+        check_address(table["address"], name) if inbound else "",
+        Certificate(table["certificate"].encode(), name),
         read_positive(table.get("weight", 1), f"the weight of {name}"),
     )
 
 
-def _check_keys(table: Any, needed: dict[str, type], optional: list[str], prefix: str) -> None:
+def _check_keys(table: Any, needed: Mapping[str, type], optional: list[str], prefix: str) -> None:
     for key in table:
         check_name(key, [*needed, *optional], "key")
     for key, kind in needed.items():

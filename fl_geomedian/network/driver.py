@@ -14,7 +14,6 @@ from typing import Any
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.protocol.ledger import Ledger
-from fl_geomedian.network.protocol.messages import PROTOCOL
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
@@ -26,19 +25,14 @@ log = logging.getLogger("fl_geomedian")
 
 
 class _Keys:
-    def __init__(self, config: PeerConfig, session: str) -> None:
+    def __init__(self, config: PeerConfig) -> None:
         self._config = config
-        self._scope = f"fl-geomedian {PROTOCOL} {config.network_id} {session}\n".encode()
 
     def sign(self, text: bytes) -> str:
-        return self._config.key.sign(self._scope + text).hex()
+        return self._config.key.sign(text).hex()
 
     def verify(self, signer: int, text: bytes, signature: str) -> bool:
-        try:
-            mark = bytes.fromhex(signature)
-        except ValueError:
-            return False
-        return self._config.members[signer].certificate.signed(self._scope + text, mark)
+        return self._config.members[signer].certificate.signed(text, bytes.fromhex(signature))
 
     def random(self) -> str:
         return secrets.token_hex(16)
@@ -48,13 +42,20 @@ class Driver:
     """With no `folder` nothing is stored, so `session` must never be used again."""
 
     def __init__(
-        self, config: PeerConfig, timeout: float, session: str, folder: Path | None
+        self,
+        config: PeerConfig,
+        timeout: float,
+        session: str,
+        folder: Path | None,
+        warn: Callable[[str], None] = log.warning,
     ) -> None:
         self._config, self._files = config, Files(folder, config.network_id)
-        names, keys = [member.name for member in config.members], _Keys(config, session)
-        shared = config.graph, config.council, config.settings
+        # Stored votes were signed under this text, so it must never change.
+        scope = f"fl-geomedian 2 {config.network_id} {session}\n".encode()
+        names = [member.name for member in config.members]
+        shared = names, config.graph, config.validators, config.settings, scope, timeout
         self.ports = Ports(
-            config.me, names, *shared, timeout, keys, self._files, self._send, log.warning
+            config.me, *shared, _Keys(config), self._files, self._send, warn, log.debug
         )
         self.links: Links | None = None
         self.ledger = self._read_ledger()  # so that a damaged one is found at once
@@ -63,7 +64,7 @@ class Driver:
         self._files.read()
         try:
             return Ledger(self.ports, *self._config.start)
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, KeyError) as error:
             raise self._files.damaged() from error
 
     def start(self) -> None:
@@ -77,6 +78,7 @@ class Driver:
         self.links = Links(
             self._config, self.ports.timeout, lambda *e: self._events.put(e), largest
         )
+        self._files.clear_drafts()  # only now: a second copy of this peer has failed to listen
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -110,8 +112,13 @@ class Driver:
         return answer.result()
 
     def _linger(self, replica: Replica) -> Waiting[None]:
-        until = replica.now + self.ports.timeout
-        while replica.is_owed() and replica.now < until:
+        begun, longest = replica.now, replica.work.span if replica.work else 0
+        while replica.is_owed():
+            moved = max([begun, *replica.moved.values()])
+            if replica.now >= min(
+                moved + self.ports.timeout, begun + max(longest, self.ports.timeout)
+            ):
+                return
             yield
 
     def _send(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
@@ -140,7 +147,7 @@ class Driver:
         with suppress(queue.Empty):
             for count in range(64):
                 name, *arguments = self._events.get(not count, min(self.ports.timeout / 16, 0.25))
-                self.replica.now = self.replica.board.now = time.monotonic()
+                self.replica.now = self.replica.gossip.now = time.monotonic()
                 if name == "stop":
                     return False
                 if name == "call":

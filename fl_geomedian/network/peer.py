@@ -34,7 +34,7 @@ class Node:
         folder: Path | None,
         deadline: float | None = None,
     ) -> None:
-        timeout, tolerate = read_positive(timeout, "timeout"), config.council.tolerate
+        timeout, tolerate = read_positive(timeout, "timeout"), config.validators.tolerate
         self._deadline = (
             _TIMEOUTS * timeout if deadline is None else read_positive(deadline, "deadline")
         )
@@ -44,6 +44,7 @@ class Node:
                 "spread any further liar's update to all"
             )
         self._config = config
+        self._awaits_absent = False  # see `Work`
         self._terms = replace(terms, fallback=config.fallback and terms.method == "pds")
         self._driver = Driver(config, timeout, session, folder)
         self._next_round = self._driver.ledger.round  # as far as the caller knows
@@ -76,7 +77,8 @@ class Node:
     def join(self, first_model: Any) -> Any:
         """Return the network's model, in the form of `first_model`.
 
-        In a new network, the peers first agree on one of their first models.
+        A new network takes the model that `peer.toml` pins. If there is none, the peers make one
+        from their first models, which is the one that most of them hold if there is such a one.
         """
         decided, result = self._call(first_model, FIRST, calls.join)
         self._model = decided.value.result
@@ -99,8 +101,10 @@ class Node:
         driver = self._driver
         if driver.links is None:
             raise RuntimeError("use the peer as a context manager: with Peer(...) as peer")
-        work, before = Work(point, kind, self._terms, driver.ports), driver.links.bytes_sent
-        decided: Decided = driver.call(work, partial(call, work=work, span=self._deadline))
+        patient = self._awaits_absent and kind != MODEL
+        work = Work(point, kind, self._terms, driver.ports, self._deadline, patient)
+        before = driver.links.bytes_sent
+        decided: Decided = driver.call(work, partial(call, work=work))
         value = decided.value
         if self._terms.tol and not value.converged and kind != FIRST and value.voters:
             text = f"the peers are not within tol={self._terms.tol:g} of each other or the median"

@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.files.atomic import atomically, write_text
+from fl_geomedian.files.atomic import atomically, remove_drafts, write_text
 from fl_geomedian.files.text import check_format
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 
-LEDGER_FORMAT = 2
+LEDGER_FORMAT = 3  # in 2, values lack their attempts
 
 
 class Files:
@@ -36,7 +37,17 @@ class Files:
         ]
         if any(type(count) is not int for count in [*counts, stored.get("offered_since", 0)]):
             raise self.damaged()
-        return {"next": stored["round"] + 1} if version == 1 else stored  # it named the last begun
+        if version == 1:
+            return {"next": stored["round"] + 1}  # it named the last begun
+        for certificate in (stored.get(key) for key in ("decision", "lock") if version == 2):
+            with suppress(TypeError, LookupError, AttributeError):  # the ledger will refuse it
+                certificate[2].append([])
+        return dict(stored)
+
+    def clear_drafts(self) -> None:
+        """Remove what a killed process was writing. Only one peer may be using the folder."""
+        for name in ("rounds-*.json", "result-*.bin") if self._folder else ():
+            remove_drafts(self._folder / name)  # type: ignore[operator]
 
     def damaged(self) -> ValueError:
         """The error for a ledger that cannot be read."""

@@ -1,16 +1,12 @@
-"""What `peer check` finds: who answers, whose config differs, and what the graph can bear."""
+"""What `peer check` finds: who answers, and if not, the cause and the site that can mend it."""
 
 import socket
-from typing import Any
-
-import networkx as nx
 
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.driver import Driver
-from fl_geomedian.network.protocol.council import Council
-from fl_geomedian.network.protocol.messages import LINKS, Links
+from fl_geomedian.network.protocol.messages import LINKS
 from fl_geomedian.network.protocol.replica import Replica
-from fl_geomedian.peers.graphs import Graph
+from fl_geomedian.network.transport.links import Links
 from fl_geomedian.peers.stepwise import Waiting
 
 FINE = "fine"
@@ -19,59 +15,66 @@ _TO_BE_SEEN = 2.0  # seconds that this peer stays, so that the others' checks se
 
 def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
     """By name, `FINE` or what is wrong. It listens as this peer, but never votes or writes."""
-    driver, graph, names = (
-        Driver(config, seconds, "", None),
-        config.graph,
-        [m.name for m in config.members],
-    )
-    seen: dict[int, Links] = {}  # from each peer, the most links that it has told of
-    heard: set[int] = set()
+    driver = Driver(config, seconds, "", None, warn=lambda _: None)
+    hears: dict[int, set[int]] = {}  # by peer, all that it has told of hearing
 
     def watch(replica: Replica) -> Waiting[None]:
         until = replica.now + seconds
         while replica.now < until:
-            if all(replica.board.is_live(*edge) for edge in graph.edges()):
+            if all(replica.gossip.is_live(*edge) for edge in config.graph.edges()):
                 until = min(until, replica.now + _TO_BE_SEEN)
-            for peer, said in replica.board.on(LINKS).items():
-                seen[peer] = max(said.body, seen.get(peer, said.body), key=lambda own: len(own.up))
-            heard.update(replica.board.up)
+            for peer, said in replica.gossip.on(LINKS).items():
+                hears.setdefault(peer, set()).update(said.body.up)
             yield
 
     driver.start()
     try:
         driver.call(None, watch)
-        states = {names[k]: _state(config, k, seen, heard) for k in graph if k != config.me}
+        assert driver.links
+        others = (k for k in config.graph if k != config.me)
+        return {config.members[k].name: _state(config, k, hears, driver.links) for k in others}
     finally:
         driver.stop(at_once=True)
-    return states
 
 
-def bearable(graph: Graph, council: Council) -> tuple[int, list[Any]]:
-    """How many may be faulty while the others finish, and the nodes that limit that, if any do."""
-    n, most = len(graph), min(council.tolerate, council.n - council.quorum())
-    if graph.number_of_edges() == n * (n - 1) // 2:
-        return most, []
-    cut = sorted(nx.minimum_node_cut(graph))
-    return (len(cut) - 1, cut) if len(cut) <= most else (most, [])
-
-
-def _state(config: PeerConfig, peer: int, seen: dict[int, Links], heard: set[int]) -> str:
-    if peer in seen:
-        deaf = [
-            config.members[k].name
-            for k in config.graph[peer]
-            if k in seen and k not in seen[peer].up
-        ]
-        if seen[peer].settings != config.settings:
-            return "its tolerate, weights, fallback or start differ from this peer's"
-        return f"it does not hear {', '.join(deaf)}" if deaf else FINE
-    if peer in heard:
-        return "it answers, but its members or edges differ from this peer's"
-    if peer not in config.neighbours:
+def _state(config: PeerConfig, peer: int, hears: dict[int, set[int]], links: Links) -> str:
+    if peer in config.neighbours and peer not in hears.get(config.me, ()):
+        running = peer in hears or peer in links.callers
+        return links.faults.get(peer) or _why_unheard(config, peer, running)
+    if peer not in hears:
         return "no neighbour has word of it"
-    host, _, port = config.members[peer].address.rpartition(":")
+    deaf = [k for k in config.graph[peer] if k in hears and k not in hears[peer]]
+    if config.me in deaf and config.listen and not links.callers:
+        return (
+            f"it cannot reach this peer, nor can any other: check that {config.listen} is open to "
+            "them, and is where their peer.toml sends them"
+        )
+    names = ", ".join(config.members[k].name for k in deaf)
+    return f"it does not hear {names}: run `peer check` at that site" if deaf else FINE
+
+
+def _why_unheard(config: PeerConfig, peer: int, running: bool) -> str:
+    member = config.members[peer]
+    for one in (config.members[config.me], member):
+        if fault := one.certificate.fault_of_date(one.name):
+            return fault
+    if not member.address:
+        return f"it only dials out, and has not reached this peer at {config.listen}"
+    host, _, port = member.address.rpartition(":")
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
+    except socket.gaierror:
+        return f"the name {host} does not resolve here: mend its address in this peer.toml"
     except OSError:
-        return f"nothing answers at {config.members[peer].address}"
-    return "it answers, but TLS fails: its certificate differs, or its copy of this peer's"
+        if running:
+            return (
+                f"it is running, but nothing answers at {member.address}: mend its address in this "
+                "peer.toml or, if that is right, a firewall"
+            )
+        return f"nothing answers at {member.address}: it is not running, or its port is closed"
+    if running:
+        return f"it is running, but something else answers at {member.address}: mend that address"
+    return (
+        "it answers, but TLS fails: one of the two has an older peer.toml, with a key that was "
+        f"replaced, or {member.address} is another's address"
+    )

@@ -31,7 +31,7 @@ class Terms:
             object.__setattr__(self, "edge_cap", cap)
         if self.method == "relay" and (self.edge_cap or self.max_exchanges):
             raise ValueError('edge_cap and max_exchanges belong to the method "pds", not "relay"')
-        if self.solver(defended=True).defended and self.method != "relay":
+        if self.solver().defended and self.method != "relay":
             raise ValueError('num_malicious_nodes and spectral_filter need the method "relay"')
         object.__setattr__(self, "num_malicious_nodes", int(self.num_malicious_nodes))
 
@@ -40,9 +40,7 @@ class Terms:
         """Whether the caller has chosen a run of PDS that may stop short of the median."""
         return not self.tol or self.max_exchanges is not None or self.edge_cap is not None
 
-    def solver(self, *, defended: bool) -> Settings:
+    def solver(self) -> Settings:
         """For the median of relayed updates."""
-        hostile, filtered = (
-            (self.num_malicious_nodes, self.spectral_filter) if defended else (0, False)
-        )
+        hostile, filtered = self.num_malicious_nodes, self.spectral_filter
         return Settings(tol=self.tol, num_malicious_nodes=hostile, spectral_filter=filtered)

@@ -1,17 +1,19 @@
 """The layout of a peer's update, and the bytes in which updates and results travel."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.checks.arrays import widen
+from fl_geomedian.checks.arrays import BFLOAT16, widen
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.files.stored import rounded
 from fl_geomedian.peers.certificate import BLOCK
 from fl_geomedian.updates.batch_norm import statistics
 from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.points import Points, read_points
+from fl_geomedian.updates.points import Entry, Points, read_points
 
 _LARGEST = float(np.finfo(np.float64).max)
 
@@ -19,37 +21,54 @@ _LARGEST = float(np.finfo(np.float64).max)
 class Update:
     """A blob holds the entries in the distance, and then the others, called counters here.
 
-    Each part is in the order of the keys, so that peers' dicts may differ in order.
+    Each part is in the order of the keys, so that peers' dicts may differ in order. Floats are
+    float32 or wider, but for the layouts from `as_sent` and `in_format_2`.
     """
 
     def __init__(self, point: Any) -> None:
         points = read_points([point])
         self.points = points.leaving_out(statistics(entry.key for entry in points.entries))
         self._entries = sorted(self.points.entries, key=lambda e: (not e.measured, str(e.key)))
-        self._dtypes = [entry.layer.dtype.newbyteorder("<") for entry in self._entries]
         self._sizes = [entry.layer.size for entry in self._entries]
         self.measured = [entry for entry in self._entries if entry.measured]
         self.length = sum(entry.layer.size for entry in self.measured)
-        self.measured_size = sum(e.layer.size * e.layer.dtype.itemsize for e in self.measured)
-        self.layout = [
-            [str(e.key), e.shape, d.str] for e, d in zip(self._entries, self._dtypes, strict=True)
-        ]
-        # Of a result's length, how far rounding may have moved it.
-        self.rounding = max([1e-13, *(float(np.finfo(e.layer.dtype).eps) for e in self.measured)])
+        self._lay_out(_wide)
+        # Of a result's value, how far rounding may have moved it.
+        self.rounding = max([1e-13, *(float(np.finfo(_wide(e)).eps) for e in self.measured)])
 
-    def pack(self, points: Points) -> Array:
+    def _lay_out(self, dtype_of: Callable[[Entry], np.dtype[Any]]) -> "Update":
+        self._dtypes = [dtype_of(entry).newbyteorder("<") for entry in self._entries]
+        sizes = [size * d.itemsize for size, d in zip(self._sizes, self._dtypes, strict=True)]
+        self.size, self.measured_size = sum(sizes), sum(sizes[: len(self.measured)])
+        pairs = zip(self._entries, self._dtypes, strict=True)
+        self.layout = [[str(entry.key), entry.shape, dtype.str] for entry, dtype in pairs]
+        return self
+
+    def as_sent(self) -> "Update":
+        """The layout with each array in its own dtype."""
+        return copy.copy(self)._lay_out(
+            lambda e: BFLOAT16 if e.layer.rows[0].dtype == BFLOAT16 else e.layer.dtype
+        )
+
+    def in_format_2(self) -> "Update":
+        """The layout of the results beside a ledger of format 2, where float16 stayed as it was."""
+        return copy.copy(self)._lay_out(lambda entry: entry.layer.dtype)
+
+    def pack(self) -> Array:
         """The blob of this update."""
-        by_key = {entry.key: entry for entry in points.entries}
-        return self.join(widen(by_key[entry.key].layer.rows[0]) for entry in self._entries)
+        return self.join(entry.layer.rows[0] for entry in self._entries)
 
     @np.errstate(all="ignore")
     def join(self, arrays: Iterable[Array], *, counters_only: bool = False) -> Array:
-        """The blob of an array for each entry, or for each measured entry, or for each counter."""
-        dtypes = self._dtypes[len(self.measured) * counters_only :]
-        parts = [
-            np.asarray(a, d).ravel().view(np.uint8) for a, d in zip(arrays, dtypes, strict=False)
-        ]
-        return np.concatenate([np.empty(0, np.uint8), *parts])
+        """The blob of an array for each entry, or for each counter."""
+        first, start = len(self.measured) if counters_only else 0, 0
+        blob = np.empty(self.size - (self.measured_size if counters_only else 0), np.uint8)
+        for array, dtype in zip(arrays, self._dtypes[first:], strict=True):
+            part = blob[start : (start := start + array.size * dtype.itemsize)]
+            part.view(dtype).reshape(array.shape)[...] = (
+                array if dtype == BFLOAT16 else widen(array)
+            )
+        return blob
 
     def arrays(self, blob: Array, *, counters_only: bool = False) -> list[Array]:
         """Flat views of a blob whose size has been checked."""
@@ -67,7 +86,7 @@ class Update:
             replace(
                 e,
                 key=place,
-                layer=Layer(rows, e.layer.dtype),
+                layer=Layer(rows, _wide(e)),
                 shape=(e.layer.size,),
                 tensor_like=None,
             )
@@ -75,13 +94,8 @@ class Update:
         ]
         return Points(len(blobs), flat, dict)
 
-    def vector(self, blob: Array) -> Floats:
-        """A blob's entries in the distance, end to end."""
-        parts = self.arrays(blob)[: len(self.measured)]
-        return np.concatenate([np.empty(0), *parts], dtype=np.float64)
-
     def block(self, blob: Array, less: Array | None, k: int) -> Floats:
-        """The k-th block of a blob's `vector`, less another's. What overflows is cut to size."""
+        """The k-th block of a blob's measured numbers, less another's. An overflow is cut short."""
         block = np.concatenate(self._slices(blob, k), dtype=np.float64)
         if less is not None:
             with np.errstate(all="ignore"):
@@ -114,11 +128,18 @@ class Update:
         return views
 
     def by_place(self, vector: Floats) -> dict[int, Floats]:
-        """Undo `vector`, but for the dtypes."""
+        """The numbers in the distance, as a flat array for each entry."""
         cuts = np.cumsum(self._sizes[: len(self.measured)])[:-1]
         return dict(enumerate(np.split(vector, cuts)))
 
     def restore(self, blob: Array) -> Any:
         """A copy of a blob as a point, in the kind and order that the caller gave."""
         pairs = zip(self._entries, self.arrays(blob), strict=True)
-        return self.points.restore({e.key: np.array(flat, e.layer.dtype) for e, flat in pairs})
+        return self.points.restore(
+            {e.key: np.array(rounded(flat, e.layer.dtype)) for e, flat in pairs}
+        )
+
+
+def _wide(entry: Entry) -> np.dtype[Any]:
+    dtype = entry.layer.dtype
+    return np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype

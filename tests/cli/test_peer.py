@@ -104,7 +104,7 @@ def test_check_tells_a_sound_network_and_what_it_can_bear(tmp_path, capsys):
         configs = network(tmp_path, nx.path_graph(4), tolerate=1)
     text, faults = checks(configs, capsys)
     assert (text.count(": fine"), faults) == (12, 0)
-    assert text.count("up to 0 faulty") == text.count("would part the graph") == 4
+    assert text.count("up to 0 faulty") == text.count("parts the graph") == 4
     assert not list(tmp_path.glob("*/rounds-*"))
 
 
@@ -118,7 +118,7 @@ def test_check_names_each_fault_of_a_set_up(tmp_path, capsys):
     shutil.copy(stranger.with_name("key.pem"), configs[2].parent)
     with Peer(configs[1]), Peer(configs[2]):
         text, faults = checks(configs[:1], capsys)
-    assert faults == 1 and "peer-1: its tolerate, weights" in text
+    assert faults == 1 and "peer-1: its peer.toml differs from this one in tolerate" in text
     assert "peer-2: it answers, but TLS fails" in text and "peer-3: nothing answers" in text
 
 
@@ -134,7 +134,7 @@ def test_change_keeps_what_is_not_given(tmp_path):
     words = tmp_path / "old/peer-0", tmp_path / "new", "--topology", tmp_path / "g.txt"
     assert "begins with round 0, and no model" in invoke("peer", "change", *words).stderr
     old, new = (read_config(tmp_path / f"{own}/peer.toml") for own in ("old/peer-0", "new/ann"))
-    assert (new.tolerate, new.fallback, new.council.weights) == (1, True, (1, 1, 1, 1.5))
+    assert (new.tolerate, new.fallback, new.validators.weights) == (1, True, (1, 1, 1, 1.5))
     assert [m.certificate.pem for m in new.members[1:]] == [
         m.certificate.pem for m in old.members[:3]
     ]
@@ -191,7 +191,8 @@ def test_bad_edge_lists_write_nothing(tmp_path, text, words):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("format = 2", "format = 3", "formats up to 2"),
+        ("format = 3", "format = 4", "formats up to 3"),
+        ('network = "', 'network = "x', "network is damaged"),
         ("edges", "egdes", "Did you mean 'edges'"),
         ('name = "peer-0"', 'name = "peer-1"', "does not belong"),
         ("127.0.0.1:", "unix:/", "HOST:PORT"),

@@ -52,7 +52,7 @@ def test_a_part_without_a_majority_returns_no_model(tmp_path):
         ("malformed", "malformed"),
         ("oversize", "too large"),
         ("pulse_flood", "floods"),
-        ("message_flood", "no update"),
+        ("message_flood", "did not come"),
     ],
 )
 def test_a_bad_neighbour_is_refused_in_bounded_memory(tmp_path, trick, reason):
@@ -91,7 +91,7 @@ def test_strangers_and_plain_text_are_refused(tmp_path):
             *map(secure, [stranger, distant, None]),
             grpc.insecure_channel(target.address),
         ]:
-            listen = channel.unary_stream("/geomedian.Peer/Stream")
+            listen = channel.unary_stream("/geomedian.Peer/Listen")
             with channel, pytest.raises(grpc.RpcError) as refusal:
                 next(listen(b"", timeout=20))
             assert refusal.value.code() == grpc.StatusCode.UNAVAILABLE

@@ -5,11 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol.parsing import BATCH, Parser, longest_message
 
-READER = m.Reader(5)
-VALUE = m.Value("aa", "bb", m.MODEL, "cc", "", (0, 1, 4), (0, 4), True)
-ENTRY = m.Statement(4, 3, m.UPDATE, 0, m.Entry("ab", "cd", True, True, 1.5e-7, 2.0), "00ff")
-PROPOSAL = m.Proposal(VALUE, (ENTRY,), m.Certificate(3, 1, VALUE, ((2, "00"), (4, "aa"))))
+READER, HEX = Parser(5), "ab" * 32
+VALUE = m.Value(HEX, HEX, m.MODEL, HEX, "", (0, 1, 4), (0, 4), True, False, (0, 2, 0))
+TERMS = HEX + "-abcdef" * 6
+ENTRY = m.Statement(4, 3, m.UPDATE, 0, m.Submission(TERMS, HEX, True, True, 1.5e-7, 2.0), "00ff")
+PROPOSAL = m.Proposal(VALUE, (ENTRY,), m.QuorumCertificate(3, 1, VALUE, ((2, "00"), (4, "aa"))))
 SAID = m.SAY, (m.Statement(2, 3, m.PROPOSE, 2, PROPOSAL, "ff"), ENTRY)
 anything = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8), st.lists
@@ -56,12 +58,33 @@ def test_arbitrary_json_in_any_field(value, path):
         b"[" * 100_000,
         b"9" * 100_000,
         b'[1,"sync",0]',
-        m.encode(m.HAVE, "a\nb"),
+        m.encode(m.HAVE, ("a\nb", 1)),
+        m.encode(m.HAVE, (HEX + "a", 1)),
+        m.encode(m.DECIDED, (0, 0, VALUE._replace(voters=(4, 4)), ())),
+        m.encode(m.SAY, [SAID[1][0]._replace(body=PROPOSAL._replace(updates=SAID[1][:1]))]),
         m.encode(m.SAY, [ENTRY._replace(signer=5)]),
         m.encode(m.SAY, [ENTRY._replace(body=ENTRY.body._replace(reach=float("nan")))]),
     ],
-    ids=["deep", "long", "older", "line break", "no such peer", "nan"],
+    ids=["deep", "long", "older", "line break", "padded", "twice", "nested", "no such peer", "nan"],
 )
 def test_extremes(data):
     with pytest.raises(m.BadMessage):
         READER.message(data)
+
+
+@pytest.mark.parametrize("n", [1, 4, 100])
+def test_the_longest_that_parses_is_not_too_long_to_pass_on(n):
+    big, peers, mark, real = 2**53 - 1, tuple(range(n)), "a" * 144, 1.2345678901234567e-300
+    value = m.Value(HEX, HEX, m.MEDIAN, HEX, HEX, peers, peers, False, False, (big,) * n)
+    lock = m.QuorumCertificate(big, big, value, ((n - 1, mark),) * n)
+    submission = m.Submission(TERMS, HEX, False, False, real, real, big)
+    updates = tuple(m.Statement(k, big, m.UPDATE, big, submission, mark) for k in peers)
+    bodies = {
+        m.PROPOSE: m.Proposal(value, updates, lock),
+        m.PLAN: m.Plan(updates, (HEX,) * n, ((n - 1, n - 1),) * n**2),
+        m.ENTER: m.NewView(big, peers, HEX, big, peers, lock),
+        m.CHECK: m.Check(HEX, real, "a" * 21_848),
+    }
+    for topic, body in bodies.items():
+        data = m.encode(m.SAY, [m.Statement(n - 1, big, topic, big, body, mark)] * BATCH)
+        assert Parser(n).message(data)[1][0].body == body and len(data) < longest_message(n)

@@ -10,7 +10,7 @@ import pytest
 from fl_geomedian import geometric_median, peer_median
 from fl_geomedian.network import NoAgreement, NoMajority, RoundFailed
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol.council import Council
+from fl_geomedian.network.protocol.validators import ValidatorSet
 from tests.support import lies
 from tests.support.peers import median_of, update_of
 from tests.support.simulation import TIMEOUT, Simulation
@@ -150,8 +150,8 @@ def test_a_bare_majority_decides_only_if_tolerate_is_not_stated(method):
     for peer in one_round(FIVE, 1, away, method=method):
         assert isinstance(peer.errors[0], NoMajority)
         assert peer.errors[0].missing == ("peer-3", "peer-4")
-    lenient = Council((1.0,) * 5, 1, lenient=True)
-    outcome = agreed(one_round(FIVE, 1, away, method=method, council=lenient))
+    lenient = ValidatorSet((1.0,) * 5, 1, lenient=True)
+    outcome = agreed(one_round(FIVE, 1, away, method=method, validators=lenient))
     assert outcome.value.weak and outcome.result == pytest.approx(median_of(range(3)), abs=1e-4)
 
 
@@ -181,15 +181,15 @@ def test_fewer_finite_updates_than_a_majority_give_no_model(method):
     updates = {0: np.full(40, 1e9), 1: np.full(40, 1e9)} | {
         k: np.full(40, np.nan) for k in (2, 3, 4)
     }
-    lenient = Council((1.0,) * 5, 1, lenient=True)
-    for peer in one_round(FIVE, 1, updates=updates, method=method, council=lenient):
+    lenient = ValidatorSet((1.0,) * 5, 1, lenient=True)
+    for peer in one_round(FIVE, 1, updates=updates, method=method, validators=lenient):
         assert isinstance(peer.errors[0], RoundFailed) and "finite" in str(peer.errors[0])
 
 
 @both_methods
 def test_weights(method):
     weights = (3.0, 1.0, 2.0, 1.0, 2.5)
-    outcome = agreed(one_round(FIVE, 1, method=method, council=Council(weights, 1)))
+    outcome = agreed(one_round(FIVE, 1, method=method, validators=ValidatorSet(weights, 1)))
     expected = geometric_median([update_of(k) for k in range(5)], weights, tol=1e-12).median
     assert outcome.result == pytest.approx(expected, abs=1e-4)
 
@@ -233,7 +233,7 @@ def training(rounds, pauses=()):
 @both_methods
 def test_slow_is_waited_for_and_late_catches_up(method):
     world = Simulation(nx.cycle_graph(4), 1, method=method)
-    pauses = {(1, 0): 8 * TIMEOUT, (2, 1): 12 * TIMEOUT}
+    pauses = {(1, 0): 8 * TIMEOUT, (2, 1): 10.5 * TIMEOUT}
     first, _, late, _ = [world.add(k, training(3, pauses)) for k in range(4)]
     world.run(100 * TIMEOUT)
     assert [o.value.voters for o in first.outcomes[1:]] == [(0, 1, 2, 3), (0, 1, 3), (0, 1, 2, 3)]
@@ -302,7 +302,7 @@ def test_a_blob_that_was_let_go_can_be_fetched_again():
     served = []
     holder.alter = lambda process, to, kind, *rest: served.append(kind)
     for _ in range(3):
-        holder.replica.heard(1, m.GET, holder.model, None)
+        holder.replica.heard(1, m.GET, holder.replica.blobs.find(holder.model), None)
         holder.replica.poll(TIMEOUT)
     assert served.count(m.BLOB) == 1
     holder.replica.poll(2 * TIMEOUT)

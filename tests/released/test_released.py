@@ -114,7 +114,11 @@ def test_peers_go_on_with_their_model_weights_and_memory(tmp_path, name):
     configs = programs.copy_network(SECOND / "net" / name, tmp_path)
     work = partial(programs.advance, rounds=[2, 3])
     for seen in programs.at_each_peer(configs, work, **programs.PEER_FILTER):
-        assert_same(seen, read(SECOND / "net/next.json")[name])
+        before = read(SECOND / "net/next.json")[name]
+        assert seen.keys() == before.keys()
+        # After a change the filter's memory starts afresh, which that release failed to do here.
+        for key in before if name == "advanced" else ["joined"]:
+            assert_same(seen[key], before[key], key)
 
 
 def test_a_saved_run_resumes():

@@ -1,17 +1,14 @@
-"""What a simulated peer may do wrong. Each takes a random source, and gives a process's traits."""
+"""Written lies, whose exact outcome a test can state. Each takes a random source, for traits."""
 
 import base64
 
 import numpy as np
 
 from fl_geomedian.network.protocol import messages as m
-from tests.support.simulation import signature
+from fl_geomedian.network.protocol.parsing import BATCH
+from tests.support.simulation import signed
 
 TOPICS = [m.UPDATE, m.ENTER, m.PLAN, m.PROPOSE, m.SHARE, m.CHECK, m.PREVOTE, m.PRECOMMIT]
-
-
-def signed(statement):
-    return statement._replace(signature=signature(statement.signer, statement.text))
 
 
 def rewriting(rewrite):
@@ -20,7 +17,7 @@ def rewriting(rewrite):
     def alter(process, neighbour, kind, content, payload):
         if kind == m.SAY:
             content = [new for said in content for new in rewrite(process, neighbour, said)]
-        return kind, content, payload
+        return kind, content[:BATCH] if kind == m.SAY else content, payload
 
     return {"alter": alter}
 
@@ -86,7 +83,7 @@ def false_result(rng, shift=1e9):
     """As the leader it proposes a result that is `shift` off, and forges a sketch to suit."""
 
     def bend(work):
-        def solve(*arguments, real=work.solve):
+        def solve(*arguments, real=work.arithmetic.solve):
             solved = real(*arguments)
             far = np.full(work.update.length, shift).view(np.uint8)
             return solved and solved._replace(result=far)
@@ -94,7 +91,7 @@ def false_result(rng, shift=1e9):
         def moved(start, change, counters, real=work.update.moved):
             return real(start, change + shift, counters)
 
-        work.solve, work.update.moved = solve, moved
+        work.arithmetic.solve, work.update.moved = solve, moved
 
     def forge(said, to):
         return said._replace(body=opposed(said.body)) if said.topic == m.CHECK else said
@@ -106,12 +103,15 @@ def votes_for_all(rng):
     """It prevotes and precommits whatever was proposed, and tells each neighbour another thing."""
 
     def rewrite(process, to, said):
-        proposals = list(process.replica.board.on(m.PROPOSE).values())
+        proposals = list(process.replica.gossip.on(m.PROPOSE).values())
         if not proposals or said.topic == m.LINKS:
             return [said]
         one = rng.choice(proposals)
-        vote = m.Statement(process.me, one.round, "", one.view, m.digest_of(one.body.value))
-        return [said, *(signed(vote._replace(topic=t)) for t in (m.PREVOTE, m.PRECOMMIT))]
+        vote = m.Statement(process.me, one.round, "", one.view, one.body.value.vote)
+        return [
+            said,
+            *(signed(process.world, vote._replace(topic=t)) for t in (m.PREVOTE, m.PRECOMMIT)),
+        ]
 
     return rewriting(rewrite)
 
@@ -119,7 +119,9 @@ def votes_for_all(rng):
 def own(change):
     """Change and sign anew this peer's own statements."""
     return rewriting(
-        lambda process, to, said: [signed(change(said, to)) if said.signer == process.me else said]
+        lambda process, to, said: [
+            signed(process.world, change(said, to)) if said.signer == process.me else said
+        ]
     )
 
 
@@ -131,7 +133,7 @@ def chooses_voters(rng):
     def change(said, to):
         if said.topic != m.PROPOSE:
             return said
-        return said._replace(body=said.body._replace(entries=said.body.entries[to % 2 :: 2]))
+        return said._replace(body=said.body._replace(updates=said.body.updates[to % 2 :: 2]))
 
     return own(change)
 
@@ -144,7 +146,7 @@ def forges(rng):
             content = [said._replace(signer=to, view=said.view + 1) for said in content]
         if kind == m.DECIDED:
             content = content._replace(round=content.round + rng.randrange(3))
-            content = content._replace(value=content.value._replace(result="ab"))
+            content = content._replace(value=content.value._replace(result="ab" * 32))
         return kind, content, payload
 
     return {"alter": alter}

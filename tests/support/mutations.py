@@ -1,4 +1,4 @@
-"""Liars that no one wrote: a faulty peer changes fields by their type, signs, and otherwise behaves.
+"""Liars that no one wrote: a peer changes fields by their type, signs, and otherwise behaves.
 
 Nothing here names a field or a topic, so a new one is covered on the day that it is added.
 """
@@ -44,14 +44,19 @@ class Liar:
         self.often = rng.choice([0.15, 0.5, 1])
         self._habit_of = {}  # by topic or kind of message
         self._habits = [None] * rng.choice([2, 6, 15])
-        self._habits += rng.sample([*["change"] * 4, "two faces", "drop", "delay", "repeat"], 2)
-        self._in_blobs = rng.random() < 0.4
+        self._habits += rng.sample(
+            [*["change"] * 3, "two faces", "drop", "delay", *["repeat"] * 2], 2
+        )
+        self._in_blobs = rng.choice([0, 0, 0.3, 0.6])
         self.traits = {"alter": self._on_the_wire, "corrupt": self._corrupt, "hear": self._learn}
 
     def _does(self, habit, subject):
         if subject not in self._habit_of:
             self._habit_of[subject] = self.rng.choice(self._habits)
         return self._habit_of[subject] == habit and self.rng.random() < self.often
+
+    def _spoils(self, occasion):
+        return self._habit_of.setdefault(occasion, self.rng.random() < self._in_blobs)
 
     def _learn(self, content):
         for _, name, part in places(content):
@@ -89,19 +94,19 @@ class Liar:
     def changed_numbers(self, blob, views):
         """A blob of another size, or with other numbers in one of the arrays that `views` gives."""
         rng, blob = self.rng, blob.copy()
-        if rng.random() < 0.15:
-            return rng.choice([blob[:0], blob[:-1], np.append(blob, blob[:1])])
+        if rng.random() < 0.25:
+            return rng.choice([blob[:0], blob[:0], blob[:-1], np.append(blob, blob[:1])])
         if arrays := [array for array in views(blob) if array.size and array.dtype.kind in "fi"]:
-            array = rng.choice(arrays)
+            (array,) = rng.choices(arrays, [array.size for array in arrays])
             at = rng.choice([slice(None), rng.randrange(array.size)])
             others = [np.nan, np.inf, 1e30] if array.dtype.kind == "f" else []
-            near = array[at] + rng.choice([-1, 1]) * 10.0 ** rng.uniform(-5, 1)
+            near = array[at] + rng.choice([-1, 1]) * 10.0 ** rng.uniform(-4, 0)
             array[at] = np.asarray(rng.choice([0, -1, -array[at], near, near, near, *others]))
         return blob
 
     def _corrupt(self, process, replica):
         """Lie at the source, so that this peer goes on as if it had meant it."""
-        rng, world, say, add = self.rng, self.world, replica.board.say, replica.blobs.add
+        rng, world, say, add = self.rng, self.world, replica.gossip.say, replica.blobs.add
         number = replica.ledger
 
         def later(seconds, topic, view, body, within):
@@ -116,18 +121,18 @@ class Liar:
             if self._does("delay", topic):
                 return later(rng.random() * TIMEOUT, topic, view, lambda: body, number.round)
             if self._does("repeat", topic):
-                pad, pause = rng.choice([0, 0, 64, 32_768]), rng.choice([0, 0.03, TIMEOUT / 3])
+                pad, pause = rng.choice([0, 0, 64, 32_768]), rng.choice([0, 0, 0.03, TIMEOUT / 3])
                 for k in range(1, rng.choice([2, 4, 20])):
                     new = (lambda: padded(body, pad)) if pad else (lambda: self.changed(body))
                     later(k * pause, topic, view + k, new, number.round)
             return say(topic, view, self.changed(body) if self._does("change", topic) else body)
 
         def adding(blob, *digest):
-            if self._in_blobs and rng.random() < self.often and replica.work:
+            if replica.work and self._spoils((number.round, number.view, len(blob))):
                 return add(self.changed_numbers(blob, world.views_of(replica.work)))
             return add(blob, *digest)
 
-        replica.board.say, replica.blobs.add = lying, adding
+        replica.gossip.say, replica.blobs.add = lying, adding
 
     def _on_the_wire(self, process, neighbour, kind, content, payload):
         if kind == m.SAY:

@@ -20,8 +20,8 @@ def serve(pipe, config, update, trick=None, timeout=30, linked=False, **options)
     if trick:
         getattr(tricks, trick)()
     with Peer(config, timeout=timeout, **options) as peer:
-        board, ports = peer._driver.replica.board, peer._driver.ports
-        while linked and not all(board.is_live(ports.me, k) for k in ports.graph[ports.me]):
+        gossip, ports = peer._driver.replica.gossip, peer._driver.ports
+        while linked and not all(gossip.is_live(ports.me, k) for k in ports.graph[ports.me]):
             time.sleep(0.05)
         pipe.send("ready")
         while pipe.recv():

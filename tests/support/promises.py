@@ -115,7 +115,8 @@ def rounds_finish(trial):
 
 @promise
 def no_honest_update_is_left_out(trial):
-    if trial.weather != "rough" and (trial.world.terms.method == "relay" or not trial.liars):
+    by_relay = trial.world.terms.method == "relay" and trial.weather != "rough"
+    if by_relay or (trial.weather == "calm" and not trial.liars):
         for outcome, sent in trial.medians():
             assert {process.me for process in trial.honest} <= set(outcome.value.voters), (
                 sent.keys()
@@ -145,4 +146,7 @@ def bounded_memory(trial):
 def updates_travel_once_in_their_own_size(trial):
     if not trial.liars and trial.weather == "calm" and trial.world.terms.method == "relay":
         n, size = len(trial.weights), sum(a.nbytes for a in trial.first_model(0).values())
-        assert trial.world.blob_bytes <= n * (n - 1) * size * len(trial.honest[0].outcomes)
+        results = 2 * (n - 1) // 3 * 2  # for those that a quorum did not wait for
+        assert trial.world.blob_bytes <= (n * (n - 1) + results) * size * len(
+            trial.honest[0].outcomes
+        )

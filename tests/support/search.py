@@ -17,10 +17,10 @@ import numpy as np
 
 from fl_geomedian.checks.arrays import BFLOAT16, widen
 from fl_geomedian.files.stored import rounded
+from fl_geomedian.network import arithmetic
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol import pds
-from fl_geomedian.network.protocol.council import Council
-from fl_geomedian.network.survey import bearable
+from fl_geomedian.network.protocol.validators import ValidatorSet
+from fl_geomedian.network.resilience import bearable
 from tests.support.mutations import Liar
 from tests.support.promises import PROMISES
 from tests.support.simulation import TIMEOUT, Outcome, Simulation
@@ -51,14 +51,17 @@ class Trial:
         self.weather = rng.choice(["calm"] * 5 + ["rough"] * 4 + ["slow"])
         self.trains, self.dtypes = rng.random() < 0.6, rng.choice(_DTYPES)
         self.rounds = rng.choice([1, 2] if not terms.get("method") else [1, 1, 2]) + self.trains
-        self.step, self.pretrained = rng.choice([1, 1, 1e-4]), rng.random() < 0.5
+        self.step, self.pretrained = rng.choice([1, 1e-4]), rng.random() < 0.5
         deadline = TIMEOUT * (200 if self.weather == "slow" else 10)
-        options = {"council": Council(self.weights, f), "deadline": deadline, **terms}
+        options = {"validators": ValidatorSet(self.weights, f), "deadline": deadline, **terms}
         self.world = Simulation(graph, f, seed=seed, **options)
         self.sent = defaultdict(dict)  # the honest updates, by the result that they follow
-        self.liars = rng.sample(range(n), f) if rng.random() < 0.85 else []
+        leaders = [(self.trains + view) % n for view in range(f)]  # of the first median
+        self.liars = rng.choice([leaders] * 4 + [rng.sample(range(n), f)] * 3 + [[]])
         self.silent, self._faces = rng.random() < 0.04, {}
-        with patch.object(pds, "LONG", rng.choice([0, 99, 99, 99])):  # short sums are quicker
+        with patch.object(
+            arithmetic, "LONG", rng.choice([0, 99, 99, 99])
+        ):  # short sums are quicker
             earlier = self.liars and rng.random() < 0.02 and self._earlier_run(graph, f, options)
             self.honest = [self._add_honest(k) for k in range(n) if k not in self.liars]
             for liar in self.liars:
@@ -134,9 +137,10 @@ class Trial:
         return owner
 
     def _weights(self, graph, f):
-        """Equal, or any under which `peer check` says that rounds finish with f faulty."""
+        """Equal, or any of which `peer init` does not warn."""
         weights = tuple(self.rng.choice([1.0, 1.0, 2.0, 2.5, 4.0]) for _ in graph)
-        sound = Council(weights, f).outvote(graph) and bearable(graph, Council(weights, f))[0] == f
+        validators = ValidatorSet(weights, f)
+        sound = validators.outvote(graph) and not bearable(graph, validators, "abcdefg")[1]
         return weights if sound and self.rng.random() < 0.4 else (1.0,) * len(graph)
 
     def _earlier_run(self, graph, f, options):
@@ -212,6 +216,8 @@ if __name__ == "__main__":
             print(trial, broken, flush=True)
     if len(seeds) == 1:
         for process in trial.honest:
-            print(f"peer-{process.me}:", *process.log, *process.errors, sep="\n  ")
+            print(
+                f"peer-{process.me}:", *process.votes_log, *process.log, *process.errors, sep="\n  "
+            )
     print(f"{failed} of {len(seeds)} schedules broke a promise")
     sys.exit(bool(failed))

@@ -10,19 +10,24 @@ import traceback
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
+
+import numpy as np
 
 from fl_geomedian.network import RoundFailed
 from fl_geomedian.network.protocol import calls
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol.council import Council
 from fl_geomedian.network.protocol.ledger import Ledger
+from fl_geomedian.network.protocol.parsing import Parser, longest_message
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.protocol.replica import Replica
+from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.terms import Terms
+from fl_geomedian.network.transport.frames import CHUNK
 
 TIMEOUT = 10.0
+_parser = cache(Parser)
 
 
 def signature(signer, text):
@@ -30,7 +35,11 @@ def signature(signer, text):
 
 
 def signed(world, statement):
-    return statement._replace(signature=signature(statement.signer, statement.text))
+    return statement._replace(signature=signature(statement.signer, world.scope + statement.text))
+
+
+def _floats(blob):
+    return blob[: len(blob) // 4 * 4].view("<f4")
 
 
 class Keys:
@@ -101,27 +110,30 @@ class Process:
     errors: list = field(default_factory=list)
     crashes: list = field(default_factory=list)
     votes: dict = field(default_factory=lambda: defaultdict(set))
+    votes_log: list = field(default_factory=list)
     most_blobs: int = 0
 
 
 class Simulation:
     """A link is a queue each way. `delay` gives seconds for a sender, receiver and kind."""
 
-    def __init__(self, graph, tolerate, *, seed=0, council=None, deadline=20 * TIMEOUT, **terms):
+    def __init__(self, graph, tolerate, *, seed=0, validators=None, deadline=20 * TIMEOUT, **terms):
         self.graph, self.rng, self.now = graph, random.Random(seed), 0.0
-        self.council = council or Council((1.0,) * len(graph), tolerate)
+        self.validators = validators or ValidatorSet((1.0,) * len(graph), tolerate)
         self.terms, self.deadline = Terms(**{"method": "relay", **terms}), deadline
         self.delay = lambda sender, receiver, kind: 0.05
         self.bandwidth = math.inf  # of a link, for blobs: in a real model, they outweigh the rest
         self.blob_bytes, self._cut = 0, {}
-        self.longest = (1 << 20) + m.longest_message(len(graph), graph.number_of_edges())
+        self.longest = CHUNK + longest_message(len(graph))
+        self.scope = b"network %d" % seed
         self.lag = 0.0  # from an event until its peer acts
         self.may_link = lambda one, other: True
         self.processes, self._events, self._order = [], [], itertools.count()
-        self._links, self._reader = {}, m.Reader(len(graph))
+        self._links, self._parser = {}, _parser(len(graph))
 
     def add(self, me, owner, start=0.0, **traits):
         process = Process(me, owner, **traits)
+        process.world = self
         process.disk, process.due = Disk(partial(self._burn, process)), False
         self.processes.append(process)
         self.at(start, self.start, process)
@@ -144,12 +156,16 @@ class Simulation:
     @staticmethod
     def views_of(work):
         """A function that gives the arrays in a blob."""
-        return lambda blob: work.update.arrays(blob) if len(blob) == len(work.own) else []
+        layouts = {one.size: one for one in (work.update, work.arithmetic.compact)}
+        return lambda blob: (
+            layouts[len(blob)].arrays(blob) if len(blob) in layouts else [_floats(blob)]
+        )
 
     def start(self, process):
         me, names = process.me, [f"peer-{k}" for k in range(len(self.graph))]
-        outside = Keys(me, self.rng), process.disk, partial(self._send, process), process.log.append
-        ports = Ports(me, names, self.graph, self.council, "", TIMEOUT, *outside)
+        shared = names, self.graph, self.validators, "", self.scope, TIMEOUT
+        outside = Keys(me, self.rng), process.disk, partial(self._send, process)
+        ports = Ports(me, *shared, *outside, process.log.append, process.votes_log.append)
         process.replica = replica = Replica(ports, Ledger(ports))
         if process.corrupt:
             process.corrupt(process, replica)
@@ -209,7 +225,14 @@ class Simulation:
                 begins = max(link["free"], self.now + self.delay(sender, receiver, kind))
                 link["free"] = begins + size / self.bandwidth
                 self.blob_bytes += size
+                for time in np.arange(begins, link["free"], TIMEOUT / 8):
+                    self.at(time, self._moving, sender, receiver, link)
                 self.at(link["free"], self._deliver, sender, receiver, link, *message)
+
+    def _moving(self, sender, receiver, link):
+        if self._links.get((sender, receiver)) is link:
+            self._act(sender, link["ends"][0], "moving", receiver.me)
+            self._act(receiver, link["ends"][1], "moving", sender.me)
 
     def _deliver(self, sender, receiver, link, kind, content, payload):
         if self._links.get((sender, receiver)) is not link:
@@ -220,7 +243,7 @@ class Simulation:
                 if len(data := m.encode(kind, content)) > self.longest:
                     raise m.BadMessage("its message is too large")
                 if sender.alter or kind == m.DECIDED:
-                    kind, content = self._reader.message(data)
+                    kind, content = self._parser.message(data)
         except m.BadMessage as fault:
             self._act(receiver, replica, "complain", sender.me, str(fault))
             self._cut[sender, receiver] = self.now + TIMEOUT
@@ -241,7 +264,7 @@ class Simulation:
     def act(self, process, replica, event):
         if process.replica is not replica:
             return
-        replica.now = replica.board.now = self.now
+        replica.now = replica.gossip.now = self.now
         try:
             event()
         except Crash:
@@ -298,9 +321,12 @@ class Simulation:
             return
         if not isinstance(order, tuple):
             return self.at(self.now + order, self._resume, process, replica, None)
-        work, process.begun = Work(order[1], order[0], self.terms, replica.ports), self.now
+        work, process.begun = (
+            Work(order[1], order[0], self.terms, replica.ports, self.deadline),
+            self.now,
+        )
         if process.bend:
             process.bend(work)
         advance = partial(calls.advance, trained_from=process.model)
         call = {m.MEDIAN: calls.aggregate, m.FIRST: calls.join, m.MODEL: advance}[order[0]]
-        self._event(process, replica, "begin", work, call(replica, work, self.deadline))
+        self._event(process, replica, "begin", work, call(replica, work))

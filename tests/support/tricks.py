@@ -3,9 +3,14 @@
 import itertools
 import os
 import signal
+import struct
 
 from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.transport.frames import header_of
+from fl_geomedian.network.transport.greeting import greeting
 from fl_geomedian.network.transport.links import Links
+
+NAME = m.BlobId("ab" * 32, 8)
 
 
 def _at_its_vote(number):
@@ -28,15 +33,15 @@ def frozen():
 
 
 def _streaming(messages):
-    Links._serve = lambda *_: iter(messages)
+    Links._write = lambda self, *_: itertools.chain([greeting(self._config)], messages)
 
 
 def forged_size():
-    _streaming([(2**50).to_bytes(8) + m.encode(m.BLOB, "ab"), b"short"])
+    _streaming([header_of(m.BLOB, NAME, range(2**50)) + b"short"])
 
 
 def malformed():
-    _streaming([bytes(8) + b"\x80\x04not json"])
+    _streaming([struct.pack("<QQ", 10, 0) + b"\x80\x04not json"])
 
 
 def oversize():
@@ -49,4 +54,5 @@ def pulse_flood():
 
 def message_flood():
     """Well-formed and large, as fast as they will go."""
-    _streaming(itertools.repeat(bytes(8) + m.encode(m.HAVE, "ab") + b" " * (1 << 19)))
+    text = m.encode(m.HAVE, NAME) + b" " * (1 << 19)
+    _streaming(itertools.repeat(struct.pack("<QQ", len(text), 0) + text))

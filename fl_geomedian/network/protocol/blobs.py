@@ -1,4 +1,4 @@
-"""Updates and results, fetched by their digests from whichever neighbour delivers."""
+"""Updates and results, fetched by digest and size from whichever neighbour delivers."""
 
 import hashlib
 import math
@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.network.protocol.messages import BLOB, GET, HAVE, BadMessage
+from fl_geomedian.network.protocol.messages import BLOB, GET, HAVE, BadMessage, BlobId
 from fl_geomedian.network.protocol.ports import Ports
 
-# A blob's size, and the neighbour that told of it. That one is asked at once, and answers when it
-# has the blob itself, so that a blob follows its statement closely.
-Wish = tuple[int, int | None]
+# With the neighbour that told of each. That one is asked at once, and answers when it has the blob
+# itself, so that a blob follows its statement closely.
+WantList = dict[BlobId, int | None]
 
 
 def digest_of_blob(blob: Array) -> str:
@@ -19,11 +19,11 @@ def digest_of_blob(blob: Array) -> str:
     return hashlib.sha256(blob.data).hexdigest()
 
 
-class _Recent(dict[str, bool]):
-    """Digests from a neighbour, of which the oldest are forgotten."""
+class _Recent(dict[BlobId, None]):
+    """Names from a neighbour, of which the oldest are forgotten."""
 
-    def add(self, digest: str, most: int) -> None:
-        self[digest] = True
+    def add(self, name: BlobId, most: int) -> None:
+        self[name] = None
         if len(self) > most:
             del self[next(iter(self))]
 
@@ -32,72 +32,89 @@ class Blobs:
     """Nothing is taken that was not asked for. A slow neighbour is passed over, and never cut."""
 
     def __init__(self, ports: Ports) -> None:
-        self._ports, self._most = ports, 4 * ports.council.n + 16
-        self.held: dict[str, Array] = {}
-        self._wishes: Mapping[str, Wish] = {}
-        self._asked: defaultdict[str, dict[int, float]] = defaultdict(dict)
+        self._ports, self._most = ports, 4 * ports.validators.n + 16
+        self.span = 0.0  # of the present call
+        self.held: dict[BlobId, Array] = {}
+        self._wanted: Mapping[BlobId, int | None] = {}
+        self._asked: defaultdict[BlobId, set[int]] = defaultdict(set)
+        self._other_holder_since: dict[BlobId, float] = {}
         self._offers: defaultdict[int, _Recent] = defaultdict(_Recent)
         self._requests: defaultdict[int, _Recent] = defaultdict(_Recent)  # not yet answered
-        self._served: defaultdict[str, dict[int, float]] = defaultdict(dict)
+        self._served: defaultdict[BlobId, dict[int, float]] = defaultdict(dict)
 
-    def add(self, blob: Array, digest: str = "") -> str:
-        """Hold a blob, and serve it. Return its digest."""
-        digest = digest or digest_of_blob(blob)
-        if digest not in self.held:
-            self.held[digest] = blob
+    def add(self, blob: Array, digest: str = "") -> BlobId:
+        """Hold a blob, and serve it."""
+        name = BlobId(digest or digest_of_blob(blob), len(blob))
+        if name not in self.held:
+            self.held[name] = blob
             for neighbour in self._ports.graph[self._ports.me]:
-                self._ports.send(neighbour, HAVE, digest, None)
-        return digest
+                self._ports.send(neighbour, HAVE, name, None)
+        return name
 
-    def is_at(self, neighbour: int, digest: str) -> bool:
+    def find(self, digest: str) -> BlobId | None:
+        """Only for the blobs of a value that a quorum has checked, sizes included."""
+        return next((name for name in self.held if name.digest == digest), None)
+
+    def is_at(self, neighbour: int, name: BlobId) -> bool:
         """Whether a neighbour has said that it holds a blob."""
-        return digest in self._offers[neighbour]
+        return name in self._offers[neighbour]
 
-    def hear(self, neighbour: int, kind: str, digest: str, blob: Array | None) -> None:
+    def hear(self, neighbour: int, kind: str, name: BlobId, blob: Array | None) -> None:
         """Take an offer, a request or a blob. Raises `BadMessage` for a false blob."""
         if kind == HAVE:
-            self._offers[neighbour].add(digest, self._most)
+            self._offers[neighbour].add(name, self._most)
         elif kind == GET:
-            self._requests[neighbour].add(digest, self._most)
-        elif kind == BLOB and blob is not None and digest in self._wishes:
-            if digest in self.held:
-                return
-            if len(blob) != self._wishes[digest][0] or digest_of_blob(blob) != digest:
+            self._requests[neighbour].add(name, self._most)
+        elif blob is not None and name in self._wanted and name not in self.held:
+            if name != (digest_of_blob(blob), len(blob)):
                 raise BadMessage("it sent an update that does not match its digest")
-            self.add(blob, digest)
+            self.add(blob, name.digest)
 
     def repeat(self, neighbour: int) -> None:
         """Start again with a neighbour, since messages to or from it may have been lost."""
         for asked in self._asked.values():
-            asked.pop(neighbour, None)
-        for digest in self.held:
-            self._ports.send(neighbour, HAVE, digest, None)
+            asked.discard(neighbour)
+        for name in self.held:
+            self._ports.send(neighbour, HAVE, name, None)
 
     def pursue(
-        self, wishes: Mapping[str, Wish], kept: Collection[str], up: Collection[int], now: float
+        self, wanted: WantList, kept: Collection[str], heard: Mapping[int, float], now: float
     ) -> None:
-        """Answer requests, ask for missing wishes, and let go of all but wishes and the `kept`."""
-        self._wishes = wishes
+        """Answer requests, ask for what is wanted, and let go of all else but the digests `kept`.
+
+        `heard` gives the neighbours that are up, and when bytes of a blob last moved on each link.
+        """
+        self._wanted = wanted
         self._serve(now)
-        for digest in [d for d in {*self.held, *self._asked} if d not in wishes and d not in kept]:
-            self.held.pop(digest, None)
-            self._asked.pop(digest, None)
-            self._served.pop(digest, None)
-        for digest in [d for d in wishes if d not in self.held]:
-            asked, teller = self._asked[digest], wishes[digest][1]
-            if any(k in up and now < at + self._ports.timeout / 4 for k, at in asked.items()):
-                continue
-            holders = [k for k in up if k not in asked and self.is_at(k, digest)]
-            first = [teller] if teller is not None and teller in up and not asked else []
-            for neighbour in (holders + first)[:1] if teller not in holders else [teller]:
-                asked[neighbour] = now
-                self._ports.send(neighbour, GET, digest, None)
+        for name in {*self.held, *self._asked} - wanted.keys():
+            if name.digest not in kept:
+                for book in (self.held, self._asked, self._served, self._other_holder_since):
+                    book.pop(name, None)
+        for name in wanted:
+            if name not in self.held and (source := self._source(name, heard, now)) is not None:
+                self._asked[name].add(source)
+                self._other_holder_since.pop(name, None)
+                self._ports.send(source, GET, name, None)
+
+    def _source(self, name: BlobId, heard: Mapping[int, float], now: float) -> int | None:
+        """Whom to ask now. A neighbour that sends is given longer, but a trickle must not block."""
+        asked, teller, timeout = self._asked[name], self._wanted[name], self._ports.timeout
+        holders = [k for k in heard if k not in asked and self.is_at(k, name)]
+        if not (pending := asked & heard.keys()):
+            ready = teller in holders or (teller in heard and not asked and not holders)
+            return teller if ready else next(iter(holders), None)
+        if not holders:
+            return None
+        waited = now - self._other_holder_since.setdefault(name, now)
+        sending = any(now < heard[k] + timeout / 4 for k in pending)
+        longest = self.span / 4 / (self._ports.validators.tolerate + 1)
+        return holders[0] if waited >= max(timeout / 4, longest if sending else 0) else None
 
     def _serve(self, now: float) -> None:
         """A neighbour may have let go of a blob and need it again, but must wait a little."""
         for neighbour, requests in self._requests.items():
-            for digest in [digest for digest in requests if digest in self.held]:
-                if now >= self._served[digest].get(neighbour, -math.inf) + self._ports.timeout / 4:
-                    del requests[digest]
-                    self._served[digest][neighbour] = now
-                    self._ports.send(neighbour, BLOB, digest, self.held[digest])
+            for name in [name for name in requests if name in self.held]:
+                if now >= self._served[name].get(neighbour, -math.inf) + self._ports.timeout / 4:
+                    del requests[name]
+                    self._served[name][neighbour] = now
+                    self._ports.send(neighbour, BLOB, name, self.held[name])

@@ -1,9 +1,10 @@
 """What a peer must remember across a restart, so that it never votes against its own word."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.network.protocol.messages import Certificate, Reader, Value
+from fl_geomedian.network.protocol.messages import QuorumCertificate, Value
+from fl_geomedian.network.protocol.parsing import Parser
 from fl_geomedian.network.protocol.ports import Ports
 
 
@@ -32,7 +33,7 @@ class Ledger:
 
     def __init__(self, ports: Ports, first_round: int = 0, inherited: Value | None = None) -> None:
         self._storage, self._inherited = ports.storage, inherited
-        stored, read = ports.storage.read(), Reader(ports.council.n).certificate
+        stored, read = ports.storage.read(), Parser(ports.validators.n).certificate
         stored = stored if stored and stored["next"] >= first_round else {"next": first_round}
         self.round: int = stored["next"]
         self.attempt: int = stored.get("attempt", -1)
@@ -40,6 +41,8 @@ class Ledger:
         self.offered: str = stored.get("offered", "")
         self.offered_since: int = stored.get("offered_since", 0)
         self.decision, self.lock = read(stored.get("decision")), read(stored.get("lock"))
+        if self.round == first_round:  # peers that lack that decision build on `inherited`
+            self.decision = None
 
     @property
     def last(self) -> Value | None:
@@ -47,7 +50,7 @@ class Ledger:
         return self.decision.value if self.decision else self._inherited
 
     def next_attempt(self, update: str = "") -> int:
-        """The number for another entry in this round, with its update's digest if it has one."""
+        """The number for another submission in this round, given its update's digest if any."""
         self.attempt += 1
         if update and update != self.offered:
             self.offered, self.offered_since = update, self.attempt
@@ -59,23 +62,23 @@ class Ledger:
         self.view = view
         self._store()
 
-    def hold(self, lock: Certificate, blobs: Mapping[str, Array]) -> None:
+    def hold(self, lock: QuorumCertificate, blob_of: Callable[[str], Array]) -> None:
         """Lock a value. Its blobs are kept too, or a network that stopped now could not go on."""
         for digest in blobs_of(lock.value):
-            self._storage.keep(digest, blobs[digest])
+            self._storage.keep(digest, blob_of(digest))
         self.lock = lock
         self._store()
 
-    def turn(self, number: int, decision: Certificate | None) -> None:
+    def turn(self, number: int, decision: QuorumCertificate | None) -> None:
         """Go on to a later round."""
         self.round, self.decision, self.lock = number, decision, None
         self.attempt, self.view, self.offered, self.offered_since = -1, -1, "", 0
         self._store()
 
-    def keep_last(self, blobs: Mapping[str, Array]) -> None:
+    def keep_last(self, blob_of: Callable[[str], Array]) -> None:
         """Keep the last result. Only now is the one before it removed."""
         for digest in blobs_of(self.last):
-            self._storage.keep(digest, blobs[digest])
+            self._storage.keep(digest, blob_of(digest))
         self._storage.prune(blobs_of(self.last) + blobs_of(self.lock and self.lock.value))
 
     def _store(self) -> None:

@@ -1,4 +1,4 @@
-"""The terms of an entry: what all peers of a round must share, and which part of it differs."""
+"""The terms of a submission: what all peers of a round must share, and which part of it differs."""
 
 from dataclasses import astuple, replace
 from functools import lru_cache

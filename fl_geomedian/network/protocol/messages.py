@@ -1,12 +1,11 @@
-"""What peers say to each other, and a strict reader for it. A message is a JSON list."""
+"""What peers say to each other. The annotations are the schema that `parsing.py` holds them to."""
 
 import hashlib
 import json
-import math
-import re
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-# Topics of statements, which are signed and passed on to everyone.
+PROTOCOL = 3
+# Topics of statements, which are signed and gossiped to everyone.
 LINKS, UPDATE, ENTER, PLAN, PROPOSE = "links", "update", "enter", "plan", "propose"
 SHARE, CHECK, PREVOTE, PRECOMMIT = "share", "check", "prevote", "precommit"
 # Kinds of message between neighbours. A blob and a step are followed by raw bytes.
@@ -14,10 +13,12 @@ SAY, DECIDED, HAVE, GET, BLOB, STEP, SYNC = "say", "decided", "have", "get", "bl
 # Kinds of round: the median of updates, the first model, and each model after it.
 MEDIAN, FIRST, MODEL = "median", "first", "model"
 
-PROTOCOL = 2
-BATCH = 16  # statements in a message
-_LONGEST_TEXT = 32_768
-_TEXT = re.compile(r"[\w+/=-]*", re.ASCII)
+# Text must match its pattern. A number is finite and not negative. A tuple of any length has at
+# most an item for each peer, or as many as its annotation says.
+PeerId = Annotated[int, "peer"]
+PeerIds = Annotated[tuple[PeerId, ...], "ascending"]
+Digest = Annotated[str, "([0-9a-f]{64})?"]
+Signature = Annotated[str, "([0-9a-f]{2}){0,72}"]
 
 
 class BadMessage(Exception):
@@ -29,176 +30,143 @@ def digest_of(thing: Any) -> str:
     return hashlib.sha256(json.dumps(thing).encode()).hexdigest()
 
 
-class Statement(NamedTuple):
-    """A signed claim. One of a higher `view` replaces its signer's last on that topic."""
-
-    signer: int
-    round: int
-    topic: str
-    view: int
-    body: Any
-    signature: str = ""
-
-    @property
-    def text(self) -> bytes:
-        """What is signed."""
-        return json.dumps(self[:5]).encode()
-
-
-class Links(NamedTuple):
-    """The neighbours that a peer hears."""
-
-    up: tuple[int, ...]
-    inherited: int  # its next round by a count that no certificate backs, or zero
-    settings: str  # a digest of its config
-
-
-class Entry(NamedTuple):
-    """A peer's update for a round. With empty `terms`, it has withdrawn."""
-
-    terms: str  # a digest of all that must be the same at every peer, the last result included
-    blob: str = ""  # a digest of what is relayed
-    whole: bool = False  # that is the whole update, and not only the entries outside the distance
-    finite: bool = False
-    reach: float = 0.0  # its length, and its largest value
-    peak: float = 0.0
-    since: int = 0  # the first of its attempts that held this update
-
-
-class Value(NamedTuple):
-    """What a round decides. With no `voters`, that it gives no result."""
-
-    previous: str  # the `name` of the last round's value
-    layout: str
-    kind: str
-    result: str  # digests of blobs
-    memory: str
-    submitted: tuple[int, ...]
-    voters: tuple[int, ...]
-    converged: bool
-    weak: bool = False  # a bare majority is enough for it
-
-    @property
-    def name(self) -> str:
-        """Of its content, whether weak or not."""
-        return digest_of(self[:-1])
-
-
-class Certificate(NamedTuple):
-    """Enough peers' votes for a value in one view: prevotes lock it, and precommits decide it."""
-
-    round: int
-    view: int
-    value: Value
-    votes: tuple[tuple[int, str], ...]
-
-
-class Entering(NamedTuple):
-    """A peer is ready for a view."""
-
-    attempt: int  # the view of its entry
-    commitment: str  # to its share of a seed
-    step: int  # the step of PDS at which the last view left it waiting, and for whom
-    silent: tuple[int, ...]
-    lock: Certificate | None
-
-
-class Plan(NamedTuple):
-    """Who runs PDS in a view, and over which links."""
-
-    entries: tuple[Statement, ...]
-    commitments: tuple[str, ...]
-    edges: tuple[tuple[int, int], ...]
-
-
-class Proposal(NamedTuple):
-    """A leader's value, with the entries that it follows from or the votes that have locked it."""
-
-    value: Value
-    entries: tuple[Statement, ...] = ()
-    lock: Certificate | None = None
-
-
-class Check(NamedTuple):
-    """A peer's distance from a proposed result, and a sketch of the direction."""
-
-    subject: str  # a digest of the value and the seed
-    distance: float
-    sketch: str
-
-
-class Reader:
-    """Checks every type and size in what a network of `n` peers may send."""
-
-    def __init__(self, n: int) -> None:
-        self._n, peers = n, ["peer"]
-        entry = Entry, str, str, bool, bool, float, float, int
-        entries = [(Statement, "peer", int, str, int, entry, str)]
-        value = Value, str, str, str, str, str, peers, peers, bool, bool
-        self._certificate = certificate = Certificate, int, int, value, [(tuple, "peer", str)]
-        self._bodies: dict[str, Any] = {
-            LINKS: (Links, peers, int, str),
-            UPDATE: entry,
-            ENTER: (Entering, int, str, int, peers, {"maybe": certificate}),
-            PLAN: (Plan, entries, [str], {"many": (tuple, "peer", "peer")}),
-            PROPOSE: (Proposal, value, entries, {"maybe": certificate}),
-            CHECK: (Check, str, float, str),
-            **dict.fromkeys([SHARE, PREVOTE, PRECOMMIT], str),
-        }
-        self._messages: dict[str, Any] = {
-            SAY: {"many": "statement"},
-            DECIDED: certificate,
-            STEP: (tuple, int, int, int),
-            SYNC: int,
-            **dict.fromkeys([HAVE, GET, BLOB], str),
-        }
-
-    def message(self, data: bytes) -> tuple[str, Any]:
-        """A message's kind and content. Raises `BadMessage` and nothing else."""
-        try:
-            protocol, kind, content = json.loads(data)
-            if protocol != PROTOCOL:
-                raise BadMessage("it speaks another version of the protocol")
-            return kind, self._read(content, self._messages[kind])
-        except (ValueError, TypeError, KeyError, RecursionError) as error:
-            raise BadMessage("its message is malformed") from error
-
-    def certificate(self, stored: Any) -> Certificate | None:
-        """From a ledger. Raises `ValueError`."""
-        return self._read(stored, {"maybe": self._certificate})  # type: ignore[no-any-return]
-
-    def _read(self, item: Any, form: Any) -> Any:
-        if form == "statement" and type(item) is list and len(item) == 6:
-            form = Statement, "peer", int, str, int, self._bodies[item[2]], str
-        if isinstance(form, dict) and "maybe" in form:
-            return None if item is None else self._read(item, form["maybe"])
-        if isinstance(form, tuple) and type(item) is list:
-            parts = [self._read(*pair) for pair in zip(item, form[1:], strict=True)]
-            return tuple(parts) if form[0] is tuple else form[0](*parts)
-        if isinstance(form, list | dict) and type(item) is list:
-            inner, most = (
-                (form[0], self._n) if isinstance(form, list) else (form["many"], self._n**2 + BATCH)
-            )
-            if len(item) <= most:
-                return tuple(self._read(one, inner) for one in item)
-        if form == "peer" and type(item) is int and 0 <= item < self._n:
-            return item
-        if type(item) is form and _is_plain(item):
-            return item
-        raise ValueError
-
-
-def _is_plain(item: Any) -> bool:
-    if isinstance(item, str):
-        return len(item) <= _LONGEST_TEXT and _TEXT.fullmatch(item) is not None
-    return bool(0 <= item < (math.inf if isinstance(item, float) else 2**53))
-
-
 def encode(kind: str, content: Any) -> bytes:
     """The bytes of a message."""
     return json.dumps([PROTOCOL, kind, content], separators=(",", ":")).encode()
 
 
-def longest_message(n: int, edges: int) -> int:
-    """In bytes, that an honest peer can need."""
-    return BATCH * (2 * _LONGEST_TEXT + 1000 * n + 12 * edges)
+class BlobId(NamedTuple):
+    """A size is part of the name, so that no one can pass a blob off as one of another size."""
+
+    digest: Digest
+    size: int
+
+
+class Statement(NamedTuple):
+    """A signed claim. One of a higher `view` replaces its signer's last on that topic."""
+
+    signer: PeerId
+    round: int
+    topic: str
+    view: int
+    body: Any  # by its topic, as in `BODIES`
+    signature: Signature = ""
+
+    @property
+    def text(self) -> bytes:
+        """What is signed, after the network's scope."""
+        return json.dumps(self[:5]).encode()
+
+
+Updates = Annotated[tuple[Statement, ...], UPDATE]  # by ascending signer
+
+
+class Links(NamedTuple):
+    """The neighbours that a peer hears."""
+
+    up: PeerIds
+    inherited: int  # its next round by a ledger of format 1, which holds no proof, or zero
+
+
+class Submission(NamedTuple):
+    """A peer's update for a round. Its statement's view counts the peer's attempts.
+
+    With empty `terms`, the peer has none in at present, but is to be expected.
+    """
+
+    terms: Annotated[str, "([0-9a-f]{64}(-[0-9a-f]{6}){6})?"]  # see `matching.py`
+    blob: Digest = ""  # of what is relayed
+    whole: bool = False  # that is the whole update, and not only the arrays outside the distance
+    finite: bool = False
+    reach: float = 0.0  # its length, and its largest value
+    peak: float = 0.0
+    since: int = 0  # the first attempt that held this update
+
+
+class Value(NamedTuple):
+    """What a round decides. With no `voters`, that it gives no result."""
+
+    previous: Digest  # the `name` of the last round's value
+    layout: Digest
+    kind: Annotated[str, f"{MEDIAN}|{FIRST}|{MODEL}"]
+    result: Digest
+    memory: Digest  # the filter's
+    submitted: PeerIds
+    voters: PeerIds
+    converged: bool
+    weak: bool = False  # a bare majority is enough for it
+    attempts: tuple[int, ...] = ()  # of the submissions. Ledgers of format 2 lack them
+
+    @property
+    def name(self) -> str:
+        """Of its content, whether weak or not."""
+        return digest_of([*self[:8], *self.attempts])
+
+    @property
+    def vote(self) -> str:
+        """The body of a prevote or precommit for it."""
+        return digest_of([*self[:9], *self.attempts])
+
+
+class QuorumCertificate(NamedTuple):
+    """A quorum's votes for a value in one view: prevotes lock it, and precommits decide it."""
+
+    round: int
+    view: int
+    value: Value
+    votes: tuple[tuple[PeerId, Signature], ...]
+
+
+class NewView(NamedTuple):
+    """A peer has entered a view."""
+
+    attempt: int  # of its submission
+    lacking: PeerIds  # whose updates it has ceased to wait for
+    commitment: Digest  # to its share of a seed
+    step: int  # the step of PDS at which the last view left it waiting, and for whom
+    silent: PeerIds
+    lock: QuorumCertificate | None
+
+
+class Plan(NamedTuple):
+    """Who runs PDS in a view, and over which links."""
+
+    updates: Updates
+    commitments: tuple[Digest, ...]
+    edges: Annotated[tuple[tuple[PeerId, PeerId], ...], "pairs"]
+
+
+class Proposal(NamedTuple):
+    """A leader's value, with the updates that it follows from or the prevotes that locked it."""
+
+    value: Value
+    updates: Updates = ()
+    lock: QuorumCertificate | None = None
+
+
+class Check(NamedTuple):
+    """A peer's distance from a proposed result, and a sketch of the direction."""
+
+    subject: Digest  # of the value and the seed
+    distance: float
+    sketch: Annotated[str, "[0-9A-Za-z+/=]{0,21848}"]  # 4,096 float32 in base 64
+
+
+BODIES: dict[str, Any] = {
+    LINKS: Links,
+    UPDATE: Submission,
+    ENTER: NewView,
+    PLAN: Plan,
+    PROPOSE: Proposal,
+    SHARE: Annotated[str, "[0-9a-f]{0,32}"],
+    CHECK: Check,
+    PREVOTE: Digest,
+    PRECOMMIT: Digest,
+}
+CONTENTS: dict[str, Any] = {
+    SAY: Annotated[tuple[Statement, ...], "batch"],
+    DECIDED: QuorumCertificate,
+    STEP: tuple[int, int, int],  # round, view and step
+    SYNC: int,
+    **dict.fromkeys([HAVE, GET, BLOB], BlobId),
+}

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.network.protocol.council import Council
+from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.peers.graphs import Graph
 
 
 class Keys(Protocol):
-    """Signatures that hold for one network and session."""
+    """This peer's key, and the others' public keys."""
 
     def sign(self, text: bytes) -> str:
         """As this peer."""
@@ -48,13 +48,15 @@ class Ports:
     me: int
     names: list[str]
     graph: Graph
-    council: Council
+    validators: ValidatorSet
     settings: str  # a digest of the shared config
+    scope: bytes  # goes under every signature, so that none is good in another network
     timeout: float
     keys: Keys
     storage: Storage
     send: Callable[[int, str, Any, Array | None], None]
     warn: Callable[[str], None]
+    debug: Callable[[str], None]
 
     def named(self, peers: Collection[int]) -> str:
         """For a message."""

@@ -1,19 +1,26 @@
 """The method "relay": each peer gets every update once, and checks the leader's median."""
 
+from collections.abc import Mapping
+
+from fl_geomedian.checks.types import Array
+from fl_geomedian.network.arithmetic import Solved
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol.contest import Contest
-from fl_geomedian.network.protocol.messages import Proposal, Value
-from fl_geomedian.network.protocol.work import Solved
+from fl_geomedian.network.protocol.attempt import Attempt
+from fl_geomedian.network.protocol.messages import Proposal, Statement, Value
+from fl_geomedian.network.protocol.pacemaker import NextView
 from fl_geomedian.peers.stepwise import Waiting
 
 
 class Relay:
-    """A `Method`."""
+    """A `Method`. Its views share `seconds` of the deadline."""
 
-    def __init__(self, contest: Contest) -> None:
-        self._contest, self._replica = contest, contest.replica
-        self._solved: tuple[dict[int, m.Entry], Solved | None] | None = None
-        contest.attendance.submit(*contest.work.entry(contest.last, True, None))
+    def __init__(self, attempt: Attempt, seconds: float) -> None:
+        self._attempt, self._pacemaker = attempt, attempt.pacemaker
+        self._solved: tuple[dict[int, str], Solved | None] | None = None
+        # f lying leaders, an honest one, and one to spare.
+        attempt.pacemaker.budget = seconds / (attempt.ports.validators.tolerate + 2)
+        attempt.pacemaker.must_leave = lambda: False
+        attempt.submissions.submit(*attempt.work.submission(attempt.last, True, None))
 
     def entering(self) -> tuple[str, int, tuple[int, ...]]:
         return "", 0, ()
@@ -25,47 +32,53 @@ class Relay:
         return self
 
     def lead(self) -> Waiting[None]:
-        contest, attendance = self._contest, self._contest.attendance
-        yield from contest.wait(lambda: not attendance.on_their_way(), most=contest.patience / 2)
-        entries = attendance.present()
-        value, _ = self._value({k: said.body for k, said in entries.items()})
-        contest.board.say(m.PROPOSE, contest.view, Proposal(value, tuple(entries.values())))
+        submissions = self._attempt.submissions
+        updates = submissions.present()
+        blobs = {
+            k: own for k, s in updates.items() if (own := submissions.blob(s.body)) is not None
+        }
+        proposal = Proposal(self._value(updates, blobs)[0], tuple(updates.values()))
+        self._attempt.gossip.say(m.PROPOSE, self._pacemaker.view, proposal)
+        yield from ()  # it waits for nothing
 
     def follow(self) -> Waiting[Value]:
-        contest, held = self._contest, self._replica.blobs.held
-        if (said := contest.from_leader(m.PROPOSE)) is None:
-            raise contest.refuse("it runs another method")
+        attempt = self._attempt
+        if not (said := attempt.replica.from_leader(m.PROPOSE, self._pacemaker.view)):
+            raise self._pacemaker.refusal("it runs another method")
         value: Value = said.body.value
-        entries = contest.read_entries(said.body.entries, whole=True)
-        contest.insist_on_all(set(entries), always=not value.voters)
-        yield from contest.wait(lambda: all(entry.blob in held for entry in entries.values()))
-        own, solved = self._value(entries)
-        if (
-            own.name == value.name
-            and own.weak >= value.weak
-            and (own.weak == value.weak or contest.ports.council.outvote(own.voters))
-        ):
+        attempt.insist_on(attempt.submissions.live(), said, always=not value.voters)
+        blobs = yield from attempt.updates_in(said, whole=True)
+        own, solved = self._value({one.signer: one for one in said.body.updates}, blobs)
+        if own.weak and not value.weak and attempt.ports.validators.outvote(own.voters):
+            own = own._replace(weak=False)  # the leader still hopes for a full quorum
+        if value.weak and not own.weak and attempt.submissions.lenient:
+            raise NextView("a full quorum is still in reach")
+        if own == value:
             return value
-        same = own._replace(result=value.result, memory=value.memory, converged=value.converged)
-        if same == value and solved and value.voters and value.result:  # it may round otherwise
-            yield from contest.fetch(value, said)
-            if contest.work.agrees(solved, held[value.result], held.get(value.memory)):
+        same = own._replace(result=value.result, memory=value.memory) == value
+        complete = value.result and bool(value.memory) == bool(own.memory)
+        if solved and value.voters and same and complete:  # another machine may round otherwise
+            found = yield from attempt.fetch(value)
+            if attempt.work.arithmetic.agrees(solved, *found):
                 return value
-        raise contest.refuse("its result is not the median of the updates that it names")
+        raise self._pacemaker.refusal("its result is not the median of the updates that it names")
 
-    def _value(self, entries: dict[int, m.Entry]) -> tuple[Value, Solved | None]:
-        contest, blobs, last = self._contest, self._replica.blobs, self._contest.last
-        if self._solved is None or self._solved[0] != entries:
-            base = blobs.held[last.result] if last and contest.work.kind == m.MODEL else None
-            alike = last and (last.layout, last.kind) == (contest.work.layout, contest.work.kind)
-            memory = blobs.held.get(last.memory) if last and alike else None
-            packs = {k: blobs.held[entry.blob] for k, entry in entries.items()}
-            self._solved = entries, contest.work.solve(packs, base, memory) if packs else None
+    def _value(
+        self, updates: Mapping[int, Statement], blobs: Mapping[int, Array]
+    ) -> tuple[Value, Solved | None]:
+        attempt, replica, last = self._attempt, self._attempt.replica, self._attempt.last
+        digests = {k: one.body.blob for k, one in updates.items()}
+        if self._solved is None or self._solved[0] != digests:
+            alike = last and last.memory and last.kind == attempt.work.kind
+            memory = (
+                replica.blob_of(last.memory) if alike and last and attempt.work.fits(last) else None
+            )
+            self._solved = digests, attempt.work.arithmetic.solve(blobs, attempt.base(), memory)
         if (solved := self._solved[1]) is None:
-            return contest.value(tuple(entries), (), ("", ""), False), None
-        digests = (
-            blobs.add(solved.result),
-            "" if solved.memory is None else blobs.add(solved.memory),
+            return attempt.value(updates, ()), None
+        result, remembered = (
+            "" if blob is None else replica.blobs.add(blob).digest
+            for blob in (solved.result, solved.memory)
         )
-        self._replica.kept |= set(digests)
-        return contest.value(tuple(entries), solved.voters, digests, solved.converged), solved
+        replica.kept |= {result, remembered}
+        return attempt.value(updates, solved.voters, (result, remembered), solved.converged), solved

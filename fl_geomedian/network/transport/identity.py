@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import os
+import re
 from pathlib import Path
 
 from cryptography import x509
@@ -11,11 +12,23 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from fl_geomedian.files.atomic import atomically
+from fl_geomedian.files.text import read_text
 
 # Every certificate carries this host name. A peer is known by its certificate, not by its host.
 TLS_NAME = "peer.invalid"
 _PEM = serialization.Encoding.PEM
 _SIGNATURE = ec.ECDSA(hashes.SHA256())
+_BLOCK = re.compile(r"-----BEGIN ([A-Z ]+)-----(.*?)-----END", re.DOTALL)
+_ALWAYS = [datetime.datetime(year, 1, 1, tzinfo=datetime.UTC) for year in (1970, 2999)]
+
+
+def _tidied(text: str) -> bytes:
+    """PEM from a mail or an editor, which may have indented, quoted or rewrapped it."""
+    if not (found := _BLOCK.search(text[:20_000])):
+        return b""
+    kind, body = found[1], re.sub(r"[\s>]", "", found[2])
+    lines = [body[start : start + 64] for start in range(0, len(body), 64)]
+    return "\n".join([f"-----BEGIN {kind}-----", *lines, f"-----END {kind}-----", ""]).encode()
 
 
 def _subject(key: ec.EllipticCurvePublicKey) -> x509.Name:
@@ -32,15 +45,32 @@ class Certificate:
 
     def __init__(self, pem: bytes, owner: str) -> None:
         try:
-            parsed = x509.load_pem_x509_certificate(pem)
+            parsed = x509.load_pem_x509_certificate(_tidied(pem.decode(errors="replace")))
             key = parsed.public_key()
         except ValueError as error:
-            raise ValueError(f"the certificate of {owner} is not valid PEM") from error
+            raise ValueError(
+                f"the certificate of {owner} is damaged: it is not valid PEM"
+            ) from error
         if not isinstance(key, ec.EllipticCurvePublicKey) or parsed.subject != _subject(key):
             raise ValueError(f"the certificate of {owner} was not made by `peer keygen`")
-        self.key = key
+        try:
+            parsed.verify_directly_issued_by(parsed)
+        except (InvalidSignature, ValueError, TypeError) as error:
+            raise ValueError(f"the certificate of {owner} is damaged: get a new copy") from error
+        self.key, self._dates = key, (parsed.not_valid_before_utc, parsed.not_valid_after_utc)
         self.pem = parsed.public_bytes(_PEM)
         self.fingerprint = str(next(iter(parsed.subject)).value)
+
+    def fault_of_date(self, owner: str) -> str:
+        """Why TLS would refuse it by this machine's clock, or nothing."""
+        (first, last), now = self._dates, datetime.datetime.now(datetime.UTC)
+        if first <= now <= last:
+            return ""
+        return (
+            f"the certificate of {owner} is valid from {first:%Y-%m-%d} to {last:%Y-%m-%d}, and "
+            f"this machine's clock says {now:%Y-%m-%d}. If that is right, {owner} needs a new key "
+            "from `peer keygen`"
+        )
 
     def signed(self, message: bytes, signature: bytes) -> bool:
         """Say whether this peer signed `message`."""
@@ -59,13 +89,18 @@ class PrivateKey:
             raise ValueError(f"there is no key {path}: put peer.toml beside this peer's key")
         if os.name == "posix" and path.stat().st_mode & 0o077:
             raise ValueError(f"others can read the private key {path}: run chmod 600 on it")
-        self.pem = path.read_bytes()
+        self.pem = _tidied(read_text(path, errors="replace"))
         try:
             key = serialization.load_pem_private_key(self.pem, password=None)
         except (ValueError, TypeError) as error:
-            raise ValueError(f"{path} is not an unencrypted private key in PEM") from error
+            raise ValueError(
+                f"{path} is damaged, or is not an unencrypted private key in PEM"
+            ) from error
         if not isinstance(key, ec.EllipticCurvePrivateKey) or key.public_key() != certificate.key:
-            raise ValueError(f"the key {path} does not belong to this peer's certificate")
+            raise ValueError(
+                f"the key {path} does not belong to this peer's certificate: if the key was "
+                "replaced, both key.pem and peer.toml must be the new ones"
+            )
         self._key = key
 
     def sign(self, message: bytes) -> bytes:
@@ -77,12 +112,12 @@ def create_identity(key_path: Path) -> Certificate:
     """Write a new private key, with mode 600, and return its certificate."""
     if key_path.exists():
         raise FileExistsError(f"{key_path} exists, and a key is never overwritten")
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    key = ec.generate_private_key(ec.SECP256R1())
     subject = _subject(key.public_key())
     certificate = (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - datetime.timedelta(days=2))
-        .not_valid_after(now + datetime.timedelta(days=36500))
+        .not_valid_before(_ALWAYS[0])  # it is pinned, so dates would only make clocks matter
+        .not_valid_after(_ALWAYS[1])
         .add_extension(x509.SubjectAlternativeName([x509.DNSName(TLS_NAME)]), critical=False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .sign(key, hashes.SHA256())

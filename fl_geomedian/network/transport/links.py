@@ -1,8 +1,8 @@
 """A stream from each neighbour and one to it, kept up for the life of a peer.
 
-A peer dials its neighbours and reads, so none can push more at it than it has taken. Each message
-is one gRPC message, and any bytes that belong to it follow in chunks. An empty one means "still
-here", which also keeps firewalls from forgetting the connection.
+A peer dials each neighbour and listens to it. One that takes no inbound connections also speaks
+over the connection that it has dialled. Either way the reader sets the pace, so no one can push
+more at a peer than it has taken. A pulse on each stream keeps firewalls from forgetting it.
 """
 
 import threading
@@ -10,56 +10,66 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import grpc
-import numpy as np
 
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.config import PeerConfig
-from fl_geomedian.network.protocol.messages import BadMessage, Reader, encode
-from fl_geomedian.network.transport.tls import CHUNK, Call, Channel, start_server
+from fl_geomedian.network.protocol.messages import BadMessage
+from fl_geomedian.network.protocol.parsing import Parser
+from fl_geomedian.network.transport import frames
+from fl_geomedian.network.transport.greeting import OTHER_RELEASE, difference, greeting
+from fl_geomedian.network.transport.tls import Call, Channel, start_server
 
 _UNREAD = 4  # messages from one neighbour that may wait for the protocol
 _BACKLOG = 20_000  # messages for a neighbour, beyond which it is made to start again
 _PULSES_A_SECOND = 200  # far above any honest rate
-_SIZE = 8  # bytes in front of a message: how many follow it
 Report = Callable[..., None]  # gets the name of a replica's method, and its arguments
 
 
 class Links:
-    """Reports "opened", "linked", "heard" and "complain". Call `taken` for each message heard."""
+    """Reports "opened", "linked", "moving", "heard" and "complain". Call `taken` for each heard."""
 
     def __init__(
         self, config: PeerConfig, timeout: float, report: Report, largest: Callable[[], int]
     ) -> None:
         self.bytes_sent = 0
+        self.faults: dict[int, str] = {}  # by neighbour, why its link was last refused
+        self.callers: set[int] = set()  # the neighbours that have reached this peer
         self._config, self._timeout, self._report, self._largest = config, timeout, report, largest
         self._pulse = min(max(timeout / 8, 0.02), 1.0)
-        self._reader, self._closed = Reader(len(config.members)), threading.Event()
-        self._changed = threading.Condition()
+        self._parser, self._closed = Parser(len(config.members)), threading.Event()
+        lock = threading.RLock()
+        self._changed = {k: threading.Condition(lock) for k in config.neighbours}
         self._queues: dict[int, deque[tuple[bytes, Array | None]]] = {}
-        self._listeners: dict[int, Call] = {}
+        self._answering: dict[tuple[str, int], Call] = {}
+        self._reading = {k: threading.Lock() for k in config.neighbours}
         self._room = {k: threading.Semaphore(_UNREAD) for k in config.neighbours}
-        self._dialled: dict[int, tuple[Any, float | None]] = {}  # a call, and when it fell silent
-        self._server = start_server(config, {"Stream": self._serve})
-        tasks = [(self._dial, (k,)) for k in config.neighbours] + [(self._watch, ())]
-        for target, arguments in tasks:
-            threading.Thread(target=target, args=arguments, daemon=True).start()
+        self._awaited: dict[
+            int, tuple[Call, float | None]
+        ] = {}  # a stream, and when it fell silent
+        self._barred: dict[int, float] = {}  # until when
+        self._speaking: dict[int, Any] = {}
+        self._last_moved: dict[int, float] = {}
+        handlers = {"Listen": self._serve_listener, "Speak": self._serve_speaker}
+        self._server = start_server(config, handlers) if config.listen else None
+        for neighbour in (k for k in config.neighbours if config.members[k].address):
+            threading.Thread(target=self._dial, args=[neighbour], daemon=True).start()
+        threading.Thread(target=self._watch, daemon=True).start()
 
     def send(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
         """Queue a message. It is lost if the neighbour is not listening, which hears all anew."""
-        header = (0 if payload is None else len(payload) + 1).to_bytes(_SIZE) + encode(
-            kind, content
-        )
-        with self._changed:
+        header = frames.header_of(kind, content, payload)
+        with self._changed[neighbour]:
             if (queue := self._queues.get(neighbour)) is None:
                 return
             self.bytes_sent += len(header) + (0 if payload is None else len(payload))
             queue.append((header, payload))
             if len(queue) > _BACKLOG:
                 del self._queues[neighbour]
-            self._changed.notify_all()
+            self._changed[neighbour].notify_all()
 
     def taken(self, neighbour: int) -> None:
         """Make room for another message from a neighbour."""
@@ -68,116 +78,160 @@ class Links:
     def close(self, grace: float) -> None:
         """Give what is queued up to `grace` seconds to leave, and end all streams."""
         self._closed.set()
-        with self._changed:
-            self._changed.notify_all()
-        stopped = self._server.stop(grace)
-        for call, _ in list(self._dialled.values()):
-            call.cancel()
-        stopped.wait(grace + 0.3)
+        for changed in self._changed.values():
+            with changed:
+                changed.notify_all()
+        stopped, until = self._server and self._server.stop(grace), time.monotonic() + grace
+        while time.monotonic() < until and any(c.is_active() for c in [*self._speaking.values()]):
+            time.sleep(0.01)
+        for call, _ in list(self._awaited.values()):
+            _cancel(call)
+        if stopped:
+            stopped.wait(grace + 0.3)
 
-    def _serve(self, neighbour: int, call: Call) -> Iterator[bytes]:
-        queue: deque[tuple[bytes, Array | None]] = deque()
-        with self._changed:
-            older, self._listeners[neighbour] = self._listeners.get(neighbour), call
-            self._queues[neighbour] = queue
-            self._changed.notify_all()
+    def _serve_listener(self, neighbour: int, _: Iterator[bytes], call: Call) -> Iterator[bytes]:
+        self._take_over("Listen", neighbour, call)
+        return self._write(neighbour, call.is_active)
+
+    def _serve_speaker(
+        self, neighbour: int, stream: Iterator[bytes], call: Call
+    ) -> Iterator[bytes]:
+        may_speak = not self._config.members[neighbour].address
+        if may_speak and time.monotonic() >= self._barred.get(neighbour, 0):
+            self._take_over("Speak", neighbour, call)
+            self._hear(neighbour, stream, call, lambda: None)
+        return iter(())
+
+    def _take_over(self, method: str, neighbour: int, call: Call) -> None:
+        """An older call may be stuck on a dead connection, and hold a thread."""
+        with self._changed[neighbour]:
+            older, self._answering[method, neighbour] = (
+                self._answering.get((method, neighbour)),
+                call,
+            )
+        self.callers.add(neighbour)
         if older is not None:
-            older.cancel()  # it may be stuck on a dead connection, and hold a thread
-        self._report("opened", neighbour)
-        try:
-            while call.is_active():
-                with self._changed:
-                    self._changed.wait_for(
-                        lambda: (
-                            queue
-                            or self._closed.is_set()
-                            or self._queues.get(neighbour) is not queue
-                        ),
-                        self._pulse,
-                    )
-                    if self._queues.get(neighbour) is not queue or (
-                        self._closed.is_set() and not queue
-                    ):
-                        return
-                    header, payload = queue.popleft() if queue else (b"", None)
-                yield header
-                for start in range(0, 0 if payload is None else len(payload), CHUNK):
-                    assert payload is not None
-                    yield payload[start : start + CHUNK].tobytes()
-        finally:
-            with self._changed:
-                if self._queues.get(neighbour) is queue:
-                    del self._queues[neighbour]
+            _cancel(older)
 
     def _dial(self, neighbour: int) -> None:
         """On a new connection each time, since the last may be dead without knowing it."""
         while not self._closed.is_set():
-            channel, pause = Channel(self._config, neighbour), 0.1
+            channel = Channel(self._config, neighbour)
+            call = channel.ask("Listen")
+            self._hear(neighbour, call, call, partial(self._speak, neighbour, channel, call))
+            channel.close()
+            self._closed.wait(max(self._barred.get(neighbour, 0) - time.monotonic(), 0.1))
+
+    def _speak(self, neighbour: int, channel: Channel, listening: Call) -> None:
+        if not self._config.listen:
+            call = channel.tell("Speak", self._write(neighbour, listening.is_active))
+            call.add_callback(partial(_cancel, listening))  # so that both are dialled again
+            self._speaking[neighbour] = call
+
+    def _write(self, neighbour: int, is_active: Callable[[], bool]) -> Iterator[bytes]:
+        queue: deque[tuple[bytes, Array | None]] = deque()
+        changed = self._changed[neighbour]
+
+        def is_over() -> bool:
+            return self._queues.get(neighbour) is not queue or (self._closed.is_set() and not queue)
+
+        yield greeting(self._config)
+        with changed:
+            self._queues[neighbour] = queue
+            changed.notify_all()
+        self._report("opened", neighbour)
+        try:
+            while is_active():
+                with changed:
+                    changed.wait_for(lambda: queue or is_over(), self._pulse)
+                    if is_over():
+                        return
+                    header, payload = queue.popleft() if queue else (b"", None)
+                for count, piece in enumerate(frames.pieces(header, payload)):
+                    if count:
+                        self._moving(neighbour)
+                    yield piece
+        finally:
+            with changed:
+                if self._queues.get(neighbour) is queue:
+                    del self._queues[neighbour]
+
+    def _hear(
+        self, neighbour: int, stream: Iterator[bytes], call: Call, greeted: Callable[[], None]
+    ) -> None:
+        """Read a neighbour's stream until it ends or is refused."""
+        with self._reading[neighbour]:
             try:
-                self._read(neighbour, channel.ask("Stream"))
-            except BadMessage as fault:
-                self._report("complain", neighbour, str(fault))
-                pause = self._timeout
-            except grpc.RpcError as error:
-                if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                    self._report("complain", neighbour, "it runs another release of fl-geomedian")
-                    pause = 1.0
-                elif "larger than max" in (error.details() or ""):
-                    self._report("complain", neighbour, "its message is too large")
-                    pause = self._timeout
-            finally:
-                self._dialled.pop(neighbour, None)
-                channel.close()
-                self._report("linked", neighbour, False)
-            self._closed.wait(pause)
-
-    def _read(self, neighbour: int, call: Any) -> None:
-        def messages() -> Iterator[bytes]:
-            self._dialled[neighbour] = call, time.monotonic()
-            for message in call:
-                self._dialled[neighbour] = call, None  # a wait for room is not its silence
-                yield message
-                self._dialled[neighbour] = call, time.monotonic()
-
-        stream, opened, pulses = messages(), 0.0, 0
-        for message in stream:
-            if not opened:
-                opened = time.monotonic()
+                messages = self._watched(neighbour, stream, call)
+                if (first := next(messages, None)) is None:
+                    return
+                greeted()
+                if differs := difference(self._config, first):
+                    self._refuse(neighbour, differs, 1.0)
+                    self._closed.wait(0.3)  # for this peer's own greeting to leave
+                    return
+                self.faults.pop(neighbour, None)
                 self._report("linked", neighbour, True)
+                self._read(neighbour, messages)
+            except BadMessage as fault:
+                self._refuse(neighbour, str(fault), self._timeout)
+            except grpc.RpcError as error:
+                if isinstance(error, grpc.Call) and error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                    self._refuse(neighbour, OTHER_RELEASE, 1.0)
+                elif isinstance(error, grpc.Call) and "larger than max" in (error.details() or ""):
+                    self._refuse(neighbour, "its message is too large", self._timeout)
+            finally:
+                self._awaited.pop(neighbour, None)
+                self._report("linked", neighbour, False)
+
+    def _refuse(self, neighbour: int, reason: str, seconds: float) -> None:
+        self.faults[neighbour], self._barred[neighbour] = reason, time.monotonic() + seconds
+        self._report("complain", neighbour, reason)
+
+    def _watched(self, neighbour: int, stream: Iterator[bytes], call: Call) -> Iterator[bytes]:
+        self._awaited[neighbour] = call, time.monotonic()
+        for message in stream:
+            self._awaited[neighbour] = call, None  # a wait for room is not its silence
+            yield message
+            self._awaited[neighbour] = call, time.monotonic()
+
+    def _read(self, neighbour: int, messages: Iterator[bytes]) -> None:
+        opened, pulses, moving = time.monotonic(), 0, partial(self._moving, neighbour)
+        for message in messages:
             if not message:
                 if (pulses := pulses + 1) > _PULSES_A_SECOND * (time.monotonic() - opened + 1):
                     raise BadMessage("it floods the connection")
                 continue
-            kind, content = self._reader.message(message[_SIZE:])
+            text, size, start = frames.split(message)
+            kind, content = self._parser.message(text)
             while not self._room[neighbour].acquire(timeout=0.2):
                 if self._closed.is_set():
                     return
             try:
-                size = int.from_bytes(message[:_SIZE]) - 1
-                payload = None if size < 0 else self._payload(stream, size)
+                payload = None
+                if size is not None:
+                    payload = frames.read_vector(size, start, messages, self._largest(), moving)
             except BaseException:
                 self.taken(neighbour)
                 raise
             self._report("heard", neighbour, kind, content, payload)
 
-    def _payload(self, stream: Iterator[bytes], size: int) -> Array | None:
-        """Bytes that this peer has no use for are read past, and never stored."""
-        payload = np.empty(size, np.uint8) if size <= self._largest() else None
-        for start in range(0, size, CHUNK):
-            if (chunk := next(stream, None)) is None:
-                return None
-            if len(chunk) != min(CHUNK, size - start):
-                raise BadMessage("its vector has the wrong size")
-            if payload is not None:
-                payload[start : start + len(chunk)] = np.frombuffer(chunk, np.uint8)
-        return payload
+    def _moving(self, neighbour: int) -> None:
+        if (now := time.monotonic()) > self._last_moved.get(neighbour, 0) + self._pulse / 2:
+            self._last_moved[neighbour] = now
+            self._report("moving", neighbour)
 
     def _watch(self) -> None:
-        """End the calls that have been silent for a timeout, so that they are dialled again."""
+        """End the streams that have been silent for a timeout, so that they are dialled again."""
         while not self._closed.wait(self._pulse):
-            for call, since in list(self._dialled.values()):
+            for call, since in list(self._awaited.values()):
                 if since is not None and time.monotonic() > since + self._timeout:
-                    with suppress(ValueError):
-                        call.cancel()
-        for call, _ in list(self._dialled.values()):
-            call.cancel()
+                    _cancel(call)
+        time.sleep(1.5)  # beyond any grace: a dial may have begun just as this peer closed
+        for call, _ in list(self._awaited.values()):
+            _cancel(call)
+
+
+def _cancel(call: Call) -> None:
+    with suppress(ValueError):  # its channel is closed already
+        call.cancel()

@@ -7,10 +7,9 @@ from typing import Any, Protocol
 import grpc
 
 from fl_geomedian.network.config import PeerConfig
-from fl_geomedian.network.protocol.messages import longest_message
+from fl_geomedian.network.protocol.parsing import longest_message
+from fl_geomedian.network.transport.frames import CHUNK
 from fl_geomedian.network.transport.identity import TLS_NAME, Certificate
-
-CHUNK = 1 << 20  # bytes of a vector in one gRPC message
 
 
 class Call(Protocol):
@@ -20,8 +19,8 @@ class Call(Protocol):
     def cancel(self) -> None: ...
 
 
-# Given the neighbour and its call: the messages of the answer.
-Handler = Callable[[int, Call], Iterator[bytes]]
+# Given the neighbour, what it streams and its call: the messages of the answer.
+Handler = Callable[[int, Iterator[bytes], Call], Iterator[bytes]]
 _SERVICE = "geomedian.Peer"
 _COMMON = [
     ("grpc.compression_enabled_algorithms_bitset", 1),  # none, so no message can inflate
@@ -29,23 +28,30 @@ _COMMON = [
 ]
 
 
+def _for_reading(config: PeerConfig) -> list[tuple[str, Any]]:
+    longest = CHUNK + longest_message(len(config.members))
+    return [("grpc.max_receive_message_length", longest), ("grpc.http2.lookahead_bytes", 4 << 20)]
+
+
 def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
-    """Answer this peer's neighbours, and no one else. Nothing that a caller streams is read."""
+    """Answer this peer's neighbours, and no one else."""
     known = {config.members[k].certificate.pem: k for k in config.neighbours}
 
     def guarded(handler: Handler) -> Any:
-        def answer(_requests: Any, context: Any) -> Iterator[bytes]:
+        def answer(requests: Any, context: Any) -> Iterator[bytes]:
             shown = context.auth_context().get("x509_pem_cert", [b""])[0]
             try:
                 neighbour = known[Certificate(shown, "a caller").pem]
             except (KeyError, ValueError):
                 context.abort(grpc.StatusCode.PERMISSION_DENIED, "not a neighbour")
-            yield from handler(neighbour, context)
+            yield from handler(neighbour, requests, context)
 
         # Not unary: gRPC would hold a thread until the request came, which it might never do.
         return grpc.stream_stream_rpc_method_handler(answer)
 
     workers = 4 * len(known) + 4
+    speakers = any(not config.members[k].address for k in config.neighbours)
+    reading = _for_reading(config) if speakers else [("grpc.max_receive_message_length", 1024)]
     server = grpc.server(
         ThreadPoolExecutor(workers),
         [
@@ -54,7 +60,7 @@ def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
             )
         ],
         maximum_concurrent_rpcs=2 * workers,
-        options=[*_COMMON, ("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", 1024)],
+        options=[*_COMMON, ("grpc.so_reuseport", 0), *reading],
     )
     own = config.members[config.me].certificate.pem
     credentials = grpc.ssl_server_credentials(
@@ -64,7 +70,8 @@ def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
         server.add_secure_port(config.listen, credentials)
     except RuntimeError as error:
         raise OSError(
-            f"cannot listen on {config.listen}: is it in use, or another host's?"
+            f"cannot listen on {config.listen}: is this peer running already? If the address is "
+            "another host's, as behind a NAT, set listen in peer.toml"
         ) from error
     server.start()
     return server
@@ -78,11 +85,7 @@ class Channel:
         options = [
             *_COMMON,
             ("grpc.ssl_target_name_override", TLS_NAME),
-            (
-                "grpc.max_receive_message_length",
-                CHUNK + longest_message(len(config.members), config.graph.number_of_edges()),
-            ),
-            ("grpc.http2.lookahead_bytes", 4 * CHUNK),
+            *_for_reading(config),
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 250),
             ("grpc.use_local_subchannel_pool", 1),
@@ -96,6 +99,10 @@ class Channel:
         """Start a call, which waits for the neighbour to come up, and stream its answer."""
         call = self._channel.unary_stream(f"/{_SERVICE}/{method}")
         return call(b"", timeout=timeout, wait_for_ready=True)
+
+    def tell(self, method: str, messages: Iterator[bytes]) -> Any:
+        """Start a call that streams these messages to the neighbour."""
+        return self._channel.stream_stream(f"/{_SERVICE}/{method}")(messages)
 
     def close(self) -> None:
         """End the connection and its calls."""

@@ -5,14 +5,15 @@ from typing import Any
 
 import networkx as nx
 
-from fl_geomedian.network.protocol.messages import BATCH, LINKS, SAY, BadMessage, Links, Statement
+from fl_geomedian.network.protocol.messages import LINKS, SAY, BadMessage, Links, Statement
+from fl_geomedian.network.protocol.parsing import BATCH
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.peers.graphs import Graph
 
 _MOST = 500  # statements of one signer on one topic in ten timeouts: more only serve a flood
 
 
-class Board:
+class Gossip:
     """Holds each signer's newest statement on each topic of the present round."""
 
     def __init__(self, ports: Ports, number: int) -> None:
@@ -22,7 +23,7 @@ class Board:
         self._counted_since = 0.0
         self._arrivals: dict[tuple[str, int], tuple[int | None, float]] = {}
         self._outgoing: defaultdict[int, list[Statement]] = defaultdict(list)
-        self._links = Links((), 0, ports.settings)
+        self._links = Links((), 0)
         self._heard_by: defaultdict[int, set[int]] = defaultdict(set)  # as each peer last said
         self._reachable: set[int] | None = None
 
@@ -31,29 +32,37 @@ class Board:
         held = self._held[topic]
         return held if view is None else {k: s for k, s in held.items() if s.view == view}
 
-    def arrival(self, statement: Statement) -> tuple[int | None, float]:
-        """From which neighbour a statement came first, and when."""
-        return self._arrivals.get((statement.topic, statement.signer), (None, self.now))
+    def teller(self, statement: Statement) -> int | None:
+        """The neighbour from which a statement that is held came first."""
+        return self._arrivals[statement.topic, statement.signer][0]
+
+    def arrival(self, statement: Statement) -> float:
+        """When it came."""
+        return self._arrivals[statement.topic, statement.signer][1]
 
     def say(self, topic: str, view: int, body: Any) -> Statement:
         """Sign a statement, and send it out."""
         own = Statement(self._ports.me, 0 if topic == LINKS else self.round, topic, view, body)
-        self._keep(own := own._replace(signature=self._ports.keys.sign(own.text)), None)
+        own = own._replace(signature=self._ports.keys.sign(self._ports.scope + own.text))
+        self._keep(own, None)
         return own
 
     def is_authentic(self, statement: Statement) -> bool:
         """Check a signature, unless that was done."""
         known = self._held[statement.topic].get(statement.signer) == statement
         return known or self._ports.keys.verify(
-            statement.signer, statement.text, statement.signature
+            statement.signer, self._ports.scope + statement.text, statement.signature
         )
 
     def hear(self, neighbour: int, statement: Statement) -> None:
         """Take a statement if it is news. Raises `BadMessage` for a forged one."""
         topic, signer = statement.topic, statement.signer
-        last, own_links = self._held[topic].get(signer), (topic, signer) == (LINKS, self._ports.me)
-        stale = last is not None and statement.view < last.view + (not own_links)
-        if stale or statement == last or statement.round != (0 if topic == LINKS else self.round):
+        last = self._held[topic].get(signer)
+        if statement == last or statement.round != (0 if topic == LINKS else self.round):
+            return
+        # After a restart, this peer's own word on its links must overtake what it said before.
+        own_links = (topic, signer) == (LINKS, self._ports.me)
+        if last and (statement.view < last.view or (statement.view == last.view and not own_links)):
             return
         if self.now >= self._counted_since + 10 * self._ports.timeout:
             self._counts, self._counted_since = Counter(), self.now
@@ -61,7 +70,7 @@ class Board:
             return
         if not self.is_authentic(statement):
             raise BadMessage("it passed on a forged statement")
-        if own_links:  # from before a restart
+        if own_links:
             self.say(LINKS, statement.view + 1, self._links)
         else:
             self._counts[topic, signer] += 1

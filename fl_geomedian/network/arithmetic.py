@@ -1,0 +1,170 @@
+"""The arithmetic of a round: from peers' updates to a result, and the test of another's result."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_geomedian.central.api import find_median
+from fl_geomedian.central.columns import unmeasured_medians
+from fl_geomedian.central.defended import Senders
+from fl_geomedian.checks.arrays import all_finite
+from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.network.first_model import first_model
+from fl_geomedian.network.terms import Terms
+from fl_geomedian.network.update import Update
+from fl_geomedian.passes.threads import numerics
+from fl_geomedian.peers.certificate import measure
+from fl_geomedian.peers.full import full_median
+from fl_geomedian.peers.stepwise import Census, Waiting, Wire
+from fl_geomedian.peers.summed import LONG, Mean, summed_median
+from fl_geomedian.updates.weights import NoPointLeft, majority_radius
+
+# How far a leader's result may lie from this peer's own, in spreads: machines round differently.
+_LEEWAY = 1e-4
+
+
+class Solved(NamedTuple):
+    """A median of relayed updates."""
+
+    result: Array
+    memory: Array | None
+    voters: tuple[int, ...]
+    converged: bool
+    spread: float
+
+
+class Arithmetic:
+    """For one peer's update. It is `sent` in its own dtypes, and results are in float32 or wider.
+
+    So no tolerance depends on a narrow dtype, and each peer rounds only the result that it returns.
+    """
+
+    def __init__(
+        self, point: Any, terms: Terms, weights: tuple[float, ...], first: bool, keeps_model: bool
+    ) -> None:
+        self.update = Update(point)
+        self.compact, self.format_2 = self.update.as_sent(), self.update.in_format_2()
+        self.sent = self.compact.pack()
+        self._terms, self._weights, self._first = terms, np.array(weights), first
+        self._history = [part.shape for part in History.blank(len(weights))[:-1]]  # no appeals
+        self._history_size = sum(int(np.prod(shape)) for shape in self._history)
+        self.memory_size = 8 * (self._history_size + self.update.length * keeps_model)
+        self.step_size = 8 * (self.update.length + 4 * len(weights)) + 2048
+
+    @cached_property
+    def own(self) -> Array:
+        """The update in the form of a result."""
+        same = len(self.sent) == self.update.size
+        return self.sent if same else self.update.join(self.compact.arrays(self.sent))
+
+    def describe(self, start: Array | None) -> tuple[bool, float, float]:
+        """Whether the update is finite and, if so, the length and largest value of its step."""
+        if not all(map(all_finite, self.update.arrays(self.own))):
+            return False, 0.0, 0.0
+        return True, *measure(self.update.blocks(self.own, start))[:2]
+
+    def solve(
+        self, blobs: Mapping[int, Array], base: Array | None, memory: Array | None
+    ) -> Solved | None:
+        """The median of whole updates by peer, or None if none is finite."""
+        if self._first or not blobs:
+            return self._first_model(blobs)
+        peers, update = list(blobs), self.update
+        origin = None if base is None else dict(enumerate(update.arrays(base)))
+        senders = self._recall(peers, memory) if self._terms.spectral_filter else None
+        points, weights = self.compact.points_of(list(blobs.values())), self._weights[peers]
+        try:
+            found = find_median(points, weights, self._terms.solver(), origin, senders)
+        except NoPointLeft:
+            return None
+        finite = [place for place in range(len(peers)) if place not in found.excluded]
+        spread = majority_radius(found.distances[finite], weights[finite])
+        remembered = self._remember(senders.memory, origin) if senders else None
+        voters = tuple(peers[place] for place in finite)
+        return Solved(
+            update.join(found.median.values()), remembered, voters, found.converged, spread
+        )
+
+    def agrees(self, own: Solved, result: Array, memory: Array | None = None) -> bool:
+        """Whether another peer's result is this one's, but for each value's rounding."""
+        update = self.update
+        if not np.array_equal(own.result[update.measured_size :], result[update.measured_size :]):
+            return False
+        pairs = zip(update.blocks(result, own.result), update.blocks(own.result), strict=True)
+        excess = ((abs(gap) - update.rounding * abs(value)).clip(0) for gap, value in pairs)
+        close = all(map(all_finite, update.arrays(result)))
+        close = close and measure(excess)[0] <= max(_LEEWAY, self._terms.tol) * own.spread
+        if own.memory is None or memory is None:
+            return close
+        (history, trail), (own_history, own_trail) = map(self._split, (memory, own.memory))
+        same_memory = np.array_equal(trail, own_trail) and np.allclose(
+            history, own_history, 0, 1e-3
+        )
+        return close and same_memory
+
+    def counters(self, blobs: Mapping[int, Array]) -> Array:
+        """The median of each value outside the distance, from the voters' relayed parts."""
+        points = self.update.points_of(list(blobs.values()), counters_only=True)
+        with numerics():
+            flats = unmeasured_medians(points, np.arange(points.n), self._weights[list(blobs)])
+        return self.update.join(flats.values(), counters_only=True)
+
+    def has_finite_counters(self, blob: Array) -> bool:
+        """Whether a relayed part may vote."""
+        return all(map(all_finite, self.update.arrays(blob, counters_only=True)))
+
+    def run_pds(
+        self, wire: Wire, census: Census, seed: str, base: Array | None, votes: bool
+    ) -> Waiting[tuple[Array, bool]]:
+        """This peer's estimate of the median less any `base`, and whether PDS has converged."""
+        update, terms, own = (
+            self.update,
+            self._terms,
+            self.own if votes else np.zeros_like(self.own),
+        )
+        if update.length > LONG and not terms.is_short:
+            dtype = np.float32 if update.rounding > 1e-8 else np.float64
+            mean = Mean(wire, partial(update.block, own, base), update.length, dtype)
+            size = majority_radius(census.reaches, census.weights)
+            size += 0 if base is None else measure(update.blocks(base))[0]
+            rounding = update.rounding * size / 3
+            if (yield from summed_median(wire, mean, census, seed, terms.tol, rounding)):
+                return mean.value, True
+            del mean
+        vector = np.concatenate([*update.blocks(own, base)])
+        options = terms.tol, terms.max_exchanges, terms.edge_cap
+        return (yield from full_median(wire, vector, census, *options))
+
+    def _first_model(self, blobs: Mapping[int, Array]) -> Solved | None:
+        arrays = self.compact.arrays
+        voters = [k for k, blob in blobs.items() if all(map(all_finite, arrays(blob)))]
+        if not voters:
+            return None
+        points = self.compact.points_of([blobs[k] for k in voters])
+        result = self.update.join(first_model(points, self._weights[voters]))
+        return Solved(result, None, tuple(voters), True, 0.0)
+
+    def _split(self, blob: Array) -> list[Floats]:
+        return np.split(blob.view("<f8"), [self._history_size])
+
+    def _recall(self, peers: list[int], blob: Array | None) -> Senders:
+        memory, n = Memory(), len(self._weights)
+        if blob is not None:
+            (numbers, trail), blank = self._split(blob), History.blank(n)
+            parts = np.split(numbers, np.cumsum([part.size for part in blank[:-1]]))
+            for part, stored in zip(blank[:-1], parts, strict=False):
+                part[:] = stored.reshape(part.shape)
+            memory.store(range(n), blank)
+            if trail.size:
+                memory.trail = self.update.by_place(trail)  # type: ignore[assignment]
+        return Senders(peers, memory, memory.trail)
+
+    def _remember(self, memory: Memory, origin: Any) -> Array:
+        parts = [part.ravel() for part in memory.recall(range(len(self._weights)))[:-1]]
+        if origin is not None:
+            memory.follow({place: origin[place] for place in range(len(self.update.measured))})  # type: ignore[misc]
+            parts += (memory.trail or {}).values()
+        return np.concatenate(parts, dtype="<f8").view(np.uint8)

@@ -1,0 +1,59 @@
+"""A quick share of the seeded search, and proof that it finds faults that are planted."""
+
+import pytest
+
+from fl_geomedian.network.arithmetic import Arithmetic
+from fl_geomedian.network.protocol import messages as m
+from fl_geomedian.network.protocol.attempt import Attempt
+from fl_geomedian.network.protocol.blobs import Blobs
+from fl_geomedian.network.protocol.ledger import Ledger
+from fl_geomedian.network.protocol.validators import ValidatorSet
+from tests.support.search import Trial
+
+
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(10, 120, 10))]
+)
+def test_no_schedule_breaks_a_promise(first):
+    for trial in map(Trial, range(first, first + 10)):
+        assert not trial.broken(), trial
+
+
+def _takes_any_size(self, neighbour, kind, name, blob, hear=Blobs.hear):
+    if kind == m.BLOB and blob is not None and name in self._wanted:
+        return self.held.setdefault(name, blob)
+    return hear(self, neighbour, kind, name, blob)
+
+
+# Each with the promise that it breaks, and the first seed that shows it.
+FAULTS = {
+    "a quorum short by one": (
+        (ValidatorSet, "quorum", lambda self, weak=False: (self.n + self.tolerate) // 2),
+        "one_result",
+        0,
+    ),
+    "a blob whose size and digest are unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 0),
+    "a leader's result is believed": (
+        (Arithmetic, "agrees", lambda *_: True),
+        "within_the_bound",
+        0,
+    ),
+    "a leader may pick the voters": (
+        (Attempt, "insist_on", lambda *_, **__: None),
+        "no_honest_update_is_left_out",
+        0,
+    ),
+    "a peer forgets its view in a restart": (
+        (Ledger, "_store", lambda self: None),
+        "no_second_vote",
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_planted_fault_is_found(name, monkeypatch):
+    patch, promise, seed = FAULTS[name]
+    assert not Trial(seed).broken()
+    monkeypatch.setattr(*patch)
+    assert promise in Trial(seed).broken()
