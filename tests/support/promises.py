@@ -115,8 +115,7 @@ def rounds_finish(trial):
 
 @promise
 def no_honest_update_is_left_out(trial):
-    by_relay = trial.world.terms.method == "relay" and trial.weather != "rough"
-    if by_relay or (trial.weather == "calm" and not trial.liars):
+    if trial.weather != "rough" and (trial.world.terms.method == "relay" or not trial.liars):
         for outcome, sent in trial.medians():
             assert {process.me for process in trial.honest} <= set(outcome.value.voters), (
                 sent.keys()

@@ -103,6 +103,17 @@ class Gossip:
         if not last or last.body != self._links:
             self.say(LINKS, last.view + 1 if last else 0, self._links)
 
+    def pulse(self) -> None:
+        """Repeat this peer's word on its links, so that distant peers see that bytes are moving."""
+        last = self._held[LINKS][self._ports.me]
+        if self.now >= self.arrival(last) + self._ports.timeout / 4:
+            self.say(LINKS, last.view + 1, self._links)
+
+    @property
+    def last_pulse(self) -> float:
+        """When any peer last spoke of its links."""
+        return max(map(self.arrival, self._held[LINKS].values()))
+
     def reachable(self) -> set[int]:
         """The peers that this one hears, those that they hear, and so on. No liar can hide one."""
         if self._reachable is None:

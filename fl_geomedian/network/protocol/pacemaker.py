@@ -21,7 +21,7 @@ class RoundOver(Exception):
 class Pacemaker:
     """A view ends when its budget is spent, or when nothing has moved for a timeout.
 
-    Arriving bytes count as movement, so a slow link is no fault. Nothing adds to the budget, so
+    Bytes on any link count as movement, so a slow link is no fault. Nothing adds to the budget, so
     f lying leaders in a row waste only f budgets.
     """
 
@@ -95,7 +95,7 @@ class Pacemaker:
         if (replica.leader(self.view) not in live and not proposed) or set(self.awaited) - live:
             raise NextView
         self._begun = replica.now if self._begun is None else self._begun
-        moved = max([self._begun, self._moved, *replica.moved.values()])
+        moved = max(self._begun, self._moved, replica.gossip.last_pulse)
         if replica.now < min(moved + self.patience, self._begun + self.budget):
             return
         self.timeouts += 1

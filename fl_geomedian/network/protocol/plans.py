@@ -23,13 +23,14 @@ class Planner:
     def make(self) -> Waiting[Plan]:
         """As the leader."""
         pacemaker, submissions = self._pacemaker, self._attempt.submissions
-        yield from pacemaker.wait(
-            lambda: (
-                submissions.live() <= pacemaker.entered()
-                and nx.is_connected(self._gossip.live_graph(submissions.live()))
-            ),
-            most=pacemaker.patience / 4,
-        )
+        replica, begun = self._attempt.replica, self._attempt.replica.now
+
+        def all_are_ready() -> bool:
+            live, quiet = submissions.live(), replica.now - max(begun, self._gossip.last_pulse)
+            linked = live <= pacemaker.entered() and nx.is_connected(self._gossip.live_graph(live))
+            return linked or quiet >= pacemaker.patience / 2
+
+        yield from pacemaker.wait(all_are_ready)
         yield from pacemaker.wait(
             self._links_are_settled, most=min(_TO_LINK, pacemaker.patience / 4)
         )
@@ -73,8 +74,7 @@ class Planner:
         gossip, live = self._gossip, self._attempt.submissions.live()
         if all(gossip.is_live(*edge) for edge in self._attempt.ports.graph.subgraph(live).edges()):
             return True
-        changed = max(map(gossip.arrival, gossip.on(m.LINKS).values()))
-        return self._attempt.replica.now >= changed + _TO_LINK
+        return self._attempt.replica.now >= gossip.last_pulse + _TO_LINK
 
     def _drop_stalled_links(self) -> None:
         """Drop the links on which the last view stalled, unless the far end was waiting too.

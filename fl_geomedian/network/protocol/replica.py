@@ -67,6 +67,7 @@ class Replica:
     def moving(self, neighbour: int) -> None:
         """Bytes of a long vector are crossing the link with a neighbour."""
         self.moved[neighbour] = self.now
+        self.gossip.pulse()
 
     def heard(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
         """Take a message that has been parsed."""

@@ -87,10 +87,8 @@ class Submissions:
             return
         now, validators = self._replica.now, self._ports.validators
         absent, live = self._absent(needed=True), self.live()
-        may_return = now < self._begun + self._ports.timeout or any(
-            now < self._gossip.arrival(said) + self._ports.timeout / 4
-            for said in self._gossip.on(m.LINKS).values()
-        )
+        timeout = self._ports.timeout
+        may_return = now < max(self._begun + timeout, self._gossip.last_pulse + timeout / 4)
         cut_off = len(live) < len(self.present())
         if now < self.deadline and (not all(absent.values()) or (may_return and cut_off)):
             return
