@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
-BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards poll byzfl_attacks
+BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards poll all_reduce byzfl_attacks
 OLDEST_TESTS ?= tests/flower tests/cli tests/released
 
 .PHONY: demo test quick test-oldest lint bench

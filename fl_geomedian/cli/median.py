@@ -34,9 +34,16 @@ def median(
     ] = None,
     num_malicious_nodes: Annotated[int, typer.Option(help="Turns on clipping and mixing.")] = 0,
     spectral_filter: Annotated[
-        bool, typer.Option("--spectral-filter", help="Filter in place of clipping and mixing.")
+        bool,
+        typer.Option("--spectral-filter", help="The mean of the clients that pass some tests."),
     ] = False,
-    origin: Annotated[Path | None, typer.Option(help="The global model, for those.")] = None,
+    origin: Annotated[
+        Path | None,
+        typer.Option(
+            help="The model that the clients started from. Clipping and the filter measure "
+            "steps from it."
+        ),
+    ] = None,
     per_layer: Annotated[bool, typer.Option("--per-layer", help="A median for each key.")] = False,
     exclude: Annotated[
         list[str] | None,
@@ -72,8 +79,8 @@ def median(
             with checkpoints.blaming(origin):
                 opened.unpack()
             start = opened.arrays
-            if not num_malicious_nodes:
-                note("--origin has no effect without --num-malicious-nodes")
+            if not settings.uses_origin:
+                note("--origin has no effect without --num-malicious-nodes or --spectral-filter")
         tables = [file for file in files if file.suffix.lower() in _TABLES]
         if tables and len(files) > 1 and (not skip_bad or tables == files):
             raise ValueError("give one CSV file, with a row for each client, and no other")

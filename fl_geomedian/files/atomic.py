@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -34,7 +35,7 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
 def remove_drafts(pattern: Path) -> None:
     """Remove what a killed process left of its writes to the files with such a name."""
     for draft in pattern.parent.glob(f".{pattern.name}.{'[0-9a-f]' * 8}.part"):
-        draft.unlink(missing_ok=True)
+        shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
 
 
 def _sync_folder(folder: Path) -> None:

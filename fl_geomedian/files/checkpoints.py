@@ -16,7 +16,8 @@ SUFFIXES = (".npy", ".npz", ".safetensors", *_TORCH)
 _FOLDER = "/"
 
 
-def _suffix(path: Path) -> str | None:
+def suffix_of(path: Path) -> str | None:
+    """The ending that gives a checkpoint its format, if the path has one."""
     return next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
 
 
@@ -35,7 +36,7 @@ def open_checkpoint(
     """
 
     def open_file(file: Path, key: str | None = None) -> Checkpoint:
-        if (suffix := _suffix(file)) in _TORCH:
+        if (suffix := suffix_of(file)) in _TORCH:
             if warn and (advisory := torch_format.advisory()):
                 warn(advisory)
             return torch_format.open_torch(file, key, may_be_bare=may_be_bare)
@@ -48,7 +49,7 @@ def open_checkpoint(
         if not path.is_dir() and not path.is_file():
             raise ValueError("it is no plain file")
     is_folder = path.is_dir() or path.name.endswith(folders.INDEX)
-    if not is_folder and not _suffix(path):
+    if not is_folder and not suffix_of(path):
         raise _unknown(path)
     with blaming(path):
         found = folders.open_folder(path, open_file) if is_folder else open_file(path, key)
@@ -72,7 +73,7 @@ def blaming(path: Path) -> Iterator[None]:
 def _output_kind(path: Path, model: Checkpoint) -> str:
     if path.name.endswith(folders.INDEX):
         raise ValueError(f"{path} is an index: give the folder to write as the output")
-    if not path.is_dir() and (suffix := _suffix(path)):
+    if not path.is_dir() and (suffix := suffix_of(path)):
         return suffix
     if path.is_dir() or not path.suffix or model.extras.shards:
         return _FOLDER

@@ -62,9 +62,9 @@ class Arithmetic:
 
     def describe(self, start: Array | None) -> tuple[bool, float, float]:
         """Whether the update is finite and, if so, the length and largest value of its step."""
-        if not all(map(all_finite, self.update.arrays(self.own))):
-            return False, 0.0, 0.0
-        return True, *measure(self.update.blocks(self.own, start))[:2]
+        reach, peak, _ = measure(self.update.blocks(self.own, start))
+        finite = reach < np.inf and self.has_finite_counters(self.own[self.update.measured_size :])
+        return (True, reach, peak) if finite else (False, 0.0, 0.0)
 
     def solve(
         self, blobs: Mapping[int, Array], base: Array | None, memory: Array | None
@@ -126,15 +126,14 @@ class Arithmetic:
             self.own if votes else np.zeros_like(self.own),
         )
         if update.length > LONG and not terms.is_short:
-            dtype = np.float32 if update.rounding > 1e-8 else np.float64
-            mean = Mean(wire, partial(update.block, own, base), update.length, dtype)
+            mean = Mean(wire, partial(update.block, own, base), update.length, update.dtype)
             size = majority_radius(census.reaches, census.weights)
             size += 0 if base is None else measure(update.blocks(base))[0]
             rounding = update.rounding * size / 3
             if (yield from summed_median(wire, mean, census, seed, terms.tol, rounding)):
                 return mean.value, True
             del mean
-        vector = np.concatenate([*update.blocks(own, base)])
+        vector = np.concatenate([*update.blocks(own, base)], dtype=float)
         options = terms.tol, terms.max_exchanges, terms.edge_cap
         return (yield from full_median(wire, vector, census, *options))
 

@@ -5,11 +5,12 @@ an ordinary one. Only if it leaves most peers without a vote do two more follow:
 which arrays are masks, and one in which those travel as integers, outside the distance.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.arrays import widen
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.peer import Node
 from fl_geomedian.network.result import RoundFailed, RoundResult
@@ -26,7 +27,10 @@ def aggregate_with_masks(peer: Node, model: dict[Any, Array]) -> tuple[RoundResu
             raise
         failure = error
     keys = sorted(model, key=str)
-    ballot = {"masks": np.array([np.isinf(model[key]).any() for key in keys]), "vote": np.zeros(1)}
+    ballot = {
+        "masks": np.array([np.isinf(widen(model[key])).any() for key in keys]),
+        "vote": np.zeros(1),
+    }
     agreed = peer.aggregate(ballot).median["masks"]
     if masks := [key for key, is_mask in zip(keys, agreed, strict=True) if is_mask]:
         return _with_masks_apart(peer, model, masks), masks
@@ -36,12 +40,40 @@ def aggregate_with_masks(peer: Node, model: dict[Any, Array]) -> tuple[RoundResu
 def _with_masks_apart(peer: Node, model: dict[Any, Array], masks: list[Any]) -> RoundResult:
     names = {key: f"entry {key}" for key in model}
     update = {names[key]: array for key, array in model.items()}
-    update |= {names[key]: _flipped(model[key].view(f"i{model[key].itemsize}")) for key in masks}
-    update["vote"] = np.array([np.nan if any(np.isnan(model[k]).any() for k in masks) else 0.0])
+    update |= {names[key]: _as_integers(model[key]) for key in masks}
+    update["vote"] = np.array(
+        [np.nan if any(np.isnan(widen(model[k])).any() for k in masks) else 0.0]
+    )
     result = peer.aggregate(update)
     median = {key: result.median[name] for key, name in names.items()}
     median |= {key: _flipped(median[key]).view(model[key].dtype) for key in masks}
     return replace(result, median=median)
+
+
+@dataclass(frozen=True)
+class Masked:
+    """For a training run, where the first model tells which arrays are masks, and their dtypes."""
+
+    masks: dict[Any, np.dtype[Any]]
+
+    @staticmethod
+    def like(first: dict[Any, Array]) -> "Masked":
+        """Those that hold infinity."""
+        return Masked({key: own.dtype for key, own in first.items() if np.isinf(widen(own)).any()})
+
+    def point(self, model: dict[Any, Array]) -> Any:
+        """A model as a peer takes it. A lone array's key is None."""
+        point = model | {key: _as_integers(model[key]) for key in self.masks}
+        return point.get(None, point) if None not in self.masks else point
+
+    def model(self, point: Any) -> dict[Any, Array]:
+        """Undo `point`."""
+        model = point if isinstance(point, dict) else {None: point}
+        return model | {key: _flipped(model[key]).view(dtype) for key, dtype in self.masks.items()}
+
+
+def _as_integers(mask: Array) -> Array:
+    return _flipped(mask.view(f"i{mask.itemsize}"))
 
 
 def _flipped(bits: Array) -> Array:

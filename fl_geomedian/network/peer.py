@@ -13,10 +13,12 @@ from fl_geomedian.network.config import PeerConfig, read_config
 from fl_geomedian.network.driver import Driver
 from fl_geomedian.network.protocol import calls
 from fl_geomedian.network.protocol.calls import Decided
-from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL
+from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL, UPDATE
+from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.result import RoundResult
 from fl_geomedian.network.terms import Terms
+from fl_geomedian.peers.stepwise import Waiting
 
 log = logging.getLogger("fl_geomedian")
 _TIMEOUTS = 10  # in the default deadline
@@ -49,6 +51,7 @@ class Node:
         self._driver = Driver(config, timeout, session, folder)
         self._next_round = self._driver.ledger.round  # as far as the caller knows
         self._model: str | None = None  # the digest of the one that the caller was last given
+        self._model_round = 0
 
     def __enter__(self) -> Self:
         self._driver.start()
@@ -81,7 +84,7 @@ class Node:
         from their first models, which is the one that most of them hold if there is such a one.
         """
         decided, result = self._call(first_model, FIRST, calls.join)
-        self._model = decided.value.result
+        self._model, self._model_round = decided.value.result, decided.round
         return result.median
 
     def advance(self, model: Any) -> RoundResult:
@@ -94,7 +97,7 @@ class Node:
         if self._model is None:
             raise RuntimeError("call join before advance")
         decided, result = self._call(model, MODEL, partial(calls.advance, trained_from=self._model))
-        self._model = decided.value.result
+        self._model, self._model_round = decided.value.result, decided.round
         return replace(result, model=result.median)
 
     def _call(self, point: Any, kind: str, call: Callable[..., Any]) -> tuple[Decided, RoundResult]:
@@ -180,3 +183,32 @@ class Peer(Node):
         terms = Terms(method, tol, max_exchanges, edge_cap, num_malicious_nodes, spectral_filter)
         path = Path(config) / "peer.toml" if Path(config).is_dir() else Path(config)
         super().__init__(read_config(path), terms, timeout, "", path.parent, deadline)
+
+
+class Site(Peer):
+    """A peer as the command runs it. Given a deadline, it waits for sites whose jobs end late."""
+
+    def __init__(self, config: Path, **options: Any) -> None:
+        super().__init__(config, **options)
+        self._awaits_absent = options.get("deadline") is not None
+
+    @property
+    def open_round(self) -> int:
+        """The first round that is not decided, as far as this peer has heard."""
+        return self._driver.ledger.round
+
+    @property
+    def model_round(self) -> int:
+        """The round of the last model that was returned."""
+        return self._model_round
+
+    def is_overdue(self) -> bool:
+        """Whether other sites have waited half of the deadline for this one's update."""
+
+        def look(replica: Replica) -> Waiting[bool]:
+            said = [one for one in replica.gossip.on(UPDATE).values() if one.body.terms]
+            since = sorted(map(replica.gossip.arrival, said))[replica.ports.validators.tolerate :]
+            yield from ()
+            return bool(since) and replica.now > since[0] + self._deadline / 2
+
+        return bool(self._driver.call(self._driver.replica.work, look))

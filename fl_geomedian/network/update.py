@@ -1,6 +1,7 @@
 """The layout of a peer's update, and the bytes in which updates and results travel."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,6 @@ from fl_geomedian.peers.certificate import BLOCK
 from fl_geomedian.updates.batch_norm import statistics
 from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.points import Entry, Points, read_points
-
-_LARGEST = float(np.finfo(np.float64).max)
 
 
 class Update:
@@ -33,6 +32,7 @@ class Update:
         self.measured = [entry for entry in self._entries if entry.measured]
         self.length = sum(entry.layer.size for entry in self.measured)
         self._lay_out(_wide)
+        self.dtype = np.result_type(np.float32, *map(_wide, self.measured))  # to compute in
         # Of a result's value, how far rounding may have moved it.
         self.rounding = max([1e-13, *(float(np.finfo(_wide(e)).eps) for e in self.measured)])
 
@@ -40,6 +40,12 @@ class Update:
         self._dtypes = [dtype_of(entry).newbyteorder("<") for entry in self._entries]
         sizes = [size * d.itemsize for size, d in zip(self._sizes, self._dtypes, strict=True)]
         self.size, self.measured_size = sum(sizes), sum(sizes[: len(self.measured)])
+        self._runs: list[tuple[int, int, int, np.dtype[Any]]] = []  # of measured numbers
+        start = offset = 0
+        measured = zip(self._dtypes, self._sizes[: len(self.measured)], strict=False)
+        for dtype, run in itertools.groupby(measured, key=lambda pair: pair[0]):
+            self._runs.append((start, size := sum(size for _, size in run), offset, dtype))
+            start, offset = start + size, offset + size * dtype.itemsize
         pairs = zip(self._entries, self._dtypes, strict=True)
         self.layout = [[str(entry.key), entry.shape, dtype.str] for entry, dtype in pairs]
         return self
@@ -94,23 +100,30 @@ class Update:
         ]
         return Points(len(blobs), flat, dict)
 
-    def block(self, blob: Array, less: Array | None, k: int) -> Floats:
+    def block(self, blob: Array, less: Array | None, k: int) -> Array:
         """The k-th block of a blob's measured numbers, less another's. An overflow is cut short."""
-        block = np.concatenate(self._slices(blob, k), dtype=np.float64)
-        if less is not None:
-            with np.errstate(all="ignore"):
-                block -= np.concatenate(self._slices(less, k))
-            block.clip(-_LARGEST, _LARGEST, out=block)
+        block = np.concatenate(self._slices(blob, k), dtype=self.dtype)
+        if less is None:
+            return block
+        others = self._slices(less, k)
+        try:
+            with np.errstate(all="ignore", over="raise"):
+                block -= others[0] if len(others) == 1 else np.concatenate(others)
+        except FloatingPointError:
+            largest = np.finfo(self.dtype).max
+            block = np.concatenate(self._slices(blob, k), dtype=self.dtype) / 2
+            block = (block - np.concatenate(others) / 2).clip(-largest / 2, largest / 2) * 2
         return block
 
-    def blocks(self, blob: Array, less: Array | None = None) -> Iterator[Floats]:
+    def blocks(self, blob: Array, less: Array | None = None) -> Iterator[Array]:
         """Each `block` in turn, which takes far less memory than the whole vector."""
         return (self.block(blob, less, k) for k in range(-(-self.length // BLOCK)))
 
     @np.errstate(all="ignore")
     def moved(self, start: Array | None, change: Array, counters: Array) -> Array:
         """The blob of a vector plus any `start`, with these counters."""
-        blob = np.concatenate([np.empty(self.measured_size, np.uint8), counters])
+        blob = np.empty(self.size, np.uint8)
+        blob[self.measured_size :] = counters
         for k, first in enumerate(range(0, self.length, BLOCK)):
             block = change[first : first + BLOCK]
             block = block if start is None else block + self.block(start, None, k)
@@ -119,12 +132,11 @@ class Update:
         return blob
 
     def _slices(self, blob: Array, k: int) -> list[Array]:
-        first, offset, views = k * BLOCK, 0, []
-        for size, dtype in zip(self._sizes[: len(self.measured)], self._dtypes, strict=False):
-            if -BLOCK < first < size:
+        first, views = k * BLOCK, []
+        for start, size, offset, dtype in self._runs:
+            if start < first + BLOCK and first < start + size:
                 flat = blob[offset : offset + size * dtype.itemsize].view(dtype)
-                views.append(flat[max(first, 0) : first + BLOCK])
-            first, offset = first - size, offset + size * dtype.itemsize
+                views.append(flat[max(first - start, 0) : first - start + BLOCK])
         return views
 
     def by_place(self, vector: Floats) -> dict[int, Floats]:

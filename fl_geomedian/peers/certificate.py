@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.peers.packing import padded
 from fl_geomedian.updates.weights import majority_radius
 
 SKETCH = 4096  # numbers. More would be more faithful, and every peer floods one
@@ -18,19 +19,21 @@ LONGEST = 1.06  # a sketch of a unit vector: more than five deviations above one
 SHORTEST = 0.9  # the same below, on which the bound rests
 _NEAR = 10  # times the result's own error, within which a point's direction means little
 BLOCK = 32 * SKETCH  # numbers that are handled at once
+_MODERATE = 1e-12, 1e12  # largest values of a block whose squares float32 can sum as they are
+_SIGNS_OF_A_BYTE = 1 - 2 * np.unpackbits(np.arange(256, dtype="u1")[:, None], axis=1).astype("f4")
 
 
 def signs(seed: str, label: int, count: int) -> Array:
     """Random ones and minus ones, the same on every machine and version of NumPy."""
     data = hashlib.shake_128(f"{seed} {label}".encode()).digest(-(-count // 8))
-    return 1 - 2 * np.unpackbits(np.frombuffer(data, np.uint8), count=count).view(np.int8)
+    return _SIGNS_OF_A_BYTE.take(np.frombuffer(data, np.uint8), axis=0).ravel()[:count]
 
 
 @np.errstate(all="ignore")
-def measure(blocks: Iterable[Floats], seed: str | None = None) -> tuple[float, float, Floats]:
+def measure(blocks: Iterable[Array], seed: str | None = None) -> tuple[float, float, Floats]:
     """A vector's length, its largest value and, with a seed, a sketch of its direction.
 
-    It comes in blocks of `BLOCK` numbers, which are overwritten. No square overflows, and a vector
+    It comes in blocks of `BLOCK` floats, which are overwritten. No square overflows, and a vector
     that is not finite has infinite length.
     """
     peak = squares = 0.0
@@ -43,17 +46,22 @@ def measure(blocks: Iterable[Floats], seed: str | None = None) -> tuple[float, f
         if own > peak:
             squares = squares * (peak / own) ** 2 if squares < np.inf else squares
             total, peak = total * (peak / own), own
-        block /= peak or 1
-        squares += float(np.einsum("i,i", block, block))
+        scale = own / peak if own else 0.0  # of what is measured below, in units of the peak
+        if _MODERATE[0] < own < _MODERATE[1]:
+            scale = 1 / peak
+        else:
+            block /= own or 1
+        rows = padded(block, SKETCH).reshape(-1, SKETCH)
+        squares += float(np.vecdot(rows, rows).sum(dtype=float)) * scale * scale
         if seed is not None:
             alone = not label and len(block) <= SKETCH  # a short vector is its own sketch
-            total = block if alone else total + _sketch(block, seed, label)
+            total = total + (block if alone else _sketch(rows, seed, label)).astype(float) * scale
     if squares == np.inf:
         return np.inf, np.inf, np.zeros_like(total)
     return min(peak * squares**0.5, 1e308), peak, total / (squares**0.5 or 1)
 
 
-def _sketch(block: Floats, seed: str, label: int) -> Floats:
+def _sketch(rows: Array, seed: str, label: int) -> Array:
     """A linear map that nearly keeps the length of any one vector, sparse or not.
 
     Each row of `SKETCH` numbers gets random signs, a cosine transform that spreads it out, and
@@ -61,7 +69,6 @@ def _sketch(block: Floats, seed: str, label: int) -> Floats:
     """
     from scipy.fft import dct
 
-    rows = np.pad(block, (0, -len(block) % SKETCH)).reshape(-1, SKETCH)
     before, after = signs(seed, label, 2 * rows.size).reshape(2, -1, SKETCH)
     rows *= before
     return np.asarray(np.einsum("ij,ij->j", dct(rows, norm="ortho", overwrite_x=True), after))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.checks.types import Array
 from fl_geomedian.peers.certificate import BLOCK, measure
 from fl_geomedian.peers.coding import Differences
 from fl_geomedian.peers.control import Control, exchange_limit
@@ -21,7 +21,7 @@ from fl_geomedian.peers.tree import stream, total_of
 from fl_geomedian.updates.weights import majority_radius, shares
 
 LONG = 16_384  # numbers. Up to here, full PDS sends little more
-Blocks = Callable[[int], Floats]  # a new array with the k-th `BLOCK` numbers of a vector
+Blocks = Callable[[int], Array]  # a new array with the k-th `BLOCK` numbers of a vector
 _GAIN = 0.01  # of the error, in each sum: about that of a sketch
 _MOST_SUMS = 8
 _SETTLED = 3  # times `tol`. Lower would cost more rounds a further sum, and higher accuracy
@@ -39,7 +39,7 @@ class Mean:
         self.value, self._lost = np.zeros(length, dtype), np.zeros(length, dtype)
         self.parts = [slice(k, min(k + BLOCK, length)) for k in range(0, length, BLOCK)]
 
-    def offset(self, k: int) -> Floats:
+    def offset(self, k: int) -> Array:
         """A block of this peer's vector less the mean."""
         block = self._blocks(k)
         with np.errstate(all="ignore"):
@@ -52,17 +52,19 @@ class Mean:
         @np.errstate(all="ignore")
         def add(k: int, below: list[Array]) -> Array:
             lost = self._lost[self.parts[k]]
-            total = self.offset(k) * change if change else np.zeros(len(lost))
-            for part in (lost, *(unpack(message, len(lost), _WORD) for message in below)):
-                total += part
-            message = pack(total, _WORD)
-            lost[:] = total - unpack(message, len(lost), _WORD)
-            return message
+            total = self.offset(k) if change else np.zeros_like(lost)
+            if abs(change) < 1e-30:  # a far point's coefficient may be too small for float32
+                total = total.astype(float)
+            total *= float(change)
+            total += lost
+            for message in below:
+                total += unpack(message, len(lost), _WORD, total.dtype)
+            return pack(total, _WORD, lost)
 
         @np.errstate(all="ignore")
         def take(k: int, message: Array) -> None:
             value = self.value[self.parts[k]]
-            value += unpack(message, len(value), _WORD)
+            value += unpack(message, len(value), _WORD, value.dtype)
 
         sizes = [packed_size(part.stop - part.start, _WORD) for part in self.parts]
         yield from stream(self._wire, sizes, "u1", add, take)

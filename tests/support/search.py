@@ -178,9 +178,15 @@ class Trial:
         sides, parted = dict.fromkeys(world.graph, 0), False
         stalls, usual = rng.choice([0, 0.02, 0.1]), rng.choice([0.01, 0.3, 1])
 
+        far = rng.choice([0.01, 0.3]) if world.terms.method == "relay" else 0.01  # between sides
+
         def delay(sender, receiver, kind):
             if self.weather != "rough" or world.now > CALM:
-                return 0.01 * rng.random()
+                across = sides[sender.me] != sides[receiver.me] and not faces.keys() & {
+                    sender,
+                    receiver,
+                }
+                return (far if across else 0.01) * rng.random()
             return rng.expovariate(1 / (TIMEOUT if rng.random() < stalls else usual))
 
         def may_link(one, other):
