@@ -1,13 +1,14 @@
 """The median behind defences, in the same two passes as the plain one."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fl_geomedian.central.settings import Settings
-from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.checks.types import Array, Floats, Mask
+from fl_geomedian.defences.lateness import allow_for_lateness
 from fl_geomedian.defences.memory import History, Memory
 from fl_geomedian.defences.spectral import Verdict, spectral_filter
 from fl_geomedian.defences.steps import apply_steps, distinct
@@ -26,12 +27,20 @@ FlatLoss = Callable[[list[Array]], float]  # of a point given as flat layers
 
 @dataclass(frozen=True)
 class Senders:
-    """Whose each point is, for a filter that remembers."""
+    """Whose each point is, and what a run knows of them."""
 
     nodes: Sequence[Hashable]
     memory: Memory
     trail: Any = None  # an average of earlier origins, in the form of one point
     loss: Callable[[Any], float] | None = None  # of a point, for the filter's appeals
+    trusted: Collection[Hashable] = ()
+    ages: Mapping[Hashable, int] = field(default_factory=dict)  # in rounds, of the late points
+    absent: float = 0.0  # the weight that is still awaited, over that of the points
+
+    @property
+    def lag(self) -> bool:
+        """Whether some are late or absent."""
+        return bool(self.ages or self.absent)
 
 
 @dataclass(frozen=True)
@@ -63,10 +72,15 @@ def solve_defended(
     voters = data.index[np.flatnonzero(weights)].tolist()
     nodes = [senders.nodes[k] for k in voters]
     past = senders.memory.recall(nodes) if settings.spectral_filter else None
+    trusted = np.array([node in senders.trusted for node in nodes], bool)
     try_sketch = may_sketch(data.route(settings.tol), settings) and not loss  # or it is asked twice
     for sketched in [True, False] if try_sketch else [False]:
         span = sketched_span(data, votes) if sketched else embed(data, votes, settings.tol)
-        coefficients, median, verdict = _in_span(span, weights, settings, past, loss)
+        coefficients, median, verdict = _in_span(span, weights, settings, past, trusted, loss)
+        if senders.lag:
+            ages = np.array([senders.ages.get(senders.nodes[k], 0) for k in data.index[:n]])
+            rows = span.coordinates
+            coefficients = allow_for_lateness(rows, weights, coefficients, ages, senders.absent)
         point, distances = span.combine(coefficients)
         if not sketched or is_faithful(span, coefficients, distances, weights):
             break
@@ -81,7 +95,12 @@ def solve_defended(
 
 
 def _in_span(
-    span: Span, weights: Floats, settings: Settings, past: History | None, loss: FlatLoss | None
+    span: Span,
+    weights: Floats,
+    settings: Settings,
+    past: History | None,
+    trusted: Mask,
+    loss: FlatLoss | None,
 ) -> tuple[Floats, Estimate, Verdict | None]:
     """The result as coefficients of the span's points, the median that anchors it, and why."""
     threat, n = settings.threat, len(weights)
@@ -107,6 +126,7 @@ def _in_span(
         chosen,
         past,
         hostile=threat.among(len(votes)) if threat.hostile else None,
+        trusted=trusted,
         loss=loss and (lambda coefficients: loss(span.combine(coefficients @ mixtures)[0])),
         median_under=median_under,
     )

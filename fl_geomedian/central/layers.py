@@ -1,6 +1,7 @@
 """Solve for a model's measured entries: together, or one at a time."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -24,8 +25,10 @@ def solve_entries(
 ) -> tuple[Estimate, Indices]:
     """The median of the finite points, and which those are."""
 
+    lag = senders is not None and senders.lag
+
     def together(entries: Sequence[Entry], rows: Indices) -> tuple[Estimate, Indices]:
-        landmarks = [origin] * settings.uses_origin
+        landmarks = [origin] if settings.uses_origin or lag else []
         landmarks += [senders.trail] if senders and senders.trail is not None else []
         vectors = points.vectors_and(entries, landmarks, "origin")
         vectors = vectors.take(np.append(rows, np.arange(points.n, vectors.n)))
@@ -33,11 +36,14 @@ def solve_entries(
         return found, rows[rows < points.n]
 
     def work(data: Passes) -> Estimate:
-        votes = shares(weights[data.index[data.index < points.n]])
-        if settings.defended:
+        present = weights[data.index[data.index < points.n]]
+        votes = shares(present)
+        if settings.defended or lag:
             whole = senders.loss if senders else None
             loss = whole and _on_layers(whole, points, weights, data)
-            return solve_defended(data, votes, settings, senders, loss)
+            absent = senders.absent * weights.sum() / present.sum() if senders and lag else 0.0
+            own = senders and replace(senders, absent=absent)
+            return solve_defended(data, votes, settings, own, loss)
         return solve(data, votes, settings.tol, settings.max_iterations)
 
     entries = points.measured

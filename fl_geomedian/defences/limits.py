@@ -24,9 +24,14 @@ _WAY_BACK = 0.15  # of its weight stays with a client, whose gain could not mend
 _BEHIND = 1.0, 1.5  # deviations behind the usual step
 
 
+def clipped(view: View) -> Floats:
+    """The share of its weight with which a point pulls no harder than one at the limit."""
+    return _CLIPPED / np.maximum(view.distances, _CLIPPED)
+
+
 def near(view: View) -> Floats:
     """Clip the far points, and fade out those that are absurdly far."""
-    return _CLIPPED / np.maximum(view.distances, _CLIPPED) * (1 - ramp(view.distances, _ABSURD))
+    return clipped(view) * (1 - ramp(view.distances, _ABSURD))
 
 
 def original(view: View) -> Floats:
@@ -74,8 +79,7 @@ def caught_up(view: View, kept: Floats, median: Floats, mean: Floats) -> Floats:
 
 
 def _clipped_along(view: View, direction: Floats) -> Floats:
-    shrunk = _CLIPPED / np.maximum(view.distances, _CLIPPED)
-    return np.asarray(np.nan_to_num(view.rows[: view.n] @ direction * shrunk))
+    return np.asarray(np.nan_to_num(view.rows[: view.n] @ direction * clipped(view)))
 
 
 def _centre_and_deviation(values: Floats, weights: Floats) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fl_geomedian.checks.types import Floats
+from fl_geomedian.checks.types import Floats, Mask
 from fl_geomedian.defences import limits
 from fl_geomedian.defences.appeals import Loss, hear_appeals
 from fl_geomedian.defences.memory import History
@@ -53,6 +53,7 @@ def spectral_filter(
     past: History,
     *,
     hostile: int | None,
+    trusted: Mask,
     loss: Loss | None,
     median_under: Callable[[Floats], Floats],
 ) -> Verdict:
@@ -68,11 +69,13 @@ def spectral_filter(
     spread = majority_radius(distances, weights)
     if not spread > 0:  # most of the weight lies on the median
         return Verdict(anchor, {APART_FROM_EQUALS: 1.0 * (distances == 0)}, past)
-    view = View(np.nan_to_num(rows / spread), weights)
+    view = View(np.nan_to_num(rows / spread), weights, trusted)
     if loss:
         past, tests = _validated(view, (n - 1) // 2 if hostile is None else hostile, past, loss)
     else:
         past, tests = _mild(view, past) if hostile is None else suspect(view, hostile, past)
+    tests = {reason: np.where(trusted, 1, left) for reason, left in tests.items()}
+    tests[limits.FAR] = np.where(trusted, limits.clipped(view), tests[limits.FAR])
     if not (kept := weights * _product(tests)).any():
         return Verdict(anchor, tests, past)
     result = view.mean(kept)
@@ -96,7 +99,7 @@ def _validated(view: View, hostile: int, past: History, loss: Loss) -> tuple[His
     past, doubts = suspect(view, hostile, past)
     farther = np.nan_to_num(doubts.pop(limits.FAR) / final[limits.FAR], nan=1).clip(max=1)
     doubts["lies apart"] = farther
-    trust = _product(doubts)
+    trust = np.where(view.trusted, 1, _product(doubts))
     past, granted = hear_appeals(view, view.weights * _product(final), trust, past, loss)
     return past, final | {cause: np.where(granted < 1, left, 1) for cause, left in doubts.items()}
 

@@ -36,11 +36,13 @@ _TWINS = 0.5  # of the usual distance between points
 
 def suspect(view: View, hostile: int, past: History) -> tuple[History, Tests]:
     """Up to `hostile` points fail each test, or twice as many that for groups."""
-    past, together = _judge_groups(_likeness(view), hostile, past)
-    trusted = view.weights * together * (1 - past.opposition) / np.maximum(view.distances, 1)
-    past = _judge_alignment(view.steps, trusted, view.progress, hostile, past)
+    likeness = _likeness(view)
+    likeness[view.trusted] = likeness[:, view.trusted] = 0  # so that no place goes to one of them
+    past, together = _judge_groups(likeness, hostile, past)
+    votes = view.weights * together * (1 - past.opposition) / np.maximum(view.distances, 1)
+    past = _judge_alignment(view, votes, hostile, past)
     near = _CLIPPED / np.maximum(view.distances, _CLIPPED)
-    farthest = _highest(view.distances, hostile)
+    farthest = _highest(view.distances * ~view.trusted, hostile)
     near[farthest] *= 1 - ramp(view.distances[farthest], _FAR)
     return past, {
         FAR: near,
@@ -90,19 +92,19 @@ def _judge_groups(likeness: Array, hostile: int, past: History) -> tuple[History
     return past, 1 - np.maximum(lost, alarm).clip(max=1)
 
 
-def _judge_alignment(
-    steps: Floats, trusted: Floats, progress: Floats, hostile: int, past: History
-) -> History:
-    """Judge steps by their cosines with the other trusted ones' mean, and with recent progress.
+def _judge_alignment(view: View, votes: Floats, hostile: int, past: History) -> History:
+    """Judge steps by their cosines with the mean of the others' `votes`, and with recent progress.
 
     Honest steps hardly lean either way along the progress, which they have made together. A node
     that leans against it undoes it, and one that leans with it has made too much of it alone.
     """
-    parts, rounds = steps * trusted[:, None], DECAY * past.rounds + 1
+    steps, progress = view.steps, view.progress
+    parts, rounds = steps * votes[:, None], DECAY * past.rounds + 1
     alignment, support = _tracked(steps, parts.sum(axis=0) - parts, past.alignment, rounds)
     trend, lead = _tracked(steps, progress, past.trend, rounds)
     opposition = np.maximum(ramp(-support, _OPPOSED), ramp(-lead, _OFF_TREND))
     steering = np.maximum(_faded(past.steering), ramp(lead, _OFF_TREND, top=2))
+    opposition[view.trusted] = steering[view.trusted] = 0
     return past._replace(
         alignment=alignment,
         trend=trend,

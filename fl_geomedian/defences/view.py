@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.checks.types import Array, Floats, Mask
 
 NEGLIGIBLE = 0.05  # spreads: the direction of a shorter vector is mostly rounding
 DECAY = 0.9  # of the running means, each round. Higher is steadier, and slower to notice a change
@@ -18,6 +18,7 @@ class View:
 
     rows: Floats  # the points, then the origin, then any average of earlier origins
     weights: Floats  # of the points, all positive
+    trusted: Mask  # the points that are only ever clipped
 
     @property
     def n(self) -> int:

@@ -45,6 +45,18 @@ def same_values(original: Array, other: Array) -> bool:
     return any(np.array_equal(original.astype(t, copy=False), other, True) for t in dtypes)
 
 
+@np.errstate(all="ignore")
+def distance_between(one: Model, other: Model) -> float:
+    """Over the arrays of floats that both have. It is infinite if they have none in common."""
+    keys = [k for k, v in one.items() if k in other and v.shape == other[k].shape]
+    if not (keys := [key for key in keys if one[key].dtype.kind in "fc"]):
+        return 0.0 if one is other else np.inf
+    wide = {key: np.result_type(one[key], other[key], np.float32) for key in keys}
+    gaps = (np.subtract(one[key], other[key], dtype=wide[key]) for key in keys)
+    lengths = [np.linalg.norm(np.where(np.isnan(gap), 0, gap)) for gap in gaps]  # masks give NaN
+    return float(np.hypot.reduce(lengths, dtype=float))
+
+
 def fits(sent: Model, layout: Layout) -> bool:
     """Whether a reply has the layout's keys and shapes, and numbers that its dtypes can hold."""
     return sent.keys() == layout.keys() and all(

@@ -4,8 +4,8 @@ import pytest
 
 from fl_geomedian.network.arithmetic import Arithmetic
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.blobs import Blobs
+from fl_geomedian.network.protocol.gossip import Gossip
 from fl_geomedian.network.protocol.ledger import Ledger
 from fl_geomedian.network.protocol.validators import ValidatorSet
 from tests.support.search import Trial
@@ -30,24 +30,12 @@ FAULTS = {
     "a quorum short by one": (
         (ValidatorSet, "quorum", lambda self, weak=False: (self.n + self.tolerate) // 2),
         "one_result",
-        0,
+        154,
     ),
-    "a blob whose size and digest are unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 0),
-    "a leader's result is believed": (
-        (Arithmetic, "agrees", lambda *_: True),
-        "within_the_bound",
-        0,
-    ),
-    "a leader may pick the voters": (
-        (Attempt, "insist_on", lambda *_, **__: None),
-        "no_honest_update_is_left_out",
-        0,
-    ),
-    "a peer forgets its view in a restart": (
-        (Ledger, "_store", lambda self: None),
-        "no_second_vote",
-        0,
-    ),
+    "a blob's size is unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 18),
+    "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 144),
+    "signatures are unchecked": ((Gossip, "is_authentic", lambda *_: True), "within_the_bound", 76),
+    "a restart forgets the votes": ((Ledger, "_store", lambda self: None), "no_second_vote", 0),
 }
 
 

@@ -43,7 +43,7 @@ DEFENCES: dict[str, Callable[..., Any]] = {
 }
 OPTIMISERS = ("fedavgm", "fedadam")
 FILTERS = FILTER, MILD, VALIDATED = "filter", "mild", "validated"
-CAPPED = "capped"
+CAPPED, TRUSTED = "capped", "trusted"
 _BUCKET = 2
 _WEIGHTING: dict[str, Any] = {"equal": "equal", "size": "reported"}  # as strategies name them
 _SAMPLING: dict[str, Any] = {
@@ -57,7 +57,7 @@ def make_strategy(config: RunConfig) -> flower.Strategy:
     """Build the config's aggregator: any steps, one strategy, and perhaps a server optimiser."""
     parts = config.aggregator.split("+")
     first = next(
-        (k for k, part in enumerate(parts) if part not in (*STEPS, *FILTERS, CAPPED)), None
+        (k for k, part in enumerate(parts) if part not in (*STEPS, *FILTERS, CAPPED, TRUSTED)), None
     )
     if first is None:
         raise ValueError(f"{config.aggregator!r} must end in an aggregator, such as +geomedian")
@@ -66,7 +66,9 @@ def make_strategy(config: RunConfig) -> flower.Strategy:
         check_name(name, [*DEFENCES, *STEPS, *FILTERS], "pre-aggregator or aggregator")
     if len(after) > 1:
         raise ValueError(f"in {config.aggregator!r}, only a server optimiser can follow {name}")
-    for step, owner in (dict.fromkeys(FILTERS, "geomedian") | {CAPPED: "peer-geomedian"}).items():
+    for step, owner in (
+        dict.fromkeys([*FILTERS, TRUSTED], "geomedian") | {CAPPED: "peer-geomedian"}
+    ).items():
         if step in steps and name != owner:
             raise ValueError(f"in {config.aggregator!r}, {step} can only stand before {owner}")
     hostile = min(config.byzantine, config.participants - 1)
@@ -85,6 +87,11 @@ def make_strategy(config: RunConfig) -> flower.Strategy:
 
 def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -> flower.Strategy:
     options: Keywords = {"seed": config.seed, "weighting": _WEIGHTING[config.weighting]}
+    if TRUSTED in steps:  # the unusual clients. Node ids count from one
+        steps = [step for step in steps if step != TRUSTED]
+        options["trusted_nodes"] = range(
+            config.clients, config.clients - config.unusual_clients, -1
+        )
     if MILD in steps or VALIDATED in steps:
         if len(steps) > 1:
             raise ValueError(f"in {config.aggregator!r}, {MILD} and {VALIDATED} take no other step")

@@ -58,6 +58,25 @@ class Results:
     def asked(self, addresses: Sequence[Any]) -> set[Any]:
         return set(addresses)
 
+    def node_at(self, address: str) -> str:
+        return address
+
+    def was_sent(self, address: str) -> bool:
+        return True
+
+    def by_round(
+        self, replies: Replies, sent: Mapping[int, Sequence[str]], now: int
+    ) -> dict[int, Replies]:
+        # A result does not show which instruction it answers, unless its client says so.
+        parts: dict[int, tuple[list[Any], Sequence[Any]]] = {now: ([], replies[1])}
+        asked = {number: set(cids) for number, cids in sent.items()}
+        for client, result in replies[0]:
+            own = [number for number in asked if str(client.cid) in asked[number]]
+            said = result.metrics.get("server-round")
+            number = said if type(said) is int and said in own else max(own, default=now)
+            parts.setdefault(number, ([], []))[0].append((client, result))
+        return dict(parts)
+
     def carried(self, sent: Sequence[Any]) -> list[Parameters]:
         return [instruction.parameters for _, instruction in sent]
 
@@ -87,9 +106,10 @@ class Results:
             raise BadReply("its loss is not a finite number")
         return Reply(raw, examples, result.metrics, loss=loss)
 
-    def veto(self, replies: Replies) -> str:
-        if replies[1] and not self._settings.accept_failures:
-            return f"{len(replies[1])} clients failed, and accept_failures is False"
+    def veto(self, answers: Sequence[Any]) -> str:
+        failed = sum(isinstance(answer, BadReply) for answer in answers)
+        if failed and not self._settings.accept_failures:
+            return f"{failed} clients failed, and accept_failures is False"
         return ""
 
     def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:

@@ -51,6 +51,12 @@ class GeoMedian(MedianStrategy, FedAvg):
     validation_loss : function from the model to a float, optional
         The filter then suspects widely, and restores the suspects that lower this loss. It gets
         the model as `evaluate_fn` does, at most 16 times in a round.
+    node_weights : mapping or function from node id to weight, optional
+        Multiplies a node's vote. Others have 1, and 0 bans: the node then counts in nothing.
+    trusted_nodes : node ids, optional
+        The filter clips these, and takes no other weight from them.
+    max_staleness : int (default: 0)
+        A reply up to so many rounds late counts, as a step from the model that it was sent.
     pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
         As in `geometric_median`. BatchNorm's statistics are always excluded.
     """

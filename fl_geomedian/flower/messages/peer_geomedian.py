@@ -89,6 +89,8 @@ class _NodesWatcher(MessageWatcher):
                 'mode="nodes" would deadlock here: simulated nodes take turns, and peers wait for '
                 f"each other. {IN_PROCESS}"
             )
+        if self.rounds.options.node_weights is not None:
+            raise ValueError('with mode="nodes", weights come from peer.toml, not node_weights')
         messages = super().configure_train(call)
         if messages:
             order = Order(

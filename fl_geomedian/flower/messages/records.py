@@ -23,6 +23,10 @@ from fl_geomedian.flower.round.screening import (
 from fl_geomedian.flower.round.translation import TRAIN
 
 MetricsFunction = Callable[[list[RecordDict], str], MetricRecord]
+_STRAY = (
+    "it names node {}, but answers no message of this round. If it is late, as in asynchronous "
+    "training, set or raise max_staleness"
+)
 
 
 def to_record(model: Model) -> ArrayRecord:
@@ -67,6 +71,21 @@ class Records:
     def asked(self, addresses: Sequence[Metadata]) -> set[Any]:
         return set(_addressees(addresses).values()) or {one.dst_node_id for one in addresses}
 
+    def node_at(self, address: Metadata) -> int:
+        return address.dst_node_id
+
+    def was_sent(self, address: Metadata) -> bool:
+        return bool(address.message_id)
+
+    def by_round(
+        self, replies: Iterable[Message], sent: Mapping[int, Sequence[Metadata]], now: int
+    ) -> dict[int, list[Message]]:
+        rounds = {name: number for number, own in sent.items() for name in _addressees(own)}
+        parts: dict[int, list[Message]] = {now: []}
+        for reply in replies:
+            parts.setdefault(rounds.get(reply.metadata.reply_to_message_id, now), []).append(reply)
+        return parts
+
     def carried(self, sent: Sequence[Message]) -> list[ArrayRecord]:
         return [record for message in sent for record in message.content.array_records.values()]
 
@@ -82,7 +101,7 @@ class Records:
             node = claimed if by_claim else addressees.get(answered, UNKNOWN)
             answer: Any = reply
             if node == UNKNOWN:
-                answer = BadReply(f"it names node {claimed}, but answers no message of this round")
+                answer = BadReply(_STRAY.format(claimed))
             elif reply.has_error():
                 answer = BadReply(f"it reports the error {quoted(reply.error.reason, 500)}")
             answers.append((node, answer))
@@ -108,7 +127,7 @@ class Records:
             (unused if key in frozen else data)[key] = array.data
         return Reply(raw, examples, metrics, view_arrays(data), unused=unused)
 
-    def veto(self, replies: Iterable[Message]) -> str:
+    def veto(self, answers: Sequence[Any]) -> str:
         return ""
 
     def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:

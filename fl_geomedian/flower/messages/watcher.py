@@ -9,6 +9,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian.flower.messages.pulling import guarded
 from fl_geomedian.flower.messages.records import as_metrics, to_record
+from fl_geomedian.flower.messages.stragglers import with_stragglers
 from fl_geomedian.flower.round.rounds import InnerStep
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.overrides import Call
@@ -33,6 +34,8 @@ class MessageWatcher(Watcher):
         run.open(first if isinstance(first, ArrayRecord) else None, call["num_rounds"])
         self.rounds.journal.will_close, self._open = True, None
         call["grid"] = guarded(call["grid"])
+        if self.rounds.options.max_staleness:
+            call["grid"] = with_stragglers(call["grid"], lambda: self.rounds.backlog.awaited())
         if run.resuming and isinstance(first, ArrayRecord):
             call["initial_arrays"] = self._newest()
         if run.resuming and callable(evaluate):

@@ -19,11 +19,12 @@ from fl_geomedian.defences.memory import Memory
 from fl_geomedian.defences.spectral import APART_FROM_EQUALS
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
+from fl_geomedian.flower.round.roster import names_of
 from fl_geomedian.flower.round.screening import Model, Screened
 from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.updates.conversion import in_common_order, transposed
 from fl_geomedian.updates.points import read_points
-from fl_geomedian.updates.weights import NoPointLeft
+from fl_geomedian.updates.weights import NoPointLeft, coordinate_median, shares
 
 _SUSPECT = 0.5  # of its weight: a node that the filter leaves less is named in the log
 Loss = Callable[[Model], float]
@@ -41,6 +42,8 @@ class Problem:
     origin: Model | None  # what a client sends if it changes nothing, if that is known
     start: Model | None  # the server's model, which is that origin unless clients send changes
     loss: Loss | None  # of a candidate for the solver's result
+    ages: Mapping[Any, int]
+    absent: float  # the weight of the nodes that are awaited, over that of the replies
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class RoundReport:
         By node, why its accepted update stands out.
     kept, reasons
         By node, the share of its weight that the spectral filter left it, and why if not all.
+    late
+        By node, how many rounds old its accepted reply was, if not of this round.
     """
 
     distances: Mapping[Any, float] = field(default_factory=dict)
@@ -67,6 +72,7 @@ class RoundReport:
     suspects: Mapping[Any, str] = field(default_factory=dict)
     kept: Mapping[Any, float] = field(default_factory=dict)
     reasons: Mapping[Any, str] = field(default_factory=dict)
+    late: Mapping[Any, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -115,7 +121,12 @@ class Aggregator:
         # Caps and a quorum depend on who is left, so they need to know beforehand.
         quorum = self.options.quorum(len(screened.asked))
         short = len(screened.good) < quorum
-        if short or self.options.weighting == "capped" or not self._solver_drops_non_finite:
+        if (
+            short
+            or self.options.weighting == "capped"
+            or self.options.max_staleness
+            or not self._solver_drops_non_finite
+        ):
             plan.adopt_masks(screened)
             screened.sift(plan.check_finite, screened.good)
             if len(screened.good) < quorum:
@@ -134,8 +145,11 @@ class Aggregator:
         if self.options.spectral_filter and problem.start:
             self._memory.follow(problem.start)
         suspects = {**_far_off(found, problem, plan), **found.report.suspects}
-        report = replace(found.report, suspects=suspects)
-        return Aggregate(self._whole(found.median, plan, screened), report, found.metrics)
+        report = replace(found.report, suspects=suspects, late=problem.ages)
+        median = self._whole(found.median, plan, screened)
+        if problem.absent:
+            median |= _with_the_absent(plan, screened, problem)
+        return Aggregate(median, report, found.metrics)
 
     def _problem(
         self, server_round: int, plan: Plan, screened: Screened, loss: Loss | None
@@ -147,9 +161,23 @@ class Aggregator:
         if self.options.deltas:
             origin = real({key: np.zeros(*slot) for key, slot in plan.roles.layout.items()})
         models = [real(model) for model in screened.models()]
-        weights, nodes = self.options.weights(screened.claims()), list(screened.good)
+        weights, nodes = self.options.weights(screened), list(screened.good)
         judge = loss and (lambda found: loss(plan.next_model(self._whole(found, plan, screened))))
-        return Problem(server_round, nodes, models, weights, plan.unmeasured, origin, start, judge)
+        ages = {node: age for node, age in screened.ages.items() if node in screened.good}
+        extras = judge, ages, self._absent(screened) if origin else 0.0
+        return Problem(
+            server_round, nodes, models, weights, plan.unmeasured, origin, start, *extras
+        )
+
+    def _absent(self, screened: Screened) -> float:
+        """Under `max_staleness`, unless the user has said how many replies are enough."""
+        if not self.options.max_staleness or self.options.min_good_replies:
+            return 0.0
+        heard = screened.good.keys() | {drop.node for drop in screened.dropped}
+        weights = {node: screened.weights.get(node, 1.0) for node in screened.asked}
+        return sum(weights[k] for k in weights.keys() - heard) / sum(
+            map(weights.get, screened.good)
+        )  # type: ignore[arg-type]
 
     def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
         """The solver's median in the replies' layout, with the arrays that it did not see."""
@@ -159,7 +187,7 @@ class Aggregator:
                 values = real[key]
             else:
                 arrays = [as_pairs(model[key]) for model in screened.models()]
-                values = unbounded_median(arrays, self.options.weights(screened.claims()))
+                values = unbounded_median(arrays, self.options.weights(screened))
             median[key] = from_pairs(values) if slot.dtype.kind == "c" else values
         return median
 
@@ -181,7 +209,11 @@ class Aggregator:
         trail = self._trail(problem)
         trail, loss = transposed(trail, flipped) if trail else None, problem.loss
         judge = loss and (lambda found: loss(transposed(found, flipped)))
-        senders = Senders(problem.nodes, self._memory, trail, judge)
+        names = names_of(self.options.trusted_nodes)
+        trusted = {node for node in problem.nodes if str(node) in names} if names else ()
+        senders = Senders(
+            problem.nodes, self._memory, trail, judge, trusted, problem.ages, problem.absent
+        )
         result = find_median(points, problem.weights, settings, origin, senders)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
@@ -200,6 +232,19 @@ class Aggregator:
         )
         metrics = {"geomedian-residual": result.residual}
         return Aggregate(transposed(result.median, flipped), report, metrics)
+
+
+def _with_the_absent(plan: Plan, screened: Screened, problem: Problem) -> Model:
+    """The arrays outside the distance, where the nodes that are awaited vote for no change."""
+    weights, medians = np.append(shares(problem.weights), problem.absent), {}
+    for key in plan.roles.layout.keys() - plan.measured.keys():
+        arrays = [
+            *(as_pairs(model[key]) for model in screened.models()),
+            as_pairs(plan.unchanged(key)),
+        ]
+        values = coordinate_median(np.stack(arrays), weights)
+        medians[key] = from_pairs(values) if plan.roles.layout[key].dtype.kind == "c" else values
+    return medians
 
 
 def _length(plan: Plan) -> int:

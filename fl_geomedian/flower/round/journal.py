@@ -12,12 +12,17 @@ from flwr.serverapp.exception import AggregationError
 from fl_geomedian.checks.quoting import first_few
 from fl_geomedian.flower.round.aggregator import Aggregate, RoundReport
 from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.screening import Screened, node_name
+from fl_geomedian.flower.round.screening import SILENT, Model, Screened, node_name
+from fl_geomedian.updates.layout import distance_between
 from fl_geomedian.updates.weights import shares
 
 _FIRST_ROUNDS = 3  # in which one structural fault of most nodes ends the run
 _NAMED = 10  # suspects in a log line
 _ROWS = 50  # of the table
+_LATE = (
+    "Some nodes did not reply in time. If they are only slow, set max_staleness, and their replies "
+    "count in a later round"
+)
 
 
 @dataclass
@@ -34,6 +39,8 @@ class Journal:
     def __init__(self, options: Options) -> None:
         self._options = options
         self.reports: dict[int, RoundReport] = {}
+        self.moves: dict[int, float] = {}  # by round, how far the model moved
+        self._unmeasured: tuple[int, Model, Model] | None = None
         self.will_close = False  # the run's end is known, so that `close` will be called
         self._nodes: dict[Any, _Tally] = {}
         self._said: set[str] = set()
@@ -66,8 +73,19 @@ class Journal:
         Raises `AggregationError` if the run should not go on.
         """
         again = self._enter(server_round, screened, found)
+        if screened.banned and not screened.asked:
+            log(
+                WARNING,
+                "Round %d gives no model: all nodes that were asked are banned",
+                server_round,
+            )
         if not screened.asked:
             return
+        if (
+            not self._options.max_staleness
+            and SILENT in self.reports[server_round].dropped.values()
+        ):
+            self.once(WARNING, "late", _LATE)
         if found:
             self._warn_of_suspects(server_round, found.report.suspects)
             self._warn_if_few(len(screened.good))
@@ -86,6 +104,18 @@ class Journal:
                 f"{self._failed_in_a_row} rounds in a row gave no model, which is "
                 f"max_failed_rounds. In the last, {failure}"
             )
+
+    def note_move(self, server_round: int, before: Model, after: Model) -> None:
+        """It is measured later, so that aggregation does not wait for it."""
+        self._unmeasured = server_round, before, after
+
+    def measure_move(self) -> None:
+        """Bring `moves` up to date."""
+        if self._unmeasured:
+            (server_round, before, after), self._unmeasured = self._unmeasured, None
+            self.moves[server_round] = distance_between(before, after)
+            if len(self.moves) > self._options.max_reports:
+                del self.moves[next(iter(self.moves))]
 
     def close(self) -> None:
         """Log the table by node, and an error if no round gave a model."""
@@ -159,7 +189,7 @@ class Journal:
         )
 
     def _warn_if_one_decides(self, screened: Screened) -> None:
-        votes = shares(self._options.weights(screened.claims()))
+        votes = shares(self._options.weights(screened))
         if len(votes) > 1 and votes.max() > 0.5:
             node = node_name(list(screened.good)[votes.argmax()])
             self.once(
@@ -167,7 +197,7 @@ class Journal:
                 "majority",
                 f"Node {node} holds {votes.max():.0%} of the weight, so its update alone is the "
                 'median. For the others to count, use weighting="equal", or "capped" with a low '
-                "weight_cap",
+                "weight_cap, and even out any node_weights",
             )
 
     def _stop_on_structural_fault(self, screened: Screened, failure: str) -> None:

@@ -10,6 +10,8 @@ from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.flower.round.roster import NodeWeights, checked_nodes, checked_weights
+from fl_geomedian.flower.round.screening import Screened
 from fl_geomedian.updates.weights import capped
 
 Weighting = Literal["equal", "capped", "reported"]
@@ -31,6 +33,9 @@ class Keywords(TypedDict, total=False):
     pre_aggregators: str | Sequence[str] | None
     spectral_filter: bool
     validation_loss: Callable[[Any], float] | None
+    node_weights: NodeWeights | None
+    trusted_nodes: Iterable[Any]
+    max_staleness: int
     bucket_size: int
     seed: int
     per_layer: bool
@@ -52,6 +57,9 @@ class Options(Settings):
     deltas: bool = False
     trained_keys: str | Iterable[Any] | None = None
     validation_loss: Callable[[Any], float] | None = None
+    node_weights: NodeWeights | None = None
+    trusted_nodes: Iterable[Any] = ()
+    max_staleness: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,6 +74,13 @@ class Options(Settings):
             raise ValueError(
                 "validation_loss hears the filter's suspects: set spectral_filter=True"
             )
+        checked_weights(self.node_weights)
+        object.__setattr__(self, "trusted_nodes", checked_nodes(self.trusted_nodes))
+        if self.trusted_nodes and not self.spectral_filter:
+            raise ValueError(
+                "trusted_nodes spares nodes the filter's tests: set spectral_filter=True"
+            )
+        read_count(self.max_staleness, "max_staleness")
         if self.weighting not in get_args(Weighting):
             raise ValueError(
                 f"weighting must be one of {get_args(Weighting)}, not {self.weighting!r}"
@@ -82,20 +97,30 @@ class Options(Settings):
     def changed(self) -> dict[str, Any]:
         """The options that are not at their defaults, and the pre-aggregators that follow."""
         changed = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+        if not self.trusted_nodes:
+            del changed["trusted_nodes"]
         return changed | ({"pre_aggregators": "+".join(self.steps)} if self.steps else {})
 
     def quorum(self, asked: int) -> int:
         """Good replies needed: three outvote one bad value, and a minority must not stall a run.
 
-        Two nodes cannot outvote anyone, so nothing is gained by waiting for both.
+        Two nodes cannot outvote anyone, so nothing is gained by waiting for both. Where replies
+        may be late, the first to come may be the hostile ones, so half must have come.
         """
+        if self.max_staleness and not self.min_good_replies:
+            return max((asked + 1) // 2, min(3, asked // 2 + 1) if asked > 2 else 1)
         return self.min_good_replies or (1 if asked <= 2 else min(3, asked // 2 + 1))
 
-    def weights(self, claims: Floats) -> Floats:
-        """Votes for the numbers of examples that clients claim."""
+    def weights(self, screened: Screened) -> Floats:
+        """The good replies' votes: by the examples that they claim, times `node_weights`."""
+        claims = screened.claims()
         if self.weighting == "capped":
-            return capped(claims, self.weight_cap)
-        return claims if self.weighting == "reported" else np.ones(len(claims))
+            claims = capped(claims, self.weight_cap)
+        votes = np.ones(len(claims)) if self.weighting == "equal" else claims
+        if not screened.weights:
+            return votes
+        given = np.array([screened.weights[node] for node in screened.good])
+        return np.asarray((votes / votes.max() * (given / given.max())).clip(1e-300))
 
 
 def read_options(keywords: Mapping[str, Any]) -> Options:

@@ -118,6 +118,13 @@ class Plan:
         layout = self.roles.layout
         return {key: v.astype(layout[key].dtype, copy=False) for key, v in self._start.items()}
 
+    def unchanged(self, key: str) -> Array:
+        """What a client sends under a key if it changes nothing."""
+        slot = self.roles.layout[key]
+        if self._options.deltas and slot.dtype.kind != "b":
+            return np.zeros(*slot)
+        return (self._start or self.model)[key].astype(slot.dtype, copy=False)
+
     def follow_majority(self, screened: Screened) -> None:
         """Take the layout that more than half of the nodes asked agree on, if there is one."""
         asked, expected, deltas = len(screened.asked), self.roles.layout, self._options.deltas

@@ -11,11 +11,22 @@ from flwr.common import log
 
 from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.backlog import Backlog
 from fl_geomedian.flower.round.journal import Journal
 from fl_geomedian.flower.round.metrics import average, average_metrics, common_metrics
 from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptimiser
+from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan, Roles
-from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply, Screened, screen
+from fl_geomedian.flower.round.roster import weights_of
+from fl_geomedian.flower.round.screening import (
+    FAILURES,
+    UNKNOWN,
+    BadReply,
+    Model,
+    Reply,
+    Screened,
+    screen,
+)
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 from fl_geomedian.flower.round.validation import validation_loss
 
@@ -52,10 +63,14 @@ class Rounds:
         self, api: Translation, aggregator: Aggregator, optimiser: ServerOptimiser | None = None
     ) -> None:
         self.api, self.aggregator, self.optimiser = api, aggregator, optimiser
-        self.options = aggregator.options
         self.model: Model | None = None  # the newest that the strategy has seen or made
         self.trainings = 0  # calls of `train`
         self.reset()
+
+    @property
+    def options(self) -> Options:
+        """The aggregator holds them."""
+        return self.aggregator.options
 
     def reset(self) -> None:
         """Forget the last run."""
@@ -64,6 +79,7 @@ class Rounds:
         self._sent: dict[str, tuple[int, list[Any]]] = {}  # by stage: a round, and its addresses
         self._offered: dict[Any, float | None] = {}  # by node, the claims that a subclass was given
         self.plan = Plan({}, replace(self.options, trained_keys=None), None)
+        self.backlog = Backlog(self.api, self.options.max_staleness)
         self.aggregator.restore({})
 
     def summary(self) -> None:
@@ -76,6 +92,7 @@ class Rounds:
 
     def begin(self, model: Model, nodes: int) -> None:
         """Keep the model that `nodes` clients are about to train."""
+        self.journal.measure_move()
         self.model, self.plan = model, Plan(model, self.options, self.roles)
         if self.optimiser:
             self.plan.matching(self.optimiser.bypass, "bypass")  # a slip fails before training
@@ -83,7 +100,11 @@ class Rounds:
 
     def expect(self, stage: str, server_round: int, sent: Sequence[Any]) -> None:
         """Keep track of the instructions that go out."""
-        self._sent[stage] = server_round, self.api.addresses(sent)
+        self._sent[stage] = server_round, (addresses := self.api.addresses(sent))
+        if stage == TRAIN and self.options.max_staleness:
+            self.backlog.add(
+                server_round, addresses, None if self.options.deltas else self.plan.start
+            )
 
     @contextmanager
     def offering(self, stage: str, server_round: int, replies: Any) -> Iterator[bool]:
@@ -107,6 +128,7 @@ class Rounds:
         plan.follow_majority(screened)
         lossy = plan.loses_steps(screened)
         screened.sift(plan.conform, screened.good)
+        self._rebase(server_round, plan, screened)
         own, found = self.options.validation_loss, None
         if not screened.veto:
             loss = None if own is None else partial(validation_loss, own, self.api)
@@ -124,7 +146,14 @@ class Rounds:
                 self.journal.once(WARNING, plan.change, _FOLLOWED.format(plan.change))
         self.model = plan.model if model is None else model
         self.journal.record(server_round, screened, found, failure)
-        return model, metrics if screened.asked else {}
+        self.journal.note_move(server_round, plan.model, self.model)
+        return model, metrics if screened.asked or screened.banned else {}
+
+    def _rebase(self, server_round: int, plan: Plan, screened: Screened) -> None:
+        late = [node for node in screened.ages if node in screened.good and not self.options.deltas]
+        for node in late:
+            sent = {"number": server_round - screened.ages[node], "start": plan.start}
+            screened.sift(partial(self.backlog.as_step, keys=plan.measured, **sent), [node])  # type: ignore[arg-type]
 
     def _warn_of_lost_work(
         self, server_round: int, plan: Plan, screened: Screened, median: Model, lossy: bool
@@ -216,12 +245,26 @@ class Rounds:
         self, stage: str, server_round: int, replies: Any, read: Callable[[Any], Reply]
     ) -> Screened:
         addresses = self._addresses(stage, server_round)
-        answers = self.api.answers(replies, addresses)
+        ages, awaited = {}, []
+        if stage == TRAIN and self.options.max_staleness and addresses is not None:
+            awaited = self.backlog.awaited()
+            aged = self.backlog.answers(server_round, replies)
+            answers, ages = [(node, raw) for node, raw, _ in aged], {id(r): k for _, r, k in aged}
+        else:
+            answers = self.api.answers(replies, addresses)
         asked = {node for node, _ in answers}
         if addresses is not None:  # nodes whose replies a subclass held back are not silent
-            asked = self.api.asked(addresses) - (self._offered.keys() - asked)
-        screened = screen(answers, asked, read)
-        screened.veto = self.api.veto(replies)
+            late = {node for node, raw in answers if ages.get(id(raw))}
+            expected = self.api.asked(addresses) | set(map(self.api.node_at, awaited)) | late
+            asked = expected - (self._offered.keys() - asked)
+        weights = weights_of(self.options.node_weights, asked - {UNKNOWN})
+        banned = {node for node, weight in weights.items() if not weight}
+        screened = screen([pair for pair in answers if pair[0] not in banned], asked - banned, read)
+        screened.weights, screened.banned = weights, sorted(banned)
+        screened.ages = {
+            k: ages[id(r.raw)] for k, r in screened.good.items() if ages.get(id(r.raw))
+        }
+        screened.veto = self.api.veto([raw for node, raw in answers if node not in banned])
         return screened
 
     def _read_update(self, plan: Plan, raw: Any) -> Reply:

@@ -18,6 +18,7 @@ from fl_geomedian.files import npy
 
 Model = dict[str, Array]
 UNKNOWN = "unknown"  # stands for the node of a reply that cannot be traced
+SILENT, BANNED = "it did not reply", "it is banned"
 # What users' code may raise. In Flower 1.22, its own errors are no kind of Exception.
 FAILURES = Exception, AggregationError, InconsistentMessageReplies
 _SERIALISE = "Clients must serialise NumPy arrays of numbers with Flower's own functions."
@@ -63,6 +64,9 @@ class Screened:
     good: dict[Any, Reply] = field(default_factory=dict)
     dropped: list[Drop] = field(default_factory=list)
     veto: str = ""  # why nothing may be aggregated, however many replies are good
+    weights: Mapping[Any, float] = field(default_factory=dict)  # the operator's, if there are any
+    banned: Collection[Any] = ()  # these count as not asked
+    ages: dict[Any, int] = field(default_factory=dict)  # in rounds, of the late replies
 
     def drop(self, node: Any, fault: BadReply) -> None:
         """Record a dropped reply, in one log line."""
@@ -92,8 +96,12 @@ class Screened:
 
     def reasons(self) -> dict[Any, str]:
         """By node, why a reply of its was dropped, or that none came."""
-        silent = {node: "it did not reply" for node in sorted(self.asked) if node not in self.good}
-        return silent | {drop.node: drop.reason for drop in self.dropped}
+        silent = {node: SILENT for node in sorted(self.asked) if node not in self.good}
+        return (
+            dict.fromkeys(self.banned, BANNED)
+            | silent
+            | {drop.node: drop.reason for drop in self.dropped}
+        )
 
     def structural_fault(self) -> Drop | None:
         """An example of a structural fault, if most of the nodes asked share one."""
@@ -118,7 +126,7 @@ def screen(
             if isinstance(raw, BadReply):
                 raise raw
             if node not in asked:
-                raise BadReply("it was not asked in this round")
+                raise BadReply("it was not asked in this round. If it is late, see max_staleness")
             if node in screened.good:
                 raise BadReply("it has already replied")
             screened.good[node] = read(raw)

@@ -30,6 +30,15 @@ class Translation(Protocol):
     def asked(self, addresses: Sequence[Any]) -> set[Any]:
         """The nodes at these addresses."""
 
+    def node_at(self, address: Any) -> Any:
+        """The node at one address."""
+
+    def was_sent(self, address: Any) -> bool:
+        """Whether an instruction really went out, as far as the API shows."""
+
+    def by_round(self, replies: Any, sent: Mapping[int, Sequence[Any]], now: int) -> dict[int, Any]:
+        """The replies, by the round whose instruction each answers, or else under `now`."""
+
     def carried(self, sent: Sequence[Any]) -> list[Any]:
         """The models in these instructions."""
 
@@ -42,8 +51,8 @@ class Translation(Protocol):
     def read(self, stage: str, raw: Any, frozen: Collection[str]) -> Reply:
         """Check one reply and view its arrays, the `frozen` apart. Raises `BadReply`."""
 
-    def veto(self, replies: Any) -> str:
-        """Why the strategy's own settings forbid aggregating these replies, if they do."""
+    def veto(self, answers: Sequence[Any]) -> str:
+        """Why the strategy's own settings forbid aggregating these answers, if they do."""
 
     def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
         """The user's function, if there is one, as a function of the API's replies."""

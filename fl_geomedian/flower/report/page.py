@@ -1,0 +1,158 @@
+"""Write `report.html` and `nodes.csv`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from fl_geomedian.checks.quoting import first_few
+from fl_geomedian.files.atomic import write_text
+from fl_geomedian.files.table import write_table
+from fl_geomedian.flower.report import pictures
+from fl_geomedian.flower.report.history import History, Reports, Status, rows_of
+
+_COLUMNS = "round", "node", "status", "distance", "share", "kept", "rounds_late", "reason"
+_ROWS = 100  # nodes with a line of their own
+_MEANINGS = {
+    Status.ACCEPTED: "accepted",
+    Status.REDUCED: "lost some weight",
+    Status.SUSPECT: "suspect: lost most of it, or lay far off",
+    Status.DROPPED: "reply dropped",
+    Status.LATE: "late",
+    Status.SILENT: "no reply",
+    Status.BANNED: "banned",
+}
+_HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Run report</title>
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+:root { color-scheme: light dark }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 1100px; margin: 1.5em auto; padding: 0 1em;
+  overflow-wrap: anywhere }
+h1 { margin: 0 } h2 { margin: 1.6em 0 .3em } p, ul { margin: .4em 0 } small { opacity: .75 }
+.row { display: grid; grid-template-columns: 21em 1fr; gap: .1em 1em; align-items: center;
+  padding: .25em 0; border-top: 1px solid #8883 }
+.row small { display: block; line-height: 1.25 }
+img, svg { display: block; width: 100%; image-rendering: pixelated }
+.row img { height: 16px } .row img + img { height: 7px; margin-top: 2px } svg { height: 90px }
+.all img { height: 300px }
+.axis { position: sticky; top: 0; background: Canvas; border: 0 }
+.ticks { position: relative; height: 1.4em; white-space: nowrap }
+.ticks span { position: absolute; padding-left: 3px; border-left: 1px solid #888 }
+.key span { display: inline-block; margin-right: 1em }
+.key i { display: inline-block; width: .9em; height: .9em; margin-right: .3em }
+@media (max-width: 700px) { .row { grid-template-columns: 1fr } }
+</style>"""
+
+
+def write_report(folder: Path, reports: Reports, moves: Mapping[int, float]) -> Path:
+    """`moves` gives the length of the model's step in each round."""
+    if not any(report.distances or report.dropped for report in reports.values()):
+        raise ValueError("there is nothing to report: no round of training has ended")
+    folder.mkdir(parents=True, exist_ok=True)
+    words = {status: status.word for status in Status}
+    rows = (row for number in sorted(reports) for row in rows_of(number, reports[number]))
+    lines = ((*row[:2], words[row[2]], *row[3:]) for row in rows)
+    write_table(folder / "nodes.csv", chain([_COLUMNS], lines))
+    write_text(folder / "report.html", "\n".join([_HEAD, *_body(History(reports), moves)]))
+    return folder / "report.html"
+
+
+def _body(history: History, moves: Mapping[int, float]) -> Iterator[str]:
+    rounds, order, usual = history.rounds, history.worst_first(), history.usual_distances()
+    yield "<h1>Run report</h1>"
+    yield f"<p>{len(history.nodes):,} nodes, in rounds {rounds[0]} to {rounds[-1]}.</p>"
+    yield (
+        "<ul>" + "".join(f"<li>{line}</li>" for line in _findings(history, order, moves)) + "</ul>"
+    )
+    yield "<p><small>A node that stands out is hostile, faulty, or has unusual data. A careful"
+    yield "attacker does not stand out. <code>node_weights={ID: 0}</code> bans a node, and"
+    yield "<code>trusted_nodes={ID}</code> spares it the filter's tests.</small></p>"
+    yield f"<section>{_row('Round', _ticks(rounds), 'axis')}"
+    longest = max((move for move in moves.values() if move < np.inf), default=0)
+    label = f"<b>The model's step</b><small>The longest is {longest:.3g}. Red: none.</small>"
+    yield _row(label, pictures.moves_chart(rounds, moves))
+    yield "<h2>Nodes, the worst first</h2>"
+    yield _key(
+        "Upper strip:", [(pictures.STATUS_COLOURS[k], text) for k, text in _MEANINGS.items()]
+    )
+    low, middle, high = pictures.DISTANCE_LIMITS
+    ranges = f"under {low}", "about 1", f"over {middle}", f"over {high}"
+    lead = "Lower strip, distance from the new model over the usual one:"
+    yield _key(lead, list(zip(pictures.DISTANCE_COLOURS[1:], ranges, strict=True)))
+    for place in order[:_ROWS]:
+        levels = pictures.distance_levels(history.distance[[place]])
+        strips = pictures.image(history.status[[place]], pictures.STATUS_COLOURS, "status by round")
+        strips += pictures.image(levels, pictures.DISTANCE_COLOURS, "distance by round")
+        about = escape(_about(history, place, usual[place]))
+        yield _row(f"<b>Node {_name(history, place)}</b><small>{about}</small>", strips, "node")
+    if len(order) > _ROWS:
+        label = f"<b>All {len(order):,} nodes</b><small>The worst are at the top. Those beyond the "
+        label += f"first {_ROWS} are named in nodes.csv.</small>"
+        whole = pictures.image(
+            history.status[order], pictures.STATUS_COLOURS, "status of all nodes"
+        )
+        yield _row(label, whole, "all")
+    yield "</section>"
+
+
+def _findings(history: History, order: list[int], moves: Mapping[int, float]) -> Iterator[str]:
+    spells = [
+        (place, spell) for place in order if (spell := history.spell(place)) and spell.lasting
+    ]
+    named = [f"<b>node {_name(history, k)}</b> from round {spell.first}" for k, spell in spells]
+    yield f"Standing out: {first_few(named, 12)}." if named else "No node stands out for long."
+    kinds = {Status.DROPPED: "Dropped", Status.SILENT: "No reply", Status.LATE: "Late"}
+    for status, title in (kinds | {Status.BANNED: "Banned"}).items():
+        counts = (history.status == status).sum(axis=1)
+        places = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        named = [f"node {_name(history, k)} ({_rounds(counts[k])})" for k in places]
+        if named:
+            yield f"{title}: {first_few(named, 6)}."
+    if still := [str(number) for number in history.rounds if moves.get(number) == 0]:
+        yield f"<b>The model stood still</b> in {_rounds(len(still))}: {first_few(still, 10)}."
+    else:
+        yield "The model moved in every round."
+
+
+def _about(history: History, place: int, distance: float) -> str:
+    parts = []
+    if spell := history.spell(place):
+        total = int((history.status[place] >= Status.REDUCED).sum())
+        reason = history.reasons[place].most_common(1)[0][0][:200]
+        when = f"from round {spell.first} to {spell.last}" if spell.lasting else "now and then"
+        parts.append(f"Stood out {when}, {_rounds(total)} in all. Mostly, {reason}.")
+    for status in (Status.BANNED, Status.SILENT, Status.LATE):
+        if count := int((history.status[place] == status).sum()):
+            parts.append(f"{_MEANINGS[status].capitalize()} in {_rounds(count)}.")
+    return " ".join(parts + ([] if np.isnan(distance) else [f"Distance {distance:.2g}."]))
+
+
+def _name(history: History, place: int) -> str:
+    return escape("".join(c if c.isprintable() else "?" for c in str(history.nodes[place])[:60]))
+
+
+def _rounds(count: int) -> str:
+    return "1 round" if count == 1 else f"{count:,} rounds"
+
+
+def _row(label: str, picture: str, kind: str = "") -> str:
+    return f'<div class="row {kind}"><div>{label}</div><div>{picture}</div></div>'
+
+
+def _key(lead: str, entries: Sequence[tuple[str, str]]) -> str:
+    spans = (
+        f'<span><i style="background: #{colour}"></i>{text}</span>' for colour, text in entries
+    )
+    return f'<p class="key"><small>{lead} {" ".join(spans)}</small></p>'
+
+
+def _ticks(rounds: Sequence[int]) -> str:
+    step = next(k * 10**p for p in range(9) for k in (1, 2, 5) if 7 * k * 10**p >= len(rounds))
+    last = 0.93 * len(rounds)  # a later label would overhang the page
+    places = [k for k, n in enumerate(rounds) if not k or (n % step == 0 and step / 2 <= k < last)]
+    spans = (f'<span style="left: {100 * k / len(rounds):.2f}%">{rounds[k]}</span>' for k in places)
+    return f'<div class="ticks">{"".join(spans)}</div>'

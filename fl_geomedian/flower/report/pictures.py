@@ -1,0 +1,56 @@
+"""The report's pictures, made with the standard library alone."""
+
+import base64
+import struct
+import zlib
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fl_geomedian.checks.types import Array
+
+# Red, green, blue and opacity. The faint ones let a light or a dark page show through.
+STATUS_COLOURS = [
+    "00000000", "8c96a040", "3aa6d9ff", "7d8590ff", "7a5c3eff", "f2b134ff", "e5412dff", "a347c9ff",
+]  # fmt: skip
+DISTANCE_COLOURS = ["00000000", "1f9e8920", "1f9e8950", "1f9e8990", "1f9e89ff"]
+DISTANCE_LIMITS = [0.7, 1.4, 2.5]  # times the usual distance, between those colours
+_WIDEST = 1000  # pixels. More rounds share one, which shows the worst of them
+
+
+def distance_levels(distances: Array) -> Array:
+    """Places in `DISTANCE_COLOURS`."""
+    return np.where(np.isnan(distances), 0, 1 + np.digitize(distances, DISTANCE_LIMITS))
+
+
+def image(levels: Array, colours: Sequence[str], label: str) -> str:
+    """An `img` element with a pixel for each entry of a matrix. `label` must be safe as HTML."""
+    starts = np.unique(np.linspace(0, levels.shape[1], _WIDEST, endpoint=False).astype(int))
+    levels = np.maximum.reduceat(levels, starts, axis=1).astype(np.uint8)
+    palette = np.frombuffer(bytes.fromhex("".join(colours)), np.uint8).reshape(-1, 4)
+    chunks = {
+        b"IHDR": struct.pack(">IIBBBBB", *levels.shape[::-1], 8, 3, 0, 0, 0),
+        b"PLTE": palette[:, :3].tobytes(),
+        b"tRNS": palette[:, 3].tobytes(),
+        b"IDAT": zlib.compress(np.pad(levels, [(0, 0), (1, 0)]).tobytes()),
+        b"IEND": b"",
+    }
+    png = b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        for kind, data in chunks.items()
+    )
+    return f'<img alt="{label}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def moves_chart(rounds: Sequence[int], moves: Mapping[int, float]) -> str:
+    """A bar for the square root of each round's step, and a mark where there was none."""
+    steps = np.array([moves.get(number, np.nan) for number in rounds])
+    top = steps[np.isfinite(steps)].max(initial=0) or 1
+    heights = 100 * np.sqrt(np.nan_to_num(steps, posinf=top) / top)
+    bars = "".join(f"V{100 - height:.1f}h1" for height in heights)
+    still = "".join(f"M{k} 80h1v20h-1z" for k in np.flatnonzero(steps == 0))
+    return (
+        f'<svg role="img" aria-label="the step in each round" viewBox="0 0 {len(rounds)} 100" '
+        f'preserveAspectRatio="none"><path fill="#5b7fd6" d="M0 100{bars}V100z"/>'
+        f'<path fill="#{STATUS_COLOURS[6]}" d="{still}"/></svg>'
+    )

@@ -1,0 +1,80 @@
+"""`write_report`."""
+
+import csv
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from fl_geomedian.flower.report.page import write_report
+from fl_geomedian.flower.round.aggregator import RoundReport
+from tests.flower.test_filter import FILTER, START, opposing
+from tests.support.apps import Api
+
+HOSTILE_TEXT = '=1+1</small><script>document.title = "run"</script><img src="http://127.0.0.1:9/x">'
+
+
+def train(model, node):
+    if node == 12 and model["1"] == 2:
+        raise ValueError(HOSTILE_TEXT)
+    return opposing(2 * (model["1"] >= 5))(model, node)
+
+
+def rows_in(folder):
+    with (folder / "nodes.csv").open(newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_the_report_tells_who_attacked_and_from_which_round(central, tmp_path):
+    strategy = central.run(
+        START, train, nodes=13, rounds=12, node_weights={13: 0}, **FILTER
+    ).strategy
+    page = strategy.write_report(str(tmp_path / "new/folder")).read_text()
+    assert sorted(re.findall(r"<b>node (\d+)</b> from round (\d+)", page)) == [
+        (k, "6") for k in "123"
+    ]
+    assert set(re.findall(r"<b>Node (\d+)</b>", page)[:3]) == set("123")
+    assert "Dropped: node 12 (1 round)" in page and "Banned: node 13 (12 rounds)" in page
+    assert "The model moved in every round" in page and "<script" not in page
+    rows = {(row["round"], row["node"]): row for row in rows_in(tmp_path / "new/folder")}
+    assert len(rows) == 12 * 13 and "<script>" in rows["3", "12"]["reason"]
+    assert [rows["9", k]["status"] for k in ("1", "5", "13")] == ["suspect", "accepted", "banned"]
+    assert float(rows["9", "5"]["distance"]) == strategy.reports[9].distances[central.node(5)]
+
+
+def test_a_model_that_stands_still_is_shown_and_no_run_is_an_error(api, tmp_path):
+    with pytest.raises(ValueError, match="nothing to report"):
+        api.build(START).write_report(tmp_path)
+    page = api.run(START, lambda model, node: model).strategy.write_report(tmp_path).read_text()
+    assert "stood still</b> in 3 rounds: 1, 2, 3" in page
+
+
+def test_a_nodes_name_stays_text_and_many_nodes_stay_a_small_page(tmp_path):
+    nodes, rng = [HOSTILE_TEXT, *map(str, range(299))], np.random.default_rng(0)
+    reports = {}
+    for number in range(1, 51):
+        distances = dict(zip(nodes, rng.uniform(0.5, 2, 300).tolist(), strict=True))
+        reports[number] = RoundReport(distances, distances, suspects={HOSTILE_TEXT: "far"})
+    page = write_report(tmp_path, reports, {}).read_text()
+    assert "<script" not in page and "&lt;script" in page and len(page) < 150_000
+    assert rows_in(tmp_path)[0]["node"] == f"'{HOSTILE_TEXT}"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_a_browser_loads_it_with_no_network(tmp_path):
+    got = Api(False, "GeoMedian").run(START, train, nodes=12, rounds=10, **FILTER)
+    page = got.strategy.write_report(tmp_path)
+    flags = "headless no-sandbox disable-gpu disable-quic no-first-run disable-sync dump-dom"
+    flags += " disable-background-networking disable-component-update"
+    command = ["chromium", *(f"--{flag}" for flag in flags.split())]
+    command += [f"--user-data-dir={tmp_path}/profile", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    command += [f"--screenshot={tmp_path}/page.png", "--window-size=1000,900", page.as_uri()]
+    document = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    assert "<title>Run report</title>" in document and "<script" not in document
+    assert document.count("<img alt") == document.count("<img") == 24
+    pixels = imread(tmp_path / "page.png")[..., :3]
+    assert (abs(pixels - np.divide([0xE5, 0x41, 0x2D], 255)).max(axis=2) < 0.02).sum() > 5000

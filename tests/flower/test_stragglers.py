@@ -1,0 +1,138 @@
+"""Replies that come a round or more late."""
+
+import time
+from collections import defaultdict
+from logging import WARNING
+
+import numpy as np
+import pytest
+from flwr.app import ConfigRecord
+from flwr.common import parameters_to_ndarrays
+from flwr.server import SimpleClientManager
+
+from fl_geomedian.experiments import LocalGrid
+from fl_geomedian.flower import GeoMedian
+from tests.support.apps import Api, _Client, client_app, lines, no_metrics, plus_one, record
+
+START = {"0": np.zeros(4), "1": np.array(0), "running_var": np.ones(2)}
+MESSAGE_API = pytest.mark.parametrize("kind", ["GeoMedian", "Robust"])
+
+
+def own_loop(strategy, delays, train=plus_one, rounds=6, twice=False):
+    """Each node's reply comes after its delay. Returns the model after each round."""
+    grid, model, due, models = (
+        LocalGrid(client_app(train), len(delays)),
+        record(START),
+        defaultdict(list),
+        [],
+    )
+    for number in range(1, rounds + 1):
+        sent = strategy.configure_train(number, model, ConfigRecord(), grid)
+        for reply in grid.send_and_receive(sent):
+            due[number + delays[reply.metadata.src_node_id - 1]].append(reply)
+        model = strategy.aggregate_train(number, due[number] + due[number - 1] * twice)[0]
+        models.append({key: array.numpy() for key, array in model.items()})
+    return models
+
+
+@MESSAGE_API
+@pytest.mark.parametrize("deltas", [False, True])
+def test_a_late_reply_is_a_step_from_the_model_that_it_was_sent(kind, deltas):
+    strategy = Api(False, kind).build(START, max_staleness=2, deltas=deltas)
+    train = (lambda model, node: plus_one(START, node)) if deltas else plus_one
+    models = own_loop(strategy, [0, 0, 0, 1, 2, 2], train)
+    assert [model["0"][0] for model in models] == pytest.approx(range(1, 7))
+    assert strategy.reports[6].late == {4: 1, 5: 2, 6: 2}
+    assert max(strategy.reports[6].distances.values()) < 1e-9
+
+
+def test_an_older_reply_has_a_smaller_share():
+    strategy = GeoMedian(max_staleness=3)
+    own_loop(strategy, [0, 0, 0, 3], lambda model, k: model | {"0": model["0"] + np.eye(4)[k - 1]})
+    shares = strategy.reports[6].shares
+    assert shares[4] == pytest.approx(shares[1] / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("most", [0, 1])
+def test_a_reply_that_is_too_late_names_the_option(most, caplog):
+    own_loop(strategy := GeoMedian(max_staleness=most), [0, 0, 0, 2])
+    assert (
+        lines(caplog, "set or raise max_staleness", WARNING) and 4 not in strategy.reports[6].shares
+    )
+
+
+def test_no_reply_counts_twice_and_memory_is_bounded():
+    own_loop(strategy := GeoMedian(max_staleness=3), [0, 0, 0, 1, 99], rounds=12, twice=True)
+    assert strategy.reports[12].late == {4: 1} and len(strategy.reports[12].shares) == 4
+    assert len(strategy._rounds.backlog._rounds) == 4
+
+
+@pytest.mark.parametrize("options", [{}, {"spectral_filter": True}, {"num_malicious_nodes": 3}])
+@pytest.mark.parametrize("delays", [[2, 2, 2, 2], [0, 3, 3, 3], [0, 1, 2, 3]], ids=str)
+def test_the_fastest_minority_cannot_take_the_model(delays, options):
+    def train(model, node):
+        noise = np.random.default_rng([node, int(abs(model["0"][0]) * 1e3)]).normal(0, 0.05, 4)
+        if node <= 3:
+            return {"0": model["0"] - 1e9, "1": np.array(-99), "running_var": -np.ones(2)}
+        return model | {"0": model["0"] + 1 + noise}
+
+    models = own_loop(GeoMedian(max_staleness=3, **options), [0, 0, 0, *delays], train, rounds=12)
+    steps = np.diff([np.zeros(4), *(model["0"] for model in models)], axis=0)
+    assert abs(steps).max() < 1.5 and steps[4:].min() > 0.4
+    assert all(model["running_var"].tolist() == [1, 1] and model["1"] == 0 for model in models)
+
+
+class Slow(LocalGrid):
+    """Node 5 takes two and a half timeouts for each message, one after the other."""
+
+    free, asked, due = 0, 0, None
+
+    def push_messages(self, messages):
+        messages, self.due = list(messages), self.due or {}
+        names = super().push_messages(messages)
+        for name, message in zip(names, messages, strict=True):
+            if message.metadata.dst_node_id == 5:
+                self.due[name] = self.free = max(self.free, time.monotonic()) + 0.5
+                self.asked += 1
+        return names
+
+    def pull_messages(self, names):
+        return super().pull_messages(k for k in names if self.due.get(k, 0) <= time.monotonic())
+
+    def send_and_receive(self, messages, *, timeout=None):
+        names = self.push_messages(messages)
+        time.sleep(timeout if self.due.keys() & set(names) else 0)
+        return self.pull_messages(names)
+
+
+@pytest.mark.slow
+@MESSAGE_API
+def test_start_collects_late_replies_and_lets_no_queue_build(kind):
+    strategy = Api(False, kind).build(START, max_staleness=4, fraction_evaluate=0.0)
+    result = strategy.start(grid := Slow(client_app(plus_one), 5), record(START), 7, timeout=0.2)
+    late = [report.late[5] for report in strategy.reports.values() if report.late]
+    assert len(late) >= 2 and max(late) <= 2 and grid.asked <= len(late) + 1
+    assert result.arrays["0"].numpy() == pytest.approx(7)
+
+
+def test_without_the_option_start_names_it_once(caplog):
+    GeoMedian(fraction_evaluate=0.0).start(
+        Slow(client_app(plus_one), 5), record(START), 2, timeout=0
+    )
+    assert len(lines(caplog, "max_staleness", WARNING)) == 1
+
+
+@MESSAGE_API
+def test_a_legacy_client_says_which_round_it_answers(kind):
+    strategy, manager = Api(True, kind).build(START, max_staleness=2), SimpleClientManager()
+    for node in range(1, 6):
+        manager.register(_Client(node, plus_one, no_metrics))
+    model, due = strategy.initialize_parameters(manager), defaultdict(list)
+    for number in range(1, 6):
+        for client, instruction in strategy.configure_fit(number, model, manager):
+            (result := client.fit(instruction, None, 0)).metrics["server-round"] = number
+            due[number + 2 * (int(client.cid) > 3)].append((client, result))
+        model = strategy.aggregate_fit(number, due[number], [])[0]
+    assert strategy.reports[5].late == {"4": 2, "5": 2}
+    assert max(strategy.reports[5].distances.values()) < 1e-9
+    assert parameters_to_ndarrays(model)[0] == pytest.approx(5)
