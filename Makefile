@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
-BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards poll all_reduce byzfl_attacks
+BENCHMARKS ?= aggregate solver scale exchanges network sums sketch transport shards poll all_reduce \
+	report stragglers byzfl_attacks
 OLDEST_TESTS ?= tests/flower tests/cli tests/released
 
-.PHONY: demo test quick test-oldest lint bench
+.PHONY: demo docs test quick test-oldest lint bench
 
 demo: .venv/.experiments
 	$(BIN)/fl-geomedian demo --out out/demo
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/docs
 
 test: .venv/.dev
 	$(BIN)/python -m compileall -q fl_geomedian
@@ -40,7 +44,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/$(INSTALL) --editable '.[experiments,datasets,dev]'
+	$(BIN)/$(INSTALL) --editable '.[experiments,datasets,dev,docs]'
 	touch $@ .venv/.experiments
 
 # Each lower bound in pyproject.toml as an exact version, unless constraints.txt pins the package.

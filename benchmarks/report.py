@@ -18,7 +18,7 @@ NODES = ROUNDS = 1000
 rng, reports = np.random.default_rng(0), {}
 nodes = rng.integers(2**63, size=NODES).tolist()
 for number in range(1, ROUNDS + 1):
-    silent = {node: "it did not reply" for node in rng.choice(nodes[150:], 20).tolist()}
+    silent = dict.fromkeys(rng.choice(nodes[150:], 20).tolist(), "it did not reply")
     distances = {node: rng.lognormal(0, 0.2) for node in nodes if node not in silent}
     hostile = dict.fromkeys(nodes[:150] if number >= 400 else [], "it moves with a group")
     kept = {node: float(node not in hostile) for node in distances}

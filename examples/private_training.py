@@ -1,6 +1,6 @@
 """DP-SGD on the clients with Opacus, and the filter on the server, while some clients are hostile.
 
-It needs the extras `experiments` and `privacy`, and Fashion-MNIST as in docs/experiments.md.
+It needs the extra `experiments`, the package opacus, and Fashion-MNIST as in docs/experiments.md.
 Run: python examples/private_training.py [--rounds N] [--dataset NAME]
 """
 
@@ -83,6 +83,7 @@ def run(strategy, hostile):
 
 logging.getLogger("flwr").setLevel(logging.ERROR)
 warnings.filterwarnings("ignore", "Full backward hook")  # the inputs need no gradient
+warnings.filterwarnings("ignore", "Optimal order is the largest")  # while the noise is sought
 for name, strategy, hostile in [
     ("FedAvg, no attack", FedAvg(fraction_evaluate=0.0), 0),
     (f"FedAvg, {HOSTILE} of {CLIENTS} hostile", FedAvg(fraction_evaluate=0.0), HOSTILE),

@@ -21,6 +21,8 @@ EXAMPLES = {
         ["--rounds", "6"],
         r"accuracy 9\d\.\d%, (model \w+)\n(.* \1\n){6}",  # the same bits at all seven
     ),
+    "private_training.py": (["--dataset", "digits", "--rounds", "2"], "ε"),
+    "lora_fine_tuning.py": (["--help"], "fortunes"),  # tests/files/test_libraries.py runs it
     "paper_figures.py": (["--exchanges", "3"], "n=150, d=100, ratio 0.3"),
 }
 

@@ -1,60 +1,25 @@
 """The public face of the central solver."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from fl_geomedian.central.adapters import median_of_adapters
 from fl_geomedian.central.columns import unmeasured_medians
 from fl_geomedian.central.defended import Defended, Senders
 from fl_geomedian.central.layers import solve_entries
+from fl_geomedian.central.result import MedianResult as MedianResult
 from fl_geomedian.central.settings import Settings
+from fl_geomedian.checks.adapters import OTHER_BASES, in_other_bases, named_pairs
+from fl_geomedian.checks.arrays import as_array, widen
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.passes.threads import numerics
 from fl_geomedian.updates.points import Points, read_points
 from fl_geomedian.updates.vectors import left_out
 from fl_geomedian.updates.weights import read_weights
-
-
-@dataclass(frozen=True, eq=False)
-class MedianResult:
-    """A geometric median and its certificate.
-
-    Attributes
-    ----------
-    median
-        In the kind, shapes and dtypes of one point; float64 for plain integer input.
-    coefficients
-        Each point's share in the median: at least zero, with sum one.
-    distances
-        Each point's distance from the median; infinite for an excluded point.
-    residual
-        The norm of the smallest subgradient over the total weight, before the median is
-        rounded to its dtype. Zero at the exact median.
-    converged
-        Whether the residual is at most `tol`.
-    iterations
-        Steps that the solver took.
-    excluded
-        Indices of the points that were left out for holding NaN or infinity.
-    kept
-        The share of its weight that each point kept: below one if the spectral filter took some.
-    reasons
-        By index, why the filter did.
-    """
-
-    median: Any
-    coefficients: Floats
-    distances: Floats
-    residual: float
-    converged: bool
-    iterations: int
-    excluded: tuple[int, ...]
-    kept: Floats = field(default_factory=lambda: np.ones(0))
-    reasons: Mapping[int, str] = field(default_factory=dict)
 
 
 def geometric_median(
@@ -71,6 +36,9 @@ def geometric_median(
     origin: Any = None,
     per_layer: bool = False,
     exclude: str | Iterable[Any] = (),
+    lora: bool = False,
+    lora_scale: float | Callable[[int], float] = 1.0,
+    lora_rank: int | None = None,
 ) -> MedianResult:
     """Find the x that minimises the sum of w_i * ||x - b_i||.
 
@@ -110,6 +78,13 @@ def geometric_median(
     exclude
         Keys, positions or shell-style patterns of entries to keep out of the distance. They get
         their coordinate-wise median.
+    lora
+        The points hold LoRA adapters, of any ranks and bases. Take the median of the products
+        s * B A, jointly with any other entries.
+    lora_scale
+        That s: a number, or a function of the rank such as `lambda r: 16 / r`.
+    lora_rank
+        The result's rank. By default the commonest.
     """
     settings = Settings(
         num_malicious_nodes=num_malicious_nodes,
@@ -119,12 +94,23 @@ def geometric_median(
         seed=seed,
         per_layer=per_layer,
         exclude=exclude,
+        lora=lora,
+        lora_scale=lora_scale,
         tol=tol,
         max_iterations=max_iterations,
     )
-    read = read_points(points, keep_on_device=True)
-    read = read.leaving_out(matching([e.key for e in read.entries], settings.exclude, "exclude"))
-    result = find_median(read, read_weights(weights, read.n), settings, origin)
+    if lora:
+        result = median_of_adapters(points, weights, settings, origin, lora_rank, find_median)
+    elif lora_rank is not None:
+        raise ValueError("lora_rank needs lora=True")
+    else:
+        points = list(points) if isinstance(points, Iterator) else points
+        read = read_points(points, keep_on_device=True)
+        keys = [entry.key for entry in read.entries]
+        read = read.leaving_out(matching(keys, settings.exclude, "exclude"))
+        result = find_median(read, read_weights(weights, read.n), settings, origin)
+        if _cancels_adapters(points, keys, result.median):
+            warnings.warn(OTHER_BASES, RuntimeWarning, stacklevel=2)
     warn_of_excluded(result.excluded, "left out")
     if not result.converged:
         warnings.warn(
@@ -134,6 +120,13 @@ def geometric_median(
             stacklevel=2,
         )
     return result
+
+
+def _cancels_adapters(points: Any, keys: list[Any], median: Any) -> bool:
+    for key in [pair.basis for pair in named_pairs(keys)[:1] if pair.basis in keys]:
+        *factors, middle = (widen(as_array(point[key], "a factor")) for point in [*points, median])
+        return in_other_bases(factors, middle)
+    return False
 
 
 def warn_of_excluded(excluded: tuple[int, ...], fate: str) -> None:

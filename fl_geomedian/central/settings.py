@@ -1,6 +1,6 @@
 """The solver's options, checked once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ class Settings:
     seed: int = 0
     per_layer: bool = False
     exclude: str | Iterable[Any] = ()
+    lora: bool = False
+    lora_scale: float | Callable[[int], float] = 1.0
     tol: float = 1e-6
     max_iterations: int = 300
 
@@ -35,13 +37,25 @@ class Settings:
             check_name(step, STEPS, "pre-aggregator")
             if step != "bucketing" and not self.num_malicious_nodes:
                 raise ValueError(f"{step!r} gives no protection unless num_malicious_nodes is set")
-        if not isinstance(self.spectral_filter, bool):
-            raise TypeError(f"spectral_filter must be True or False, not {self.spectral_filter!r}")
+        for name in ("spectral_filter", "lora"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.lora_scale != 1 and not self.lora:
+            raise ValueError("lora_scale needs lora=True")
+        if not callable(self.lora_scale):
+            self.scale_at(1)
         if self.spectral_filter and (self.per_layer or "bucketing" in self.steps):
             raise ValueError(
                 "the spectral filter judges each whole update, so it goes with neither per_layer "
                 "nor bucketing"
             )
+
+    def scale_at(self, rank: int) -> float:
+        """LoRA's s for an adapter of a rank."""
+        given = self.lora_scale(rank) if callable(self.lora_scale) else self.lora_scale
+        if not (scale := read_number(given, "lora_scale")):
+            raise ValueError("lora_scale must be above zero")
+        return scale
 
     @property
     def defended(self) -> bool:

@@ -1,32 +1,32 @@
 """The median of checkpoints that need not fit in memory, in two passes over their files.
 
-The first pass keeps the triangular factor of a QR decomposition: n coordinates for each of the n
-models, at their true distances from each other. The solver runs on those. Its median is a
-combination of the models, which the second pass forms as each range is asked for.
+The first pass finds n coordinates for each of the n models, at their true distances from each
+other. The solver runs on those. Its median is a combination of the models, which the second pass
+forms as each range is asked for.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf
 
 from fl_geomedian.central.api import MedianResult, find_median
+from fl_geomedian.central.ranges import SCALE, Survey, combined, survey, value_medians
 from fl_geomedian.central.settings import Settings
-from fl_geomedian.checks.arrays import widen
+from fl_geomedian.central.workers import on_threads
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.checks.types import Array, Floats, Indices, Mask
-from fl_geomedian.files.stored import Arrays, Stored, rounded
+from fl_geomedian.checks.types import Floats, Indices, Mask
+from fl_geomedian.files.jobs import Job, Run, ranges
+from fl_geomedian.files.stored import Arrays, Stored
 from fl_geomedian.passes.threads import numerics
 from fl_geomedian.updates.points import read_points
 from fl_geomedian.updates.vectors import left_out
-from fl_geomedian.updates.weights import coordinate_median, shares
+from fl_geomedian.updates.weights import shares
 
-_BLOCK = 1 << 17  # numbers that are held at once, unless the models are very many
-_SCALE = 2.0**-32  # so that no difference or length of finite vectors overflows
 _SAME = 1e-14  # coordinates this close, for their size, differ only by rounding
 _FLAT = 1e-10  # directions of the models with a smaller singular value are left unused
 
@@ -41,7 +41,11 @@ class _Combination:
 
 
 def streamed_median(
-    models: Sequence[Arrays], usual: Arrays, settings: Settings, origin: Arrays | None = None
+    models: Sequence[Arrays],
+    usual: Arrays,
+    settings: Settings,
+    origin: Arrays | None = None,
+    run: Run = on_threads,
 ) -> tuple[MedianResult, list[Any]]:
     """The result, whose `median` holds a `Stored` for each of `usual`, and the keys of masks.
 
@@ -52,36 +56,27 @@ def streamed_median(
     if None in usual and not usual[None].is_float:
         usual = {None: replace(usual[None], dtype=np.dtype(np.float64))}
     columns = {key: [model[key] for model in models] for key in usual}
-    finite, masks = np.ones(n, bool), []
-    groups: list[tuple[list[Any], Floats]] = []  # keys that share a median, and their coordinates
+    floats = [key for key in usual if usual[key].is_float]
+    for key in floats:
+        if key not in excluded and settings.uses_origin:
+            columns[key].append(_origin_of(origin, key, usual[key]))
     with numerics():
-        for key in (key for key in usual if usual[key].is_float):
-            measured = key not in excluded
-            if measured and settings.uses_origin:
-                columns[key].append(_origin_of(origin, key, usual[key]))
-            coordinates, is_mask, origin_finite = _survey(columns[key], finite, measured)
-            masks += [key] * is_mask
-            if is_mask or not measured or not usual[key].size:
-                continue
-            if not origin_finite:
-                raise ValueError(f"{_of_origin(key)} is not finite")
-            if groups and not settings.per_layer:
-                keys, earlier = groups.pop()
-                groups.append(([*keys, key], _reduced(np.hstack([earlier, coordinates]))))
-            else:
-                groups.append(([key], coordinates))
+        finite, masks, groups = _first_pass(
+            {key: columns[key] for key in floats}, n, excluded, settings.per_layer, run
+        )
         rows = np.flatnonzero(finite)
         votes = shares(finite.astype(float))[rows]
-        parts = [_solve(coordinates, rows, n, settings) for _, coordinates in groups]
+        parts = [_solve(found.coordinates, rows, n, settings) for _, found in groups]
     median = {
         key: replace(
-            like, read=partial(_value_medians, [models[k][key] for k in rows.tolist()], like.dtype)
+            like, read=partial(value_medians, [models[k][key] for k in rows.tolist()], like.dtype)
         )
         for key, like in usual.items()
     }
-    for (keys, _), (_, combination) in zip(groups, parts, strict=True):
+    for (keys, _), (_, how) in zip(groups, parts, strict=True):
         for key in keys:
-            read = partial(_combined, columns[key], combination, usual[key].dtype)
+            arrays = [columns[key][k] for k in (how.anchor, *how.rows)]
+            read = partial(combined, arrays, how.factors, usual[key].dtype)
             median[key] = replace(usual[key], read=read)
     results = [result for result, _ in parts]
     coefficients, distances = np.zeros(n), np.full(n, np.inf)
@@ -90,7 +85,7 @@ def streamed_median(
         sizes = [sum(usual[key].size for key in keys) for keys, _ in groups]
         coefficients[rows] = np.average([r.coefficients for r in results], axis=0, weights=sizes)
         with np.errstate(over="ignore"):
-            distances[rows] = np.hypot.reduce([r.distances for r in results]) / _SCALE
+            distances[rows] = np.hypot.reduce([r.distances for r in results]) / SCALE
     residual = max((r.residual for r in results), default=0.0)
     iterations = max((r.iterations for r in results), default=0)
     converged = residual <= settings.tol
@@ -100,6 +95,35 @@ def streamed_median(
         kept[rows] = results[0].kept
         reasons = {int(rows[k]): reason for k, reason in results[0].reasons.items()}
     return MedianResult(median, coefficients, distances, *facts, kept, reasons), masks
+
+
+def _first_pass(
+    columns: dict[Any, list[Stored]], n: int, excluded: set[Any], per_layer: bool, run: Run
+) -> tuple[Mask, list[Any], list[tuple[list[Any], Survey]]]:
+    """Which models are finite, the masks, and the keys that share a median with their survey."""
+    spans = {key: ranges(arrays[0].size) for key, arrays in columns.items()}
+    jobs = [
+        Job(partial(survey, columns[key], n, key not in excluded, start, stop), stop - start)
+        for key in columns
+        for start, stop in spans[key]
+    ]
+    surveys, finite, masks = run(jobs), np.ones(n, bool), []
+    groups: list[tuple[list[Any], Survey]] = []
+    for key, arrays in columns.items():
+        found = reduce(Survey.joined, islice(surveys, len(spans[key])), Survey.blank(len(arrays)))
+        finite &= found.finite[:n]
+        if found.is_mask:
+            masks.append(key)
+        if found.is_mask or key in excluded or not spans[key]:
+            continue
+        if not found.finite[n:].all():
+            raise ValueError(f"{_of_origin(key)} is not finite")
+        if groups and not per_layer:
+            groups[0][0].append(key)
+            groups[0] = groups[0][0], groups[0][1].joined(found)
+        else:
+            groups.append(([key], found))
+    return finite, masks, groups
 
 
 def _of_origin(key: Any) -> str:
@@ -118,56 +142,6 @@ def _origin_of(origin: Arrays | None, key: Any, like: Stored) -> Stored:
     if own.is_complex != like.is_complex:
         raise ValueError(f"{_of_origin(key)} and the points must both be real, or both complex")
     return own
-
-
-def _blocks(
-    arrays: Collection[Stored], start: int, stop: int, dtype: Any = np.float64
-) -> Iterator[Array]:
-    """A row for each array, range by range. Each block takes the place of the last."""
-    width = max(_BLOCK // len(arrays), 4 * len(arrays))
-    room = np.empty(len(arrays) * min(width, stop - start), dtype)
-    for left in range(start, stop, width):
-        block = room[: len(arrays) * min(width, stop - left)].reshape(len(arrays), -1)
-        with np.errstate(invalid="ignore"):  # a signalling NaN
-            for row, stored in zip(block, arrays, strict=True):
-                row[:] = widen(stored.read(left, left + len(row)))
-        yield block
-
-
-def _survey(arrays: Sequence[Stored], finite: Mask, measured: bool) -> tuple[Floats, bool, bool]:
-    """Coordinates for one key, whether it is a mask, and whether its origin, if any, is finite.
-
-    Clears `finite` for the models that are to be left out.
-    """
-    n, is_mask, origin_finite = len(finite), False, True
-    coordinates = np.zeros((len(arrays), 1))
-    for block in _blocks(arrays, 0, arrays[0].size):
-        peaks = np.maximum(block.max(axis=1), -block.min(axis=1))
-        if not (sound := np.isfinite(peaks)).all():
-            fine = np.isfinite(block[:n])
-            for infinity in (np.inf, -np.inf):
-                held = block[:n] == infinity
-                common = 2 * held.sum(axis=0) > n
-                fine |= held & common
-                is_mask |= bool(common.any())
-            finite &= fine.all(axis=1)
-            origin_finite &= bool(sound[n:].all())
-            block[~sound] = peaks[~sound] = 0
-        if measured and not is_mask:
-            # Each block may have its own zero. A model of middling size is safe whoever sent it:
-            # subtracting it loses no more than rounding the honest models does.
-            block *= _SCALE
-            block -= block[np.argsort(peaks[:n])[n // 2]].copy()
-            coordinates = _reduced(np.hstack([coordinates, _reduced(block)]))
-    return coordinates, is_mask, origin_finite
-
-
-def _reduced(rows: Floats) -> Floats:
-    """Short rows as far apart as these, which are overwritten. Each keeps its own precision."""
-    if rows.shape[1] <= len(rows):
-        return rows
-    factored: Floats = dgeqrf(rows.T, lwork=32 * len(rows), overwrite_a=True)[0]
-    return np.tril(factored[: len(rows)].T)
 
 
 def _solve(
@@ -193,22 +167,3 @@ def _solve(
         factors = np.linalg.lstsq(offsets.T / lengths, step, rcond=_FLAT)[0] / lengths
     used = (factors != 0) & offsets.any(axis=1)
     return result, _Combination(int(rows[anchor]), rows[used], factors[used])
-
-
-def _combined(
-    arrays: Sequence[Stored], how: _Combination, dtype: np.dtype[Any], start: int, stop: int
-) -> Array:
-    parts = []
-    for block in _blocks([arrays[k] for k in (how.anchor, *how.rows)], start, stop):
-        block[1:] *= 0.5  # or a difference might overflow
-        block[1:] -= 0.5 * block[0]
-        step = np.einsum("i,ij->j", how.factors, block[1:])
-        parts.append(rounded(block[0] + step + step, dtype))
-    return np.concatenate(parts)
-
-
-def _value_medians(arrays: Sequence[Stored], dtype: np.dtype[Any], start: int, stop: int) -> Array:
-    # Integers never pass through floats, which would round a large one.
-    blocks = _blocks(arrays, start, stop, dtype if dtype.kind in "biu" else np.float64)
-    votes = np.ones(len(arrays))
-    return np.concatenate([rounded(coordinate_median(block, votes), dtype) for block in blocks])

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fl_geomedian.cli.console import fail, notes, plain_errors, plain_warnings, printable
-from fl_geomedian.cli.median import masks_note
+from fl_geomedian.cli.merging import masks_note
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.majority import common_extras
 from fl_geomedian.files.overwriting import check_apart

@@ -68,9 +68,13 @@ class Memory:
 
     def follow(self, origin: Model) -> None:
         """Move the trail toward the origin of a round that is over."""
-        trail = self.trail_for(origin) or origin
+        self.trail = self.blended(origin, self.trail_for(origin) or origin)
+
+    @staticmethod
+    def blended(origin: Model, trail: Model) -> Model:
+        """The trail after one more round."""
         wide = {key: np.promote_types(values.dtype, "f4") for key, values in origin.items()}
-        self.trail = {
+        return {
             key: np.asarray(
                 np.multiply(values, 1 - _LAG, dtype=wide[key]) + _LAG * trail[key], wide[key]
             )

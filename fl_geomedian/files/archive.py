@@ -5,7 +5,7 @@ The file is an uncompressed zip archive: `index.json`, and a `.npy` file for eac
 
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ import numpy as np
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files import npy
 from fl_geomedian.files.atomic import atomically
-from fl_geomedian.files.text import check_format
+from fl_geomedian.files.text import MIB, check_format, parse_json
 
 _INDEX = "index.json"
+_LARGEST_INDEX = 1024 * MIB
 
 
 def write_archive(path: Path, kind: str, version: int, content: Any) -> None:
@@ -44,24 +45,30 @@ def read_archive(path: Path, kind: str, version: int) -> Any:
         try:
             archive = zipfile.ZipFile(stream)
             size = path.stat().st_size
-            if any(info.compress_type or info.file_size > size for info in archive.infolist()):
+            unread = {info.filename: info for info in archive.infolist()}
+            infos = unread.values()
+            if any(i.compress_type for i in infos) or sum(i.file_size for i in infos) > size:
                 raise ValueError("it is compressed")
-            index = json.loads(archive.read(_INDEX))
+            if unread[_INDEX].file_size > _LARGEST_INDEX:
+                raise ValueError(f"its index has over {_LARGEST_INDEX // MIB} MiB")
+            index = parse_json(archive.read(_INDEX).decode(), "its index")
             if index["kind"] != kind:
                 raise ValueError(f"it holds {quoted(index['kind'])}")
             found = index["format"]
-            content = _unpack(index["content"], archive) if found in range(1, version + 1) else None
+            content = None
+            if found in range(1, version + 1):  # no array is read twice
+                content = _unpack(index["content"], lambda name: archive.read(unread.pop(name)))
         except Exception as error:  # a damaged zip archive can fail in many ways
             raise ValueError(f"{path} is not a whole {kind}: {quoted(error, 200)}") from error
     check_format(found, version, path)
     return content
 
 
-def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
+def _unpack(value: Any, read: Callable[[str], bytes]) -> Any:
     if isinstance(value, list):
-        return [_unpack(item, archive) for item in value]
+        return [_unpack(item, read) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        return npy.view(archive.read(value["array"])).copy()
-    return {key: _unpack(item, archive) for key, item in value["dict"]}
+        return npy.view(read(value["array"])).copy()
+    return {key: _unpack(item, read) for key, item in value["dict"]}

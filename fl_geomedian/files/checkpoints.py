@@ -8,6 +8,8 @@ from typing import Any
 from fl_geomedian.checks.quoting import Note, quoted
 from fl_geomedian.files import folders, numpy_format, torch_format
 from fl_geomedian.files.atomic import atomically
+from fl_geomedian.files.jobs import Run, in_turn
+from fl_geomedian.files.quantised import check_not_quantised
 from fl_geomedian.files.safetensors_format import open_safetensors, write_safetensors
 from fl_geomedian.files.stored import Checkpoint, Stored
 
@@ -55,6 +57,7 @@ def open_checkpoint(
         found = folders.open_folder(path, open_file) if is_folder else open_file(path, key)
         if not found.arrays:
             raise ValueError("it holds no arrays")
+        check_not_quantised(found)
         return found
 
 
@@ -105,10 +108,10 @@ def kept_extras(path: Path, model: Checkpoint) -> tuple[str, ...]:
     return room.get(kind, ("versions",) if kind in _TORCH else ())
 
 
-def write_checkpoint(path: Path, model: Checkpoint) -> None:
-    """Write atomically. Safetensors are written range by range, as the arrays give their values."""
+def write_checkpoint(path: Path, model: Checkpoint, run: Run = in_turn) -> None:
+    """Write atomically. Safetensors are written range by range, in jobs for `run`."""
     if (kind := _output_kind(path, model)) == _FOLDER:
-        folders.write_folder(path, model.arrays, model.extras)
+        folders.write_folder(path, model.arrays, model.extras, run)
         return
     with atomically(path) as stream:
         if kind == ".npy":
@@ -116,7 +119,7 @@ def write_checkpoint(path: Path, model: Checkpoint) -> None:
         elif kind == ".npz":
             numpy_format.write_npz(stream, model.arrays)
         elif kind == ".safetensors":
-            write_safetensors(stream, model.arrays, model.extras.metadata)
+            write_safetensors(stream, model.arrays, model.extras.metadata, run)
         else:
             torch_format.write_torch(stream, model.arrays, model.extras, wrapped=kind == ".ckpt")
 

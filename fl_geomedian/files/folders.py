@@ -1,4 +1,4 @@
-"""A model as a folder: shards, their index, and files such as config.json."""
+"""A model as a folder: shards, their index, subfolders, and files such as config.json."""
 
 import json
 import os
@@ -12,36 +12,88 @@ from typing import Any
 
 from fl_geomedian.checks.quoting import listed, quoted
 from fl_geomedian.files.atomic import atomically, write_text
+from fl_geomedian.files.jobs import Run
+from fl_geomedian.files.places import belongs, inside, snapshot_of
 from fl_geomedian.files.safetensors_format import write_safetensors
-from fl_geomedian.files.stored import Arrays, Checkpoint, Extras
-from fl_geomedian.files.text import read_text
+from fl_geomedian.files.stored import Arrays, Checkpoint, Companion, Extras
+from fl_geomedian.files.text import MIB, read_json
 from fl_geomedian.files.training_state import plain
 
 INDEX = ".index.json"
-_SHARD = re.compile(r"\w[\w .+=@()-]{0,200}\.(safetensors|bin)")
-_COMPANIONS = (".json", ".txt", ".model", ".jinja")  # no code, and no other weights
-_LARGEST_TEXT = 1 << 26  # bytes of an index or a companion
+_NAME = r"\w[\w .+=@()-]{0,200}"
+_SHARD = re.compile(rf"{_NAME}\.(safetensors|bin)")
+# No code, and no other weights.
+_COMPANIONS = (".json", ".txt", ".model", ".jinja", ".md", ".spm", ".tiktoken", ".codes")
+_LARGEST_TEXT = 64 * MIB  # of an index or a companion
+_MOST_SUBFOLDERS = 100
+OpenFile = Callable[[Path], Checkpoint]
 
 
-def open_folder(path: Path, open_file: Callable[[Path], Checkpoint]) -> Checkpoint:
-    """`path` is a folder, or the index in one."""
-    folder, main = (path, _main_file(path)) if path.is_dir() else (path.parent, path)
+def open_folder(path: Path, open_file: OpenFile) -> Checkpoint:
+    """`path` is a folder, or the index in one. A key in a subfolder begins with that and "/"."""
+    folder, main = (snapshot_of(path), None) if path.is_dir() else (path.parent, path)
+    parts = {name: folder / name for name in _subfolders(folder)}
+    whole = _open_weights(folder, main or _main_file(folder), open_file, checked=not main)
+    arrays, shards, files = dict(whole.arrays), dict(whole.extras.shards), list(whole.files)
+    metadata = whole.extras.metadata
+    for name, part in parts.items():
+        found = _open_weights(part, _main_file(part), open_file)
+        single = (found.extras.index or "").removesuffix(INDEX)  # a subfolder is not sharded
+        for key, stored in found.arrays.items():
+            arrays[f"{name}/{key}"] = stored
+            shards[f"{name}/{key}"] = f"{name}/{single or found.extras.shards[key]}"
+        files += found.files
+        metadata = found.extras.metadata | metadata
+    if not files:
+        raise ValueError(f"the folder holds neither a .safetensors file nor an {INDEX}")
+    companions: dict[str, Companion] = {}
+    unread, used = [], {*files, *parts.values()}
+    for file in sorted(file for part in [folder, *parts.values()] for file in part.iterdir()):
+        name = file.relative_to(folder).as_posix()
+        if file in used or file.name[0] == "." or name.endswith(INDEX):
+            continue
+        if file.suffix in _COMPANIONS and belongs(file) and file.stat().st_size <= _LARGEST_TEXT:
+            companions[name] = file
+        else:
+            unread.append(name)
+    found_here = {"companions": companions, "unread": tuple(unread), "metadata": metadata}
+    extras = replace(whole.extras, shards=shards, **found_here)  # type: ignore[arg-type]
+    return replace(whole, arrays=arrays, extras=extras, files=tuple(files))
+
+
+def _subfolders(folder: Path) -> list[str]:
+    """Those that Sentence Transformers lists, with their own. Others may be older checkpoints."""
+    try:
+        modules = read_json(inside(folder, "modules.json"), MIB)
+        names = {module["path"] for module in modules} | {"additional_chat_templates"}
+    except (OSError, ValueError, TypeError, KeyError):
+        names = {"additional_chat_templates"}
+
+    def within(parent: Path) -> list[Path]:
+        named = (path for path in sorted(parent.iterdir()) if re.fullmatch(_NAME, path.name))
+        return [path for path in named if path.is_dir() and not path.is_symlink()]
+
+    found = [path for path in within(folder) if path.name in names]
+    found += [inner for path in found for inner in within(path)]
+    if len(found) > _MOST_SUBFOLDERS:
+        raise ValueError(f"it has more than {_MOST_SUBFOLDERS} subfolders")
+    return [path.relative_to(folder).as_posix() for path in found]
+
+
+def _open_weights(
+    folder: Path, main: Path | None, open_file: OpenFile, *, checked: bool = True
+) -> Checkpoint:
+    """`checked` is false for an index that the user named."""
+    if main is None:
+        return Checkpoint({})
     if main.name.endswith(INDEX):
-        whole = _open_shards(_inside(folder, main.name) if path.is_dir() else main, open_file)
-    else:
-        whole = open_file(_inside(folder, main.name))
-        shards = dict.fromkeys(whole.arrays, _as_safetensors(main.name))
-        whole = replace(whole, extras=replace(whole.extras, shards=shards))
-    companions = {
-        file.name: file
-        for file in sorted(folder.iterdir())
-        if file.suffix in _COMPANIONS and not file.name.endswith(INDEX)
-        if _belongs(file) and file.stat().st_size <= _LARGEST_TEXT
-    }
-    return replace(whole, extras=replace(whole.extras, companions=companions))
+        return _open_shards(inside(folder, main.name) if checked else main, open_file)
+    whole = open_file(inside(folder, main.name))
+    shards = dict.fromkeys(whole.arrays, _as_safetensors(main.name))
+    return replace(whole, extras=replace(whole.extras, shards=shards))
 
 
-def _main_file(folder: Path) -> Path:
+def _main_file(folder: Path) -> Path | None:
     for pattern in (f"*.safetensors{INDEX}", "*.safetensors", f"*.bin{INDEX}", "*model.bin"):
         names = sorted(file.name for file in folder.glob(pattern) if file.name[0] != ".")
         if len(names) > 1 or (names and re.search(r"-\d+-of-0*([2-9]|[1-9]\d+)\.", names[0])):
@@ -49,29 +101,14 @@ def _main_file(folder: Path) -> Path:
             raise ValueError(f"it holds {listed(names)}: {problem}")
         if names:
             return folder / names[0]
-    raise ValueError(f"the folder holds neither a .safetensors file nor an {INDEX}")
-
-
-def _belongs(file: Path) -> bool:
-    """Whether it is a file of its folder. Hugging Face's cache links to its own `blobs`."""
-    folder = file.parent.resolve()
-    blobs = [above.parent / "blobs" for above in folder.parents[:2] if above.name == "snapshots"]
-    return file.is_file() and file.resolve().parent in (folder, *blobs)
-
-
-def _inside(folder: Path, name: str) -> Path:
-    if not (folder / name).exists():
-        raise ValueError(f"its file {quoted(name)} is missing")
-    if not _belongs(folder / name):
-        raise ValueError(f"{quoted(name)} is no plain file, or a link that leaves the folder")
-    return folder / name
+    return None
 
 
 def read_index(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
     """The name of each key's shard, and the index's metadata."""
     if not path.is_file() or path.stat().st_size > _LARGEST_TEXT:
         raise ValueError("its index is too large, or no plain file")
-    index = json.loads(read_text(path))
+    index = read_json(path, _LARGEST_TEXT)
     homes = index.get("weight_map") if isinstance(index, dict) else None
     if not isinstance(homes, dict):
         raise ValueError("its index has no weight_map")
@@ -82,9 +119,9 @@ def read_index(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
     return homes, facts if isinstance(facts, dict) else {}
 
 
-def _open_shards(path: Path, open_file: Callable[[Path], Checkpoint]) -> Checkpoint:
+def _open_shards(path: Path, open_file: OpenFile) -> Checkpoint:
     homes, facts = read_index(path)
-    shards = {name: open_file(_inside(path.parent, name)) for name in sorted({*homes.values()})}
+    shards = {name: open_file(inside(path.parent, name)) for name in sorted({*homes.values()})}
     for key, name in homes.items():
         if key not in shards[name].arrays:
             raise ValueError(f"{quoted(name)} lacks {quoted(key)}, which the index puts there")
@@ -115,35 +152,37 @@ def check_replaceable(folder: Path, extras: Extras) -> None:
         return
     if not folder.is_dir():
         raise ValueError(f"{folder} is a file, but the output is a folder")
-    own = {"model.safetensors", extras.index, *extras.shards.values(), *extras.companions}
+    own = {"model.safetensors", "adapter_config.json", *extras.shards.values(), *extras.companions}
+    own |= {str(above) for name in own for above in Path(name).parents} | {extras.index or ""}
     earlier = re.compile(r"model(-\d+-of-\d+\.safetensors|\.safetensors\.index\.json)")
-    others = [
-        file.name
-        for file in sorted(folder.iterdir())
-        if file.is_dir() or not (file.name in own or earlier.fullmatch(file.name))
-    ]
+    names = sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*"))
+    others = [name for name in names if name not in own and not earlier.fullmatch(name)]
     if others:
         raise ValueError(f"{folder} holds {listed(others)}, which would be lost: name a new folder")
 
 
-def write_folder(folder: Path, arrays: Arrays, extras: Extras) -> None:
+def write_folder(folder: Path, arrays: Arrays, extras: Extras, run: Run) -> None:
     """Fill a folder beside `folder`, which takes its place once everything is on disk."""
     folder = folder.resolve()
     homes = {key: extras.shards.get(key, "model.safetensors") for key in arrays}
     draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.part")
     draft.mkdir()
     try:
+        for name in [*homes.values(), *extras.companions]:
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
         for name in sorted({*homes.values()}):
+            prefix = name[: name.rfind("/") + 1]
+            shard = {str(k).removeprefix(prefix): v for k, v in arrays.items() if homes[k] == name}
             with atomically(draft / name) as stream:
-                shard = {key: stored for key, stored in arrays.items() if homes[key] == name}
-                write_safetensors(stream, shard, extras.metadata)
+                write_safetensors(stream, shard, extras.metadata, run)
         if extras.index:
-            facts: dict[str, Any] = {"total_size": sum(stored.nbytes for stored in arrays.values())}
-            index = {"metadata": extras.index_metadata | facts, "weight_map": homes}
+            top = {key: name for key, name in homes.items() if "/" not in name}
+            facts: dict[str, Any] = {"total_size": sum(arrays[key].nbytes for key in top)}
+            index = {"metadata": extras.index_metadata | facts, "weight_map": top}
             write_text(draft / extras.index, json.dumps(index, indent=2) + "\n")
         for name, source in extras.companions.items():
-            with atomically(draft / name) as stream, source.open("rb") as original:
-                shutil.copyfileobj(original, stream)
+            with atomically(draft / name) as stream:
+                stream.write(source if isinstance(source, bytes) else source.read_bytes())
         check_replaceable(folder, extras)
         _swap(draft, folder)
     finally:

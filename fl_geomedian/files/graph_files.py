@@ -4,13 +4,16 @@ import re
 import warnings
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 import networkx as nx
 
 from fl_geomedian.checks.quoting import Note, quoted
 from fl_geomedian.files.numerals import is_numeral
-from fl_geomedian.files.text import read_text
+from fl_geomedian.files.text import DEEPEST, MIB, read_bytes, read_text
 
+_LARGEST, _LONGEST_LINE = 16 * MIB, 1000
+_NEEDS = {"node": ("id",), "edge": ("source", "target")}
 _HEADER = re.compile(
     r"(source|src|from|node_?[1a]|peer_?[1a]) (target|dst|to|node_?[2b]|peer_?[2b])"
 )
@@ -24,14 +27,16 @@ _REMARK = re.compile(r"""(^|(?<=[\s,;|]))(["']?#.*|"?\{.*\}"?)|^sep=.$""")
 def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
     """Nodes are text. An edge list has two names on each line, and perhaps a weight to ignore."""
     if path.suffix.lower() in (".graphml", ".xml"):
+        data = read_bytes(path, _LARGEST)
         try:
-            graph: nx.Graph[Any] = nx.read_graphml(path)
-        except (SyntaxError, nx.NetworkXError) as error:
-            raise ValueError(f"{path} is not valid GraphML: {error}") from error
-        return graph
-    graph = nx.Graph()
+            return _from_graphml(data)
+        except (expat.ExpatError, ValueError, LookupError) as error:
+            raise ValueError(f"{path} is not valid GraphML: {quoted(error, 200)[1:-1]}") from error
+    graph: nx.Graph[Any] = nx.Graph()
     spellings: dict[str, str] = {}
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(read_text(path, _LARGEST).split("\n"), 1):
+        if len(line) > _LONGEST_LINE:
+            raise ValueError(f"{path}, line {number}: it has over {_LONGEST_LINE} characters")
         bare = _REMARK.sub("", line.strip("\ufeff\x1a"))
         words = re.findall(r"""[^\s,;|"'-][^\s,;|"']*""", bare)
         if not words or (not len(graph) and _HEADER.match(" ".join(words).lower())):
@@ -45,6 +50,36 @@ def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
     if padded := [(name, node) for node, name in spellings.items() if name != node]:
         note(f"{path}: numbers lose their padding, so {padded[0][0]} is peer-{padded[0][1]}")
     return graph
+
+
+def _from_graphml(data: bytes) -> "nx.Graph[Any]":
+    """The nodes and edges of the first graph, and of any nested in it. Attributes are not read."""
+    graphs: list[nx.Graph[Any]] = []
+    within: list[str] = []
+
+    def opened(name: str, fields: dict[str, str]) -> None:
+        within.append(tag := name.rpartition(":")[2])
+        if len(within) > DEEPEST:
+            raise ValueError(f"it is nested more than {DEEPEST} levels deep")
+        if within == ["graphml", "graph"]:
+            graphs.append(nx.DiGraph() if fields.get("edgedefault") == "directed" else nx.Graph())
+        if not graphs or within[-2:-1] != ["graph"] or "data" in within:
+            return
+        if tag == "hyperedge" or not {*_NEEDS.get(tag, ())} <= fields.keys():
+            raise ValueError("it has a hyperedge, a node with no id, or an edge that lacks an end")
+        if tag in _NEEDS:
+            nx.add_path(graphs[-1], [fields[key] for key in _NEEDS[tag]])
+
+    def refuse(*_: object) -> None:
+        raise ValueError("it declares an entity, which could unfold to any size")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = opened, lambda _: within.pop()
+    parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
+    parser.Parse(data, True)
+    if not graphs:
+        raise ValueError("it holds no graph")
+    return graphs[0]
 
 
 def _ends(line: str) -> tuple[str, str]:

@@ -1,6 +1,5 @@
 """Open one checkpoint for each client, and settle by majority what the result looks like."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
@@ -8,8 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fl_geomedian.checks.adapters import Shapes, rank_hint
 from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.files.checkpoints import blaming, kept_extras, open_checkpoint
+from fl_geomedian.files.configs import common_companions
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
 from fl_geomedian.files.training_state import Foreign
 
@@ -19,28 +20,34 @@ _EXTRAS = {
     "index_metadata": "index metadata",
     "versions": "module versions",
     "beside": "entries",
-    "companions": "files",
 }
 
 
 def open_alike(
-    paths: Sequence[Path], key: str | None, refuse: Callable[[ValueError], None], warn: Note
+    paths: Sequence[Path],
+    key: str | None,
+    refuse: Callable[[ValueError], None],
+    warn: Note,
+    shapes_in: Callable[[Checkpoint], Shapes] | None = None,
 ) -> tuple[dict[Path, Checkpoint], Arrays]:
     """The checkpoints that are like most, and for each key an array of the usual shape and dtype.
 
-    `refuse` gets the fault of each other checkpoint, and may raise it.
+    `refuse` gets the fault of each other checkpoint, and may raise it. `shapes_in` gives the shapes
+    to compare, in place of the arrays' own.
     """
     opened: dict[Path, Checkpoint] = {}
     owners: dict[frozenset[Path], Path] = {}
+    layouts: dict[Path, dict[Any, str]] = {}
     for path in paths:
         try:
             one = open_checkpoint(path, key, warn=warn)
             if (files := frozenset(map(Path.resolve, one.files))) in owners:
                 raise ValueError(f"{path} is {owners[files]} given twice, and would have two votes")
+            with blaming(path):
+                layouts[path] = _layout(one.arrays, shapes_in(one) if shapes_in else {})
             opened[path], owners[files] = one, path
         except ValueError as error:
             refuse(error)
-    layouts = {path: _layout(one.arrays) for path, one in opened.items()}
     layout = _commonest([*layouts.values()] or [{}], lambda own: frozenset(own.items()))
     alike = [one.arrays for path, one in opened.items() if layouts[path] == layout]
     usual = {name: _usual([arrays[name] for arrays in alike]) for name in layout}
@@ -53,7 +60,8 @@ def open_alike(
                     own, most = _mismatch(one.arrays[name], usual[name])
                 if own != most:
                     what = "its array" if name is None else f"its entry {quoted(name)}"
-                    raise ValueError(f"{path}: {what} is {own}, but in most files {most}")
+                    hint = "" if shapes_in or "missing" in (own, most) else rank_hint(name)
+                    raise ValueError(f"{path}: {what} is {own}, but in most files {most}{hint}")
             with blaming(path):
                 one.unpack()
             usable[path] = one
@@ -64,8 +72,11 @@ def open_alike(
     return usable, usual
 
 
-def _layout(arrays: Arrays) -> dict[Any, str]:
-    return {key: "complex " * one.is_complex + str(one.shape) for key, one in arrays.items()}
+def _layout(arrays: Arrays, shapes: Shapes) -> dict[Any, str]:
+    return {
+        key: f"{'complex ' if one.is_complex else ''}{shapes.get(key, one.shape)}"
+        for key, one in arrays.items()
+    }
 
 
 def _mismatch(own: Stored, usual: Stored) -> tuple[str, str]:
@@ -91,7 +102,7 @@ def common_extras(models: Sequence[Checkpoint], output: Path, note: Note) -> Ext
     place = _commonest(every, lambda own: own.place).place
     extras = Extras(place=place, index=sharding.index, shards=sharding.shards)
     room = kept_extras(output, Checkpoint({}, extras))
-    for field in room:
+    for field in filter(_EXTRAS.__contains__, room):
         tables = [getattr(own, field) for own in every]
         if field == "beside":  # bare state dicts have no say
             tables = [own.beside for own in every if own.place == place]
@@ -105,6 +116,13 @@ def common_extras(models: Sequence[Checkpoint], output: Path, note: Note) -> Ext
     own = [{k: v for k, v in one.metadata.items() if k != "format"} for one in every]
     if "metadata" not in room and (lost := list(_agreed(own)[0])):
         note(f"{output} has no room for the metadata {listed(lost)}")
+    unread = Counter(name for own in every for name in own.unread)
+    if "companions" in room:
+        extras.companions.update(common_companions([own.companions for own in every], output, note))
+    else:
+        unread.update(name for own in every for name in own.companions)
+    if lost := [name for name, count in unread.items() if 2 * count > len(every)]:
+        note(f"{output} goes without {listed(lost)}: copy them yourself if it needs them to load")
     return extras
 
 
@@ -126,9 +144,6 @@ def _agreed(tables: Sequence[dict[str, Any]]) -> tuple[dict[str, Any], list[str]
 
 def _fingerprint(value: Any) -> Hashable:
     try:
-        if not isinstance(value, Path):
-            return repr(value)
-        with value.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").digest()
-    except (OSError, ValueError):  # unreadable, or an integer too long to print
+        return repr(value)
+    except ValueError:  # an integer too long to print
         return object()

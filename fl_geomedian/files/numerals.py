@@ -3,7 +3,7 @@
 import re
 
 _OTHER = {".": ",", ",": "."}
-_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
+_PLAIN = re.compile(r"[+-]?((\d++\.?\d*+|\.\d++)(e[+-]?\d++)?|nan|inf|infinity)", re.I | re.ASCII)
 
 
 def read_numeral(text: str, decimal: str) -> float | None:

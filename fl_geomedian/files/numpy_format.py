@@ -13,6 +13,8 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
 
+_DEFLATES = 1032  # the greatest factor by which deflate can shrink data
+
 
 def open_npy(path: Path) -> Checkpoint:
     """Map the file."""
@@ -40,6 +42,11 @@ def open_npz(path: Path) -> Checkpoint:
     arrays: dict[str, Stored] = {}
     members: dict[str, str] = {}
     with zipfile.ZipFile(path) as archive:
+        infos = archive.infolist()
+        if any(i.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for i in infos):
+            raise ValueError("it is compressed in a way that NumPy never writes")
+        if sum(info.compress_size for info in infos) > path.stat().st_size:
+            raise ValueError("its entries overlap")
         for name in archive.namelist():
             if (key := name.removesuffix(".npy")) in members:
                 raise ValueError(f"it holds {quoted(key)} twice")
@@ -49,6 +56,8 @@ def open_npz(path: Path) -> Checkpoint:
                 shape, _, dtype = npy_format.read_array_header_1_0(stream)
             empty = Stored.of(np.empty(0, dtype), f"entry {quoted(key)}")
             arrays[key], members[key] = replace(empty, shape=shape, read=partial(read, key)), name
+            if not 0 <= arrays[key].nbytes <= _DEFLATES * archive.getinfo(name).compress_size:
+                raise ValueError(f"{quoted(name)} is too short for its shape")
     return Checkpoint(arrays, files=(path,), unpack=unpack)
 
 

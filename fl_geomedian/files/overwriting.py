@@ -34,7 +34,7 @@ def _places(path: Path) -> tuple[Path, Path]:
 
 def _members(folder: Path) -> list[Path]:
     try:
-        return list(folder.iterdir())
+        return list(folder.rglob("*"))
     except OSError:
         return []
 
@@ -42,8 +42,8 @@ def _members(folder: Path) -> list[Path]:
 def _shards(index: Path) -> list[Path]:
     try:
         return [index.parent / name for name in set(folders.read_index(index)[0].values())]
-    except (OSError, ValueError, RecursionError):  # any file beside it may be one
-        return _members(index.parent)
+    except (OSError, ValueError):  # any file beside it may be one
+        return list(index.parent.glob("*"))
 
 
 def _same(first: Path, second: Path) -> bool:

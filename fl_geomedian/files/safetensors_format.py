@@ -6,6 +6,7 @@ so the bytes are moved here.
 
 import json
 import os
+from collections import deque
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +17,7 @@ from safetensors import safe_open
 from fl_geomedian.checks.arrays import BFLOAT16
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
+from fl_geomedian.files.jobs import Job, Run, ranges
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
 
 _METADATA = "__metadata__"
@@ -34,11 +36,11 @@ def open_safetensors(path: Path) -> Checkpoint:
     """Read the header. No file stays open or mapped."""
     with path.open("rb") as stream, safe_open(path, "np"):
         stamp = _stamp(stream)
-        header = json.loads(stream.read(min(int.from_bytes(stream.read(8), "little"), stamp[1])))
-        base = stream.tell()
+        header = json.loads(stream.read(min(int.from_bytes(stream.read(8), "little"), stamp[0])))
+        base, place = stream.tell(), path.absolute()
 
     def read(offset: int, dtype: np.dtype[Any], start: int, stop: int) -> Array:
-        with path.open("rb", buffering=0) as stream:
+        with open(place, "rb", buffering=0) as stream:
             stream.seek(base + offset + start * dtype.itemsize)
             data = stream.read((stop - start) * dtype.itemsize)
             if _stamp(stream) != stamp:
@@ -51,7 +53,8 @@ def open_safetensors(path: Path) -> Checkpoint:
     for key, entry in sorted(header.items()):
         if entry["dtype"] not in _TYPES:
             raise ValueError(
-                f"entry {quoted(key)} has dtype {entry['dtype']}, which is not supported"
+                f"entry {quoted(key)} has the quantised dtype {entry['dtype']}, "
+                "which is not supported"
             )
         dtype, is_complex = _TYPES[entry["dtype"]]
         reader = partial(read, entry["data_offsets"][0], dtype)
@@ -59,13 +62,19 @@ def open_safetensors(path: Path) -> Checkpoint:
     return Checkpoint(arrays, Extras(metadata=metadata), (path,))
 
 
-def _stamp(stream: IO[bytes]) -> tuple[int, int, int]:
+def _stamp(stream: IO[bytes]) -> tuple[int, int]:
+    """With no inode, which machines that share a folder need not agree on."""
     status = os.fstat(stream.fileno())
-    return status.st_ino, status.st_size, status.st_mtime_ns
+    return status.st_size, status.st_mtime_ns
 
 
-def write_safetensors(stream: IO[bytes], arrays: Arrays, metadata: dict[str, str]) -> None:
-    """Write the widest dtypes first, which keeps every array aligned."""
+def write_safetensors(
+    stream: IO[bytes], arrays: Arrays, metadata: dict[str, str], run: Run
+) -> None:
+    """Write the header to a named file, and have jobs fill in the rest.
+
+    The widest dtypes come first, which keeps every array aligned.
+    """
     order = sorted(arrays.items(), key=lambda item: -item[1].dtype.itemsize << item[1].is_complex)
     header: dict[str, Any] = {_METADATA: metadata} if metadata else {}
     offset = 0
@@ -79,6 +88,17 @@ def write_safetensors(stream: IO[bytes], arrays: Arrays, metadata: dict[str, str
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 8)
     stream.write(len(text).to_bytes(8, "little") + text)
+    stream.flush()
+    jobs, place, offset = [], os.path.abspath(stream.name), stream.tell()
     for _, stored in order:
-        for chunk in stored.chunks():
-            stream.write(chunk.tobytes())
+        for start, stop in ranges(stored.size):
+            jobs.append(Job(partial(_fill, place, offset, stored, start, stop), stop - start))
+        offset += stored.nbytes
+    deque(run(jobs), maxlen=0)
+
+
+def _fill(place: str, offset: int, stored: Stored, start: int, stop: int) -> None:
+    with open(place, "r+b") as stream:
+        stream.seek(offset + start * stored.dtype.itemsize)
+        for chunk in stored.chunks(start, stop):
+            stream.write(np.ascontiguousarray(chunk).view(np.uint8).data)

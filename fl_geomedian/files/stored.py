@@ -11,7 +11,7 @@ import numpy as np
 from fl_geomedian.checks.arrays import BFLOAT16, as_array, flat_range, is_tensor, widen
 from fl_geomedian.checks.types import Array
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 18
 _LARGEST_BFLOAT16 = float.fromhex("0x1.fep127")
 
 
@@ -66,10 +66,11 @@ class Stored:
         flat, dtype = values.reshape(-1), self.dtype if self.is_float else values.dtype
         return replace(self, dtype=dtype, read=lambda start, stop: rounded(flat[start:stop], dtype))
 
-    def chunks(self) -> Iterator[Array]:
-        """All values, a few megabytes at a time."""
-        for start in range(0, self.size, _CHUNK):
-            yield self.read(start, min(start + _CHUNK, self.size))
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """The values of a range, by default all, about a megabyte at a time."""
+        stop = self.size if stop is None else stop
+        for left in range(start, stop, _CHUNK):
+            yield self.read(left, min(left + _CHUNK, stop))
 
     def raw(self) -> Array:
         """A copy of all values, with a last axis for the two parts of a complex number."""
@@ -90,6 +91,7 @@ def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
     """Flat values in another dtype. Finite ones stay finite."""
     if values.dtype == dtype or dtype.kind in "biu":
         return values.astype(dtype, copy=False)
+    values = widen(values)
     largest = np.float64(_LARGEST_BFLOAT16 if dtype == BFLOAT16 else np.finfo(dtype).max)
     values = np.where(np.isinf(values), values, np.clip(values, -largest, largest))
     if dtype != BFLOAT16:
@@ -100,6 +102,7 @@ def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
 
 
 Arrays = Mapping[Any, Stored]  # a single array has the key None
+Companion = Path | bytes  # a file to copy, or its content
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,8 @@ class Extras:
     index: str | None = None  # the name of a folder's index
     index_metadata: dict[str, Any] = field(default_factory=dict)
     shards: dict[str, str] = field(default_factory=dict)  # the file of each key in a folder
-    companions: dict[str, Path] = field(default_factory=dict)  # config.json and the like
+    companions: dict[str, Companion] = field(default_factory=dict)  # config.json and the like
+    unread: tuple[str, ...] = ()  # a folder's other files and subfolders
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,9 @@ from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.numerals import is_numeral, read_numeral
-from fl_geomedian.files.text import NotUnicode, read_text
+from fl_geomedian.files.text import MIB, NotUnicode, read_text
 
+_LARGEST = 256 * MIB
 _LABEL = re.compile(r"|#|((client|node|peer|site)[ _-]?)?(id|name|index)?|unnamed: 0", re.I)
 _DAMAGED = re.compile(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}|#?n/?a|null|none", re.I)  # a unit, or a gap
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average|median", re.I)
@@ -60,7 +61,7 @@ def read_table(
         numeric = _numeric_columns(heading, body)
         decimal = decimal or _decimal_mark(body, numeric, delimiter)
         points = [[_number(row, column, decimal) for column in numeric] for row in body]
-        labels = [k for k in range(len(body[0].cells)) if k not in numeric]
+        labels = sorted({*range(len(body[0].cells))} - {*numeric})
         names = [" ".join(filter(None, (row.cells[k] for k in labels))) for row in body]
         if _TOTAL.fullmatch(names[-1]):
             raise _Unclear(body[-1], f"{quoted(names[-1])} looks like a summary; remove the line")
@@ -73,11 +74,11 @@ def read_table(
 def _decode(path: Path, encoding: str | None, note: Note) -> str:
     """The numbers are the same in any code page, so a guess will do if the user hears of it."""
     try:
-        return read_text(path, encoding=encoding)
+        return read_text(path, _LARGEST, encoding=encoding)
     except NotUnicode:
         if encoding:
             raise
-    text = read_text(path, encoding="cp1252", errors="backslashreplace")
+    text = read_text(path, _LARGEST, encoding="cp1252", errors="backslashreplace")
     cells = re.split(r'[\n\t,;|"]', text)
     words = [cell.strip() for cell in cells if not cell.isascii() or "\\x" in cell]
     note(
@@ -98,8 +99,13 @@ def _split(text: str) -> tuple[list[_Row], str]:
         cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in cells]
         comment = cells and cells[0].startswith("# ") and not any(map(is_numeral, cells))
         if any(cells) and not comment and not (declared and reader.line_num == 1):
+            while not cells[-1]:
+                cells.pop()
             rows.append(_Row(reader.line_num, cells))
     width = max((len(row.cells) for row in rows), default=0)
+    if width * len(rows) > 4 * len(text) + 1000:  # filling the short rows would take too long
+        widest = max(rows, key=lambda row: len(row.cells))
+        raise _Unclear(widest, f"it has {width} columns, and most other lines have far fewer")
     return [_Row(line, cells + [""] * (width - len(cells))) for line, cells in rows], delimiter
 
 

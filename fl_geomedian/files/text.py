@@ -1,7 +1,10 @@
-"""Read text and TOML as people save them."""
+"""Read text, TOML and JSON as people save them, up to a size and a depth."""
 
 import codecs
+import json
+import re
 import tomllib
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +15,41 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+MIB = 1 << 20
+DEEPEST = 100  # levels of nesting
+_JSON_TEXT = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?",
+    re.DOTALL,
+)
 
 
 class NotUnicode(ValueError):
     """A file's bytes are not text in the encoding that was tried."""
 
 
-def read_text(path: Path, *, encoding: str | None = None, errors: str = "strict") -> str:
+def read_bytes(path: Path, limit: int) -> bytes:
+    """A file's content, unless it is longer than `limit`."""
+    parts, size = [], limit + 1 if path.stat().st_size > limit else 0  # a pipe has no size
+    with path.open("rb") as stream:
+        while size <= limit and (part := stream.read(MIB)):
+            parts.append(part)
+            size += len(part)
+    if size > limit:
+        most = f"{limit // MIB} MiB" if limit >= MIB else f"{limit} bytes"
+        raise ValueError(f"{path} is too large: such a file may have {most}")
+    return b"".join(parts)
+
+
+def read_text(
+    path: Path, limit: int = MIB, *, encoding: str | None = None, errors: str = "strict"
+) -> str:
     """Decode what a byte-order mark declares, or else `encoding`, by default UTF-8.
 
     Every kind of line end becomes a newline.
     """
-    data = path.read_bytes()
+    data = read_bytes(path, limit)
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if not marked and not encoding and 0 in data[:2]:  # UTF-16 without its mark
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -40,9 +66,13 @@ def read_text(path: Path, *, encoding: str | None = None, errors: str = "strict"
 
 def read_toml(path: Path, version: int) -> dict[str, Any]:
     """Read a TOML file whose `format` key, 1 if absent, is at most `version`."""
+    bare = _TOML_TEXT.sub("", text := read_text(path, 16 * MIB))
+    _check_depth(bare, path)
+    if any(part.count(".") > DEEPEST for part in re.split(r"[,=\n]", bare)):
+        raise ValueError(f"{path} has a key of more than {DEEPEST} parts")
     try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        table = tomllib.loads(text)
+    except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
     if not table:
         raise ValueError(f"{path} holds no settings")
@@ -50,10 +80,31 @@ def read_toml(path: Path, version: int) -> dict[str, Any]:
     return table
 
 
+def read_json(path: Path, limit: int = 64 * MIB) -> Any:
+    """Read a JSON file."""
+    return parse_json(read_text(path, limit), path)
+
+
+def parse_json(text: str, name: object) -> Any:
+    """`name` is for errors."""
+    _check_depth(_JSON_TEXT.sub("", text), name)
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise ValueError(f"{name} is not valid JSON: {error}") from error
+
+
+def _check_depth(bare: str, name: object) -> None:
+    """`bare` has no strings or comments."""
+    steps = (1 if mark in "[{" else -1 for mark in re.sub(r"[^][{}]+", "", bare))
+    if any(depth > DEEPEST for depth in accumulate(steps)):
+        raise ValueError(f"{name} is nested more than {DEEPEST} levels deep")
+
+
 def check_format(found: object, version: int, path: Path) -> None:
     """Refuse a stored format that this release does not know."""
     if type(found) is not int:
-        raise ValueError(f"{path}: format must be a whole number, not {found!r}")
+        raise ValueError(f"{path}: format must be a whole number, not {found!r:.80}")
     if not 1 <= found <= version:
         raise ValueError(
             f"{path} has format {found!r}, but this release reads formats up to {version}"

@@ -19,6 +19,7 @@ from fl_geomedian.files.training_state import Foreign, find_model, plain
 # The first release with the fix, newest first.
 _ADVISORIES = [((2, 10), "CVE-2026-24747"), ((2, 6), "CVE-2025-32434")]
 _SETTINGS, _MOST_ENTRIES = "hyper_parameters", 500
+_MOST_VIEWS, _SPARE = 100, 1 << 26  # tied weights and expanded masks repeat stored bytes
 _MORE = "it is corrupt or holds more than tensors: save a state dict"
 
 
@@ -42,6 +43,8 @@ def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Che
         if isinstance(value, list | tuple) and plain(value) is None:
             raise ValueError(f"entry {quoted(name)} is a list, and no short one of numbers")
         arrays[name] = Stored.of(value, "its array" if name is None else f"entry {quoted(name)}")
+    if sum(one.nbytes for one in arrays.values()) > _MOST_VIEWS * path.stat().st_size + _SPARE:
+        raise ValueError(f"its tensors are views that unfold to over {_MOST_VIEWS} times its size")
     versions = plain(getattr(model, "_metadata", None))
     extras = Extras(
         metadata={"format": "pt"},
@@ -93,7 +96,9 @@ def _stand_in(name: str) -> type:
 def _load(path: Path) -> Any:
     import torch
 
-    if zipped := zipfile.is_zipfile(path):
+    with path.open("rb") as stream:  # the older format may hold a zip's last mark by chance
+        zipped = stream.read(4) == b"PK\x03\x04"
+    if zipped:
         with zipfile.ZipFile(path) as archive:
             if any(member.compress_type for member in archive.infolist()):
                 raise ValueError("it is compressed, which torch.save never does")

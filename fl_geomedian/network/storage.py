@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files.atomic import atomically, remove_drafts, write_text
-from fl_geomedian.files.text import check_format
+from fl_geomedian.files.text import check_format, read_json
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 
 LEDGER_FORMAT = 3  # in 2, values lack their attempts
@@ -27,7 +27,7 @@ class Files:
         if not self.path or not self.path.exists():
             return None
         try:
-            stored = json.loads(self.path.read_bytes())
+            stored = read_json(self.path)
             version = stored["format"]
         except (ValueError, KeyError, TypeError) as error:
             raise self.damaged() from error

@@ -1,9 +1,12 @@
 """Pick the back end and the paths for some data. No other module decides either."""
 
 import logging
+from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
+from fl_geomedian.checks.types import Array
 from fl_geomedian.passes.interface import Path, Route
 from fl_geomedian.updates.vectors import Vectors
 
@@ -74,11 +77,27 @@ def open_passes(vectors: Vectors) -> "NumpyPasses":
     except Exception as error:
         if backend != "numba":
             raise
-        _unusable.add(backend)
-        logging.getLogger("fl_geomedian").warning(
-            "numba cannot be used (%s); large medians will be as exact, but slower", error
-        )
+        _give_up_numba(error)
         return open_passes(vectors)
+
+
+def stream_kernels(rows: Sequence[Array]) -> ModuleType | None:
+    """The kernels for rows that were read from files, if they suit these and repay loading."""
+    if len(rows) * len(rows[0]) < LARGE or len(rows) > _MANY or "numba" in _unusable:
+        return None
+    try:
+        kernels = import_module("fl_geomedian.passes.numba_backend.streams")
+    except Exception as error:
+        _give_up_numba(error)
+        return None
+    return kernels if kernels.takes(rows) else None
+
+
+def _give_up_numba(error: Exception) -> None:
+    _unusable.add("numba")
+    logging.getLogger("fl_geomedian").warning(
+        "numba cannot be used (%s); large medians will be as exact, but slower", error
+    )
 
 
 def load_backend(name: str) -> "type[NumpyPasses]":

@@ -26,7 +26,7 @@ _SIGNS_OF_A_BYTE = 1 - 2 * np.unpackbits(np.arange(256, dtype="u1")[:, None], ax
 def signs(seed: str, label: int, count: int) -> Array:
     """Random ones and minus ones, the same on every machine and version of NumPy."""
     data = hashlib.shake_128(f"{seed} {label}".encode()).digest(-(-count // 8))
-    return _SIGNS_OF_A_BYTE.take(np.frombuffer(data, np.uint8), axis=0).ravel()[:count]
+    return np.ravel(_SIGNS_OF_A_BYTE.take(np.frombuffer(data, np.uint8), axis=0))[:count]
 
 
 @np.errstate(all="ignore")

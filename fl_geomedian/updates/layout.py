@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_geomedian.checks.adapters import rank_hint
 from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files import npy
@@ -77,7 +78,8 @@ def conformed(sent: Model, layout: Layout) -> Model:
         try:
             arrays[key] = conform(sent[key], slot)
         except npy.BadArray as fault:
-            raise npy.BadArray(f"the array {quoted(key)} {fault}") from fault
+            hint = rank_hint(key) if sent[key].shape != slot.shape else ""
+            raise npy.BadArray(f"the array {quoted(key)} {fault}{hint}") from fault
     return arrays
 
 

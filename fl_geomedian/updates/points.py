@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.checks.adapters import rank_hint
 from fl_geomedian.checks.arrays import (
     BFLOAT16,
     all_finite,
@@ -19,6 +20,8 @@ from fl_geomedian.checks.arrays import (
 from fl_geomedian.checks.types import Array, Indices
 from fl_geomedian.updates.layer import Layer
 from fl_geomedian.updates.vectors import Vectors
+
+Keyed = Mapping[Hashable, Any]
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,15 @@ def read_points(points: Any, *, keep_on_device: bool = False) -> Points:
         rows = as_array(points, "points")
         entry = _entry(None, rows, rows.dtype, points, plain=True)
         return Points(len(rows), [entry], None)
+    keyed, _, container = keyed_points(points)
+    entries = [
+        _read_entry(key, [point[key] for point in keyed], keep_on_device) for key in keyed[0]
+    ]
+    return Points(len(keyed), entries, container)
+
+
+def keyed_points(points: Any, origin: Any = None) -> tuple[list[Keyed], Keyed | None, type | None]:
+    """A sequence of points and an origin as mappings, and the kind of container that they had."""
     if isinstance(points, Mapping | str | bytes) or not isinstance(points, Iterable):
         raise TypeError(f"points must be an array or a sequence, not {type(points).__name__}")
     points = list(points)
@@ -112,10 +124,7 @@ def read_points(points: Any, *, keep_on_device: bool = False) -> Points:
     for number, point in enumerate(keyed):
         if point.keys() != keyed[0].keys():
             raise ValueError(_key_mismatch(keyed[0], point, number, container))
-    entries = [
-        _read_entry(key, [point[key] for point in keyed], keep_on_device) for key in keyed[0]
-    ]
-    return Points(len(points), entries, container)
+    return keyed, None if origin is None else _keyed(origin, "origin", container), container
 
 
 def _container(point: Any) -> type | None:
@@ -172,6 +181,7 @@ def _read_entry(key: Hashable, values: Sequence[Any], keep_on_device: bool) -> E
         if row.shape != rows[0].shape:
             raise ValueError(
                 f"{where}point {number} has shape {row.shape}, but point 0 has {rows[0].shape}"
+                + rank_hint(key)
             )
     # The commonest dtype wins, so that one point cannot change the result's.
     counts = Counter(row.dtype for row in rows)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from fl_geomedian import geometric_median
-from fl_geomedian.central import streamed
+from fl_geomedian.central import ranges, streamed
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.arrays import BFLOAT16
 from fl_geomedian.files.stored import Checkpoint, Stored, rounded
@@ -44,7 +44,8 @@ def hostile_rows(seed):
 @pytest.mark.parametrize("options", [{}, {"per_layer": True}, {"num_malicious_nodes": 2}])
 @pytest.mark.parametrize("seed", range(12))
 def test_it_is_the_median_in_memory(monkeypatch, seed, options):
-    monkeypatch.setattr(streamed, "_BLOCK", 1)
+    monkeypatch.setattr(ranges, "_BLOCK", 1)
+    monkeypatch.setattr("fl_geomedian.files.jobs._LONGEST", 40)
     rows = hostile_rows(seed)
     states = [{"a": row[:50].reshape(5, 10).T, "b": row[50:], "n": np.array(3)} for row in rows]
     origin = {key: value + 1 for key, value in states[0].items()}
@@ -78,3 +79,21 @@ def test_bfloat16_is_rounded_as_by_torch():
     values = np.append(np.random.default_rng(0).normal(size=999), [1 + 2**-8, -np.inf, 0])
     expected = torch.tensor(values).float().bfloat16().view(torch.int16).numpy()
     assert np.array_equal(rounded(values, BFLOAT16).view(np.int16), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_kernels_are_as_exact_as_the_decomposition(monkeypatch, seed, dtype):
+    rng = np.random.default_rng(seed)
+    rows = (rng.normal(size=1500) + 0.01 * rng.normal(size=(7, 1500))) * 10.0 ** -(seed % 3 * 3)
+    far = min(1e30, torch.finfo(dtype).max / 8) * rng.normal(size=1500)
+    rows[0], rows[1] = far, [rows[1], far, -far, rows[2], rows[1], rows[1]][seed]
+    rows[1, 700] = [rows[1, 700], np.inf, np.nan][max(seed - 3, 0)]
+    states = [{"w": torch.tensor(row).to(dtype)} for row in rows]
+    expected, slowly, _ = stream(states, tol=1e-10)
+    monkeypatch.setattr("fl_geomedian.passes.choice.LARGE", 1)
+    median, quickly, _ = stream(states, tol=1e-10)
+    assert quickly.excluded == slowly.excluded == ((1,) if seed > 3 else ())
+    assert quickly.distances == pytest.approx(slowly.distances, rel=1e-8)
+    assert np.mean(median["w"] == expected["w"]) > 0.99
+    assert median["w"] == pytest.approx(expected["w"], rel=torch.finfo(dtype).eps, abs=1e-7)

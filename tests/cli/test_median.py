@@ -74,7 +74,7 @@ def forge(path):
         (".pt", lambda p: torch.save({"w": Trap(p.with_name("ran"))}, p), "more than tensors"),
         (".pt", lambda p: torch.save({"model": {}}, p), "--key"),
         (".npz", lambda p: np.savez(p, w=np.array([Trap(p.with_name("ran"))])), "dtype object"),
-        (".npz", forge, "(10000000000000,), but in most files (30,)"),
+        (".npz", forge, "too short for its shape"),
         (".safetensors", lambda p: p.write_bytes(b"\xff" * 40), "cannot be read"),
     ],
 )

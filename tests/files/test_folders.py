@@ -127,3 +127,33 @@ def test_memory_stays_below_one_array(tmp_path):
     tracemalloc.stop()
     assert result.exit_code == 0 and peak < size
     assert (load_folder(tmp_path / "out")["w"] == 1).all()
+
+
+def test_a_cache_whose_blobs_are_shared_is_read_by_the_repositorys_name(tmp_path, clients):
+    repository, commit = tmp_path / "models--org--name", "a" * 40
+    for name in ("blobs", "refs", "snapshots", "../blobs/ab"):
+        (repository / name).mkdir(parents=True)
+    (repository / "refs/main").write_text(commit)
+    snapshot = clients[0].rename(repository / "snapshots" / commit)
+    for k, file in enumerate(list(snapshot.iterdir())):
+        file.rename(tmp_path / f"blobs/ab/{k}")
+        (repository / f"blobs/{k}").symlink_to(f"../../blobs/ab/{k}")
+        file.symlink_to(f"../../blobs/{k}")
+    assert invoke("median", repository, *clients[1:]).exit_code == 0
+
+
+def test_a_config_is_settled_by_field_and_a_loss_is_named(tmp_path, clients):
+    for k, client in enumerate(clients):
+        config = {"layers": 2, "width": 99 if k == 0 else 8.0 if k == 1 else 8, "seed": k}
+        (client / "config.json").write_text(json.dumps(config))
+        (client / "vocab.txt").write_text(str(k))
+    notes = invoke("median", *clients, "--output", tmp_path / "out").stderr
+    assert json.loads((tmp_path / "out/config.json").read_text()) == {"layers": 2, "width": 8}
+    assert "without 'seed'" in notes and "without the files 'vocab.txt'" in notes
+    notes = invoke("median", *clients, "--output", tmp_path / "out.safetensors").stderr
+    assert "without 'config.json'" in notes
+
+
+def test_a_long_merge_shows_progress(tmp_path, clients, monkeypatch):
+    monkeypatch.setattr("fl_geomedian.cli.merging._QUIET", 0)
+    assert "Merging: 90%" in invoke("median", *clients, "--output", tmp_path / "out").stderr

@@ -22,10 +22,10 @@ from fl_geomedian.experiments.baselines.strategies import (
 )
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
-from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from fl_geomedian.flower.round.options import Keywords
 
+Loss = Callable[[ArrayRecord], float]
 DEFENCES: dict[str, Callable[..., Any]] = {
     "geomedian": GeoMedian,
     "peer-geomedian": PeerGeoMedian,
@@ -53,8 +53,11 @@ _SAMPLING: dict[str, Any] = {
 }
 
 
-def make_strategy(config: RunConfig) -> flower.Strategy:
-    """Build the config's aggregator: any steps, one strategy, and perhaps a server optimiser."""
+def make_strategy(config: RunConfig, loss: Loss | None = None) -> flower.Strategy:
+    """Build the config's aggregator: any steps, one strategy, and perhaps a server optimiser.
+
+    `loss` is on the server's own data. Without it, the config is only being checked.
+    """
     parts = config.aggregator.split("+")
     first = next(
         (k for k, part in enumerate(parts) if part not in (*STEPS, *FILTERS, CAPPED, TRUSTED)), None
@@ -74,7 +77,7 @@ def make_strategy(config: RunConfig) -> flower.Strategy:
     hostile = min(config.byzantine, config.participants - 1)
     if name == "geomedian":
         inner = _plain(after[0], config, hostile) if after else None
-        return _median(steps, inner, config, hostile)
+        return _median(steps, inner, config, hostile, loss)
     strategy = _peers(config, CAPPED in steps) if name == "peer-geomedian" else None
     strategy = strategy or _plain(name, config, hostile)
     if steps := [step for step in steps if step != CAPPED]:
@@ -85,7 +88,9 @@ def make_strategy(config: RunConfig) -> flower.Strategy:
     return strategy
 
 
-def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -> flower.Strategy:
+def _median(
+    steps: Sequence[str], inner: Any, config: RunConfig, hostile: int, loss: Loss | None
+) -> flower.Strategy:
     options: Keywords = {"seed": config.seed, "weighting": _WEIGHTING[config.weighting]}
     if TRUSTED in steps:  # the unusual clients. Node ids count from one
         steps = [step for step in steps if step != TRUSTED]
@@ -96,7 +101,7 @@ def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -
         if len(steps) > 1:
             raise ValueError(f"in {config.aggregator!r}, {MILD} and {VALIDATED} take no other step")
         options["spectral_filter"] = True
-        options["validation_loss"] = partial(_servers_loss, config) if VALIDATED in steps else None
+        options["validation_loss"] = loss if VALIDATED in steps else None
         return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
     filtered, steps = FILTER in steps, [step for step in steps if step != FILTER]
     if not hostile and not filtered:  # then mixing gives the mean, and clipping does nothing
@@ -109,10 +114,6 @@ def _median(steps: Sequence[str], inner: Any, config: RunConfig, hostile: int) -
         "spectral_filter": filtered,
     }
     return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
-
-
-def _servers_loss(config: RunConfig, arrays: ArrayRecord) -> float:
-    return trainer_for(config).servers_loss(arrays)
 
 
 def _peers(config: RunConfig, capped: bool) -> flower.Strategy:

@@ -10,7 +10,7 @@ from fl_geomedian.experiments.attacks.registry import attack_version
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.result import RESULT_FORMAT, RunResult
 from fl_geomedian.files.atomic import write_text
-from fl_geomedian.files.text import check_format
+from fl_geomedian.files.text import check_format, read_json
 
 
 class Store:
@@ -59,12 +59,12 @@ class Store:
 def _read(path: Path) -> RunResult:
     damaged = f"{path} is not a stored cell: remove it to have that cell run again"
     try:
-        stored = json.loads(path.read_bytes())
+        stored = read_json(path)
         found = stored["format"]
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(damaged) from error
     check_format(found, RESULT_FORMAT, path)
     try:
         return RunResult.from_json(stored)
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
         raise ValueError(damaged) from error

@@ -7,6 +7,7 @@ from flwr.server.strategy import FedAvg
 
 from fl_geomedian.flower.legacy.results import Results
 from fl_geomedian.flower.legacy.watcher import LegacyWatcher
+from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
 from fl_geomedian.flower.round.aggregator import Aggregator
 from fl_geomedian.flower.round.options import Keywords, Options
 from fl_geomedian.flower.round.peer_aggregator import PeerAggregator
@@ -32,7 +33,7 @@ class GeoMedian(MedianStrategy, FedAvg):
         return f"{type(self).__name__}(accept_failures={self.accept_failures})"
 
     def _aggregator(self, options: Options) -> Aggregator:
-        return Aggregator(options)
+        return aggregator_for(options)
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: Any

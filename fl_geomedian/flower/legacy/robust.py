@@ -11,7 +11,7 @@ from flwr.server.strategy import FedAvg, FedAvgM, Strategy
 
 from fl_geomedian.flower.legacy.results import Results, data_of, to_parameters
 from fl_geomedian.flower.legacy.watcher import STEPS, LegacyWatcher
-from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Metrics, Rounds
@@ -33,7 +33,7 @@ class Robust(Wrapper, Strategy):
     ) -> None:
         check_inner(inner, FedAvg, "fl_geomedian.flower.Robust")
         self.inner = inner
-        aggregator = Aggregator(read_options(options))
+        aggregator = aggregator_for(read_options(options))
         rounds = Rounds(Results(inner), aggregator, ServerOptimiser(inner, bypass))
         self._geomedian = LegacyWatcher(rounds, under_robust(inner, "aggregate_fit"), inner)
 

@@ -9,7 +9,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_geomedian.flower.messages.records import MetricsFunction, Records, as_metrics
 from fl_geomedian.flower.messages.watcher import MessageWatcher
-from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Rounds
 from fl_geomedian.flower.run.caveats import passed_over
@@ -57,6 +57,11 @@ class GeoMedian(MedianStrategy, FedAvg):
         The filter clips these, and takes no other weight from them.
     max_staleness : int (default: 0)
         A reply up to so many rounds late counts, as a step from the model that it was sent.
+    lora : bool (default: False)
+        Take the median of LoRA's products s * B A, not of the factors. Clients may then differ in
+        rank and basis. The result has the server's rank.
+    lora_scale : float or function of the rank (default: 1)
+        That s. It matters where it differs by rank, as with `lambda r: 16 / r`.
     pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
         As in `geometric_median`. BatchNorm's statistics are always excluded.
     """
@@ -90,7 +95,7 @@ class GeoMedian(MedianStrategy, FedAvg):
             train_metrics_aggr_fn=train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
         )
-        rounds = Rounds(Records(self), Aggregator(read_options(options)))
+        rounds = Rounds(Records(self), aggregator_for(read_options(options)))
         self._geomedian = MessageWatcher(rounds, passed_over(self, GeoMedian, FedAvg))
 
     def summary(self) -> None:

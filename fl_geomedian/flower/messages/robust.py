@@ -10,7 +10,7 @@ from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
 
 from fl_geomedian.flower.messages.records import Records, as_metrics, data_of, to_record
 from fl_geomedian.flower.messages.watcher import STEPS, MessageWatcher
-from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.round.options import Keywords, read_options
 from fl_geomedian.flower.round.rounds import Metrics, Rounds
@@ -46,7 +46,7 @@ class Robust(Wrapper, Strategy):
     ) -> None:
         check_inner(inner, FedAvg, "fl_geomedian.flower.legacy.Robust")
         self.inner = inner
-        aggregator = Aggregator(read_options(options))
+        aggregator = aggregator_for(read_options(options))
         rounds = Rounds(Records(inner), aggregator, ServerOptimiser(inner, bypass))
         self._geomedian = MessageWatcher(rounds, under_robust(inner, "aggregate_train"))
 

@@ -39,7 +39,7 @@ class Spell(NamedTuple):
 
     first: int
     last: int
-    count: int
+    rounds: int
     lasting: bool
 
 

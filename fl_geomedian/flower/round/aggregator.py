@@ -44,6 +44,7 @@ class Problem:
     loss: Loss | None  # of a candidate for the solver's result
     ages: Mapping[Any, int]
     absent: float  # the weight of the nodes that are awaited, over that of the replies
+    trail: Model | None  # where the model has lately been, as a client would send that
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ class Aggregator:
                 return None
         problem = self._problem(server_round, plan, screened, loss)
         try:
-            found = self._solve(problem)
+            found = self._find(problem, plan)
         except NoPointLeft:
             found = None
         unused = [node for node in screened.good if not found or node not in found.report.distances]
@@ -143,13 +144,19 @@ class Aggregator:
         if found is None or len(screened.good) < quorum:
             return None
         if self.options.spectral_filter and problem.start:
-            self._memory.follow(problem.start)
-        suspects = {**_far_off(found, problem, plan), **found.report.suspects}
-        report = replace(found.report, suspects=suspects, late=problem.ages)
+            self._follow(problem.start, plan)
         median = self._whole(found.median, plan, screened)
         if problem.absent:
             median |= _with_the_absent(plan, screened, problem)
-        return Aggregate(median, report, found.metrics)
+        return replace(found, median=median)
+
+    def _find(self, problem: Problem, plan: Plan) -> Aggregate:
+        found = self._solve(problem)
+        suspects = {**_far_off(found, problem, plan), **found.report.suspects}
+        return replace(found, report=replace(found.report, suspects=suspects, late=problem.ages))
+
+    def _follow(self, start: Model, plan: Plan) -> None:
+        self._memory.follow(start)
 
     def _problem(
         self, server_round: int, plan: Plan, screened: Screened, loss: Loss | None
@@ -164,7 +171,7 @@ class Aggregator:
         weights, nodes = self.options.weights(screened), list(screened.good)
         judge = loss and (lambda found: loss(plan.next_model(self._whole(found, plan, screened))))
         ages = {node: age for node, age in screened.ages.items() if node in screened.good}
-        extras = judge, ages, self._absent(screened) if origin else 0.0
+        extras = judge, ages, self._absent(screened) if origin else 0.0, self._trail(start)
         return Problem(
             server_round, nodes, models, weights, plan.unmeasured, origin, start, *extras
         )
@@ -175,9 +182,8 @@ class Aggregator:
             return 0.0
         heard = screened.good.keys() | {drop.node for drop in screened.dropped}
         weights = {node: screened.weights.get(node, 1.0) for node in screened.asked}
-        return sum(weights[k] for k in weights.keys() - heard) / sum(
-            map(weights.get, screened.good)
-        )  # type: ignore[arg-type]
+        awaited = sum(weights[node] for node in weights.keys() - heard)
+        return awaited / sum(weights[node] for node in screened.good)
 
     def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
         """The solver's median in the replies' layout, with the arrays that it did not see."""
@@ -191,12 +197,11 @@ class Aggregator:
             median[key] = from_pairs(values) if slot.dtype.kind == "c" else values
         return median
 
-    def _trail(self, problem: Problem) -> Model | None:
-        """Where the model has lately been, as a client would send that."""
-        trail = problem.start and self._memory.trail_for(problem.start)
-        if trail and problem.start and self.options.deltas:
+    def _trail(self, start: Model | None) -> Model | None:
+        trail = start and self._memory.trail_for(start)
+        if trail and start and self.options.deltas:
             with np.errstate(over="ignore"):
-                return {key: np.nan_to_num(trail[key] - problem.start[key]) for key in trail}
+                return {key: np.nan_to_num(trail[key] - start[key]) for key in trail}
         return trail
 
     def _solve(self, problem: Problem) -> Aggregate:
@@ -206,8 +211,7 @@ class Aggregator:
         models, flipped = in_common_order(problem.models)
         origin = problem.origin and transposed(problem.origin, flipped)
         points = read_points(models).leaving_out(problem.unmeasured)
-        trail = self._trail(problem)
-        trail, loss = transposed(trail, flipped) if trail else None, problem.loss
+        trail, loss = transposed(problem.trail, flipped) if problem.trail else None, problem.loss
         judge = loss and (lambda found: loss(transposed(found, flipped)))
         names = names_of(self.options.trusted_nodes)
         trusted = {node for node in problem.nodes if str(node) in names} if names else ()
@@ -255,7 +259,8 @@ def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
     @np.errstate(all="ignore")
     def step_length() -> float:
         origin = problem.origin or dict.fromkeys(found.median, np.zeros(()))
-        lengths = [np.linalg.norm(found.median[key] - origin[key]) for key in plan.measured]
+        keys = [key for key in plan.measured if key in found.median]
+        lengths = [np.linalg.norm(found.median[key] - origin[key]) for key in keys]
         return float(np.nan_to_num(np.hypot.reduce(lengths), posinf=0))
 
     nodes = list(found.report.distances)

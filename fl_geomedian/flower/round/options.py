@@ -40,6 +40,8 @@ class Keywords(TypedDict, total=False):
     seed: int
     per_layer: bool
     exclude: str | Iterable[Any]
+    lora: bool
+    lora_scale: float | Callable[[int], float]
     tol: float
     max_iterations: int
 
@@ -81,6 +83,11 @@ class Options(Settings):
                 "trusted_nodes spares nodes the filter's tests: set spectral_filter=True"
             )
         read_count(self.max_staleness, "max_staleness")
+        if self.lora and (self.deltas or self.max_staleness):
+            raise ValueError(
+                "lora=True goes with neither deltas nor max_staleness, since a change to the "
+                "factors means nothing in another round's basis"
+            )
         if self.weighting not in get_args(Weighting):
             raise ValueError(
                 f"weighting must be one of {get_args(Weighting)}, not {self.weighting!r}"

@@ -23,10 +23,10 @@ from fl_geomedian.updates.weights import shares_by_distance
 
 def check_peer_options(options: Options) -> None:
     """Refuse the options that need all updates in one place."""
-    if options.defended or options.per_layer or options.max_staleness:
+    if options.defended or options.per_layer or options.max_staleness or options.lora:
         raise ValueError(
             "peers find the plain median of the whole model: num_malicious_nodes, "
-            "pre_aggregators, spectral_filter, per_layer and max_staleness need GeoMedian"
+            "pre_aggregators, spectral_filter, per_layer, max_staleness and lora need GeoMedian"
         )
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.central.adapters import check_measured
+from fl_geomedian.checks import adapters
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import quoted
@@ -36,6 +38,7 @@ _SAME_LAYOUT = (
     "All clients must send the same keys, shapes and kinds of number. If they send a part of the "
     "model, name it in trained_keys."
 )
+_LARGEST_FACTOR = 1e60
 _SPLIT = (
     "{} of the {} nodes asked have changed their layout, and in mid-run all must change together. "
     "Have all clients send the same keys, or start a new run from a model in the new layout"
@@ -93,6 +96,11 @@ class Plan:
         self.roles = Roles(layout, replaced, statistics, unbounded | _unbounded(trained))
         self._start = trained if replaced is None else values_in(model, shapes_of(layout))
         self._excluded = self.matching(options.exclude, "exclude")
+        self.pairs = adapters.find_pairs(shapes_of(trained)) if options.lora and model else []
+        self._factors = {key for pair in self.pairs for key in pair[:2]}
+        check_measured(self.pairs, self._excluded)
+        for key in sorted(self._factors - self.measured.keys()):
+            raise ValueError(f"the server's LoRA factor {quoted(key)} must hold finite floats")
 
     def matching(self, patterns: Any, name: str) -> set[str]:
         """The keys that an option names, among the server's and the clients'."""
@@ -128,9 +136,9 @@ class Plan:
     def follow_majority(self, screened: Screened) -> None:
         """Take the layout that more than half of the nodes asked agree on, if there is one."""
         asked, expected, deltas = len(screened.asked), self.roles.layout, self._options.deltas
-        if self._options.trained_keys or (
-            self._settled and most(asked, (fits(reply, expected) for reply in screened.models()))
-        ):
+        if self._options.trained_keys or self._options.lora:
+            return
+        if self._settled and most(asked, (fits(reply, expected) for reply in screened.models())):
             return
         own = shapes_of(expected)
         group, conforming = largest_group(screened.models(), own)
@@ -184,7 +192,8 @@ class Plan:
     def adopt_masks(self, screened: Screened) -> bool:
         """Allow infinity in the arrays where most nodes start out with it. Say if there are any."""
         models, asked, partly = screened.models(), len(screened.asked), self._start is not None
-        keys = () if self._settled else self.roles.layout.keys() - self.roles.unbounded
+        bounded = self.roles.layout.keys() - self.roles.unbounded - self._factors
+        keys = () if self._settled else bounded
         masks = {key for key in keys if mostly_masked(models, key, asked, partly)}
         self.roles = replace(self.roles, unbounded=self.roles.unbounded | masks)
         screened.sift(self._check_masks, screened.good if masks else ())
@@ -193,10 +202,29 @@ class Plan:
     def conform(self, reply: Reply) -> Reply:
         """A reply in the round's layout. Raises `BadReply`."""
         try:
-            arrays = conformed(reply.arrays, self.roles.layout)
-        except npy.BadArray as fault:
+            arrays = conformed(reply.arrays, self._at_ranks_of(reply.arrays))
+        except ValueError as fault:
             raise BadReply(str(fault), _SAME_LAYOUT) from fault
         return self._check_masks(replace(reply, arrays=arrays))
+
+    def _at_ranks_of(self, sent: Model) -> Layout:
+        layout = self.roles.layout
+        if not self.pairs or not self._factors <= sent.keys():
+            return layout
+        shapes, like = shapes_of(sent), shapes_of(layout)
+        for pair in self.pairs:
+            adapters.rank_of(pair, shapes, like)
+        return layout | {key: Slot(shapes[key], layout[key].dtype) for key in self._factors}
+
+    def cancels_adapters(self, screened: Screened, median: Model) -> bool:
+        """Whether this is a median of LoRA's factors, and those lie in different bases."""
+        pairs = [] if self._options.lora or self._options.deltas else adapters.named_pairs(median)
+        for key in [pair.basis for pair in pairs[:1] if pair.basis in self.measured]:
+            real = median[key].dtype.kind == "f"
+            return real and adapters.in_other_bases(
+                [m[key] for m in screened.models()], median[key]
+            )
+        return False
 
     def _check_masks(self, reply: Reply) -> Reply:
         for key in sorted(self.roles.unbounded & reply.arrays.keys()):
@@ -209,6 +237,8 @@ class Plan:
         for key, values in reply.arrays.items():
             if key not in self.roles.unbounded and not all_finite(values):
                 raise BadReply(f"the array {quoted(key)} is not finite as {values.dtype}")
+            if key in self._factors and float(abs(values).max()) > _LARGEST_FACTOR:
+                raise BadReply(f"the LoRA factor {quoted(key)} is so large that products overflow")
         return reply
 
     def next_model(self, median: Model) -> Model:

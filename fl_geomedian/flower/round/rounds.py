@@ -9,6 +9,7 @@ from typing import Any
 
 from flwr.common import log
 
+from fl_geomedian.checks.adapters import OTHER_BASES
 from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.flower.round.aggregator import Aggregator
 from fl_geomedian.flower.round.backlog import Backlog
@@ -63,6 +64,11 @@ class Rounds:
         self, api: Translation, aggregator: Aggregator, optimiser: ServerOptimiser | None = None
     ) -> None:
         self.api, self.aggregator, self.optimiser = api, aggregator, optimiser
+        if optimiser and optimiser.active and self.options.lora:
+            raise ValueError(
+                "lora=True goes with no server optimiser: the factors turn from round to round, "
+                "which spoils its momentum. Use GeoMedian, or wrap FedAvg or FedProx"
+            )
         self.model: Model | None = None  # the newest that the strategy has seen or made
         self.trainings = 0  # calls of `train`
         self.reset()
@@ -93,6 +99,8 @@ class Rounds:
     def begin(self, model: Model, nodes: int) -> None:
         """Keep the model that `nodes` clients are about to train."""
         self.journal.measure_move()
+        if self.options.lora and not model:
+            raise ValueError("lora=True takes the result's rank from a first model: give one")
         self.model, self.plan = model, Plan(model, self.options, self.roles)
         if self.optimiser:
             self.plan.matching(self.optimiser.bypass, "bypass")  # a slip fails before training
@@ -165,6 +173,8 @@ class Rounds:
             once("still", _STILL.format(server_round))
         elif self.roles is None and plan.takes_models_for_changes(median):
             once("deltas", _NOT_DELTAS)
+        if plan.cancels_adapters(screened, median):
+            once("lora", f"In round {server_round}, {OTHER_BASES}")
         if keys := plan.discarded(screened):
             once(repr(keys), _DISCARDED.format(first_few([quoted(key, 200) for key in keys])))
         claims = ((self._offered.get(node), r.examples) for node, r in screened.good.items())
