@@ -1,10 +1,9 @@
 """`median --ray-address` on a real cluster of two nodes on loopback."""
 
 import contextlib
-import shutil
 import subprocess
+import sys
 import tempfile
-from pathlib import Path
 
 import psutil
 import pytest
@@ -14,26 +13,31 @@ from tests.support.checkpoints import load_folder, save_folder
 from tests.support.command import invoke
 from tests.support.processes import BIN, free_ports, offline_environment, started, wait_until
 
+# `ray start` adds no second node while Ray is kept to loopback. Its class for tests does.
+CLUSTER = """
+import sys, time
+from ray.cluster_utils import Cluster
+cluster, small = Cluster(), {"num_cpus": 1, "object_store_memory": 100_000_000}
+cluster.add_node(gcs_server_port=int(sys.argv[1]), include_dashboard=False, **small)
+second = cluster.add_node(**small)
+print("raylet", second.all_processes["raylet"][0].process.pid, flush=True)
+time.sleep(600)
+"""
+
 
 @contextlib.contextmanager
 def cluster(environment):
-    address, scratch = f"127.0.0.1:{free_ports(1)[0]}", Path(tempfile.mkdtemp())  # a short path
-    node = [BIN / "ray", "start", "--block", "--node-ip-address=127.0.0.1", "--num-cpus=1"]
-    node += ["--object-store-memory=100000000", "--disable-usage-stats"]
-    head = ["--head", f"--port={address[10:]}", "--include-dashboard=false", "--temp-dir", scratch]
-    with contextlib.ExitStack() as stack:
-        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        nodes = []
-        for number, own in enumerate([head, ["--address", address]]):
-            log = stack.enter_context(open(path := scratch / f"{number}.log", "w"))
-            options = {"env": environment | {"PYTHONUNBUFFERED": "1"}, "stdout": log, "stderr": log}
-            nodes.append(stack.enter_context(started([*node, *own], **options)))
-            wait_until(lambda path=path: "Ray runtime started" in path.read_text(), 120)
-        yield address, nodes
+    (port,) = free_ports(1)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:  # a short path
+        environment["RAY_TMPDIR"] = scratch
+        options = {"env": environment, "stdout": subprocess.PIPE, "text": True}
+        with started([sys.executable, "-c", CLUSTER, port], **options) as process:
+            raylet = next(line for line in process.stdout if line.startswith("raylet"))
+            yield f"127.0.0.1:{port}", psutil.Process(int(raylet.split()[1]))
 
 
-def busy_worker(node):
-    for child in psutil.Process(node.pid).children(recursive=True):
+def busy_worker(raylet):
+    for child in raylet.children():
         with contextlib.suppress(psutil.Error):
             if "ray::_work" in " ".join(child.cmdline()):
                 return child
@@ -41,7 +45,7 @@ def busy_worker(node):
 
 
 @pytest.mark.runtime
-def test_the_result_is_the_local_one_though_workers_are_killed(tmp_path):
+def test_the_result_is_the_local_one_though_a_worker_is_killed(tmp_path):
     torch.manual_seed(0)
     base = {key: torch.randn(9 << 20, dtype=torch.bfloat16) for key in "abcd"}
     clients = [
@@ -50,11 +54,11 @@ def test_the_result_is_the_local_one_though_workers_are_killed(tmp_path):
     ]
     assert invoke("median", *clients, "--output", tmp_path / "local").exit_code == 0
     environment = offline_environment(tmp_path / "home")
-    with cluster(environment) as (address, nodes):
+    with cluster(environment) as (address, raylet):
         command = [BIN / "fl-geomedian", "median", *clients, "--ray-address", address]
         command += ["--output", tmp_path / "out"]
         with started(command, env=environment, stderr=subprocess.PIPE, text=True) as merge:
-            wait_until(lambda: busy_worker(nodes[1]), 120).kill()
+            wait_until(lambda: busy_worker(raylet), 120).kill()
             assert not (tmp_path / "out").exists()
             errors = merge.communicate(timeout=200)[1]
         assert merge.returncode == 0, errors

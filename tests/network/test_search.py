@@ -19,6 +19,18 @@ def test_no_schedule_breaks_a_promise(first):
         assert not trial.broken(), trial
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(3307, id="a liar alone holds a lock, and withholds its result"),
+        pytest.param(7415, id="a liar's late update wastes an honest leader's view"),
+    ],
+)
+def test_rare_schedules(seed):
+    assert not Trial(seed).broken()
+
+
 def _takes_any_size(self, neighbour, kind, name, blob, hear=Blobs.hear):
     if kind == m.BLOB and blob is not None and name in self._wanted:
         return self.held.setdefault(name, blob)

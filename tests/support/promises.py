@@ -145,7 +145,7 @@ def bounded_memory(trial):
 def updates_travel_once_in_their_own_size(trial):
     if not trial.liars and trial.weather == "calm" and trial.world.terms.method == "relay":
         n, size = len(trial.weights), sum(a.nbytes for a in trial.first_model(0).values())
-        results = 2 * (n - 1) // 3 * 2  # for those that a quorum did not wait for
-        assert trial.world.blob_bytes <= (n * (n - 1) + results) * size * len(
-            trial.honest[0].outcomes
-        )
+        result = sum(name.size for name in trial.honest[0].replica.blobs.held)  # and its memory
+        # The peers that a quorum did not wait for fetch the result.
+        each_round = n * (n - 1) * size + (n - trial.world.validators.quorum(weak=True)) * result
+        assert trial.world.blob_bytes <= each_round * len(trial.honest[0].outcomes)

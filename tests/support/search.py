@@ -123,9 +123,9 @@ class Trial:
         def owner(process):
             last, first = None, self.first_model(process.me, shift)
             while (last.round + 1 if last else 0) < (rounds or self.rounds):
+                yield 0.01 + self.rng.random() * pause
                 if not self.trains and process.replica.ledger.round >= self.rounds:
                     return
-                yield 0.01 + self.rng.random() * pause
                 if self.trains and not last:
                     answer = yield m.FIRST, first
                 else:

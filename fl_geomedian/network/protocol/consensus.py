@@ -39,6 +39,7 @@ class Consensus:
     def __init__(self, attempt: Attempt, method: Method) -> None:
         self._attempt, self._method, self._pacemaker = attempt, method, attempt.pacemaker
         self._replica, self._ledger = attempt.replica, attempt.replica.ledger
+        self._undelivered: set[str] = set()  # locked values whose blobs did not come
 
     def run(self) -> Waiting[None]:
         """Take views until the round is decided. Raises a kind of `RoundFailed`."""
@@ -84,14 +85,19 @@ class Consensus:
         self._attempt.gossip.say(m.ENTER, view, body)
 
     def _propose(self) -> Waiting[None]:
-        """Propose the newest locked value if there is one: those who hold it take no other."""
+        """Propose the newest locked value if there is one: those who hold it take no other.
+
+        Pass over one whose blobs did not come, or a liar that alone holds its lock could stall
+        every view. An honest holder has stored them, and proposes the value in its own turn.
+        """
         attempt, pacemaker, view = self._attempt, self._pacemaker, self._pacemaker.view
         if view or len(attempt.expected) < attempt.ports.validators.n:
             yield from pacemaker.wait(pacemaker.has_begun)
         if view:  # any of the others may hold that lock
             live, most = attempt.submissions.live, pacemaker.patience / 4
             yield from pacemaker.wait(lambda: live() <= pacemaker.entered(), most=most)
-        locks = [said.body.lock for said in attempt.gossip.on(m.ENTER).values()]
+        held = (said.body.lock for said in attempt.gossip.on(m.ENTER).values())
+        locks = [lock for lock in held if lock and lock.value.name not in self._undelivered]
         if lock := max(filter(self._is_lock, locks), key=lambda own: own.view, default=None):
             value = lock.value._replace(weak=lock.value.weak or self._may_weaken())
             attempt.gossip.say(m.PROPOSE, view, Proposal(value, (), lock))
@@ -114,7 +120,9 @@ class Consensus:
             raise NextView("a full quorum is still in reach")
         if value.result and not self._attempt.work.fits(value):
             raise NextView("the locked value is a model of other shapes")
+        self._undelivered.add(value.name)
         yield from self._attempt.fetch(value)
+        self._undelivered.remove(value.name)
         return value, lock
 
     def _prevote(self, value: Value, lock: QuorumCertificate | None) -> None:

@@ -17,8 +17,8 @@ class Relay:
     def __init__(self, attempt: Attempt, seconds: float) -> None:
         self._attempt, self._pacemaker = attempt, attempt.pacemaker
         self._solved: tuple[dict[int, str], Solved | None] | None = None
-        # f lying leaders, an honest one, and one to spare.
-        attempt.pacemaker.budget = seconds / (attempt.ports.validators.tolerate + 2)
+        # f liars can waste their own views, and f + 1 more by updates that miss the leader.
+        attempt.pacemaker.budget = seconds / (2 * attempt.ports.validators.tolerate + 2)
         attempt.pacemaker.must_leave = lambda: False
         attempt.submissions.submit(*attempt.work.submission(attempt.last, True, None))
 
