@@ -21,7 +21,6 @@ def demo(
             AGGREGATORS,
             ATTACKS,
             CONFIGS,
-            RECOMMENDED,
             plot,
         )
 
@@ -37,7 +36,8 @@ def demo(
         table.add_row(name, *(f"{r.accuracy:.1%}" for r in results if r.config.aggregator == name))
     console().print(table)
     print(f"Digits, {CONFIGS[0].clients} clients, {CONFIGS[0].byzantine} of them Byzantine.")
-    print(f"Recommended: {RECOMMENDED}, or GeoMedian(num_malicious_nodes=f, spectral_filter=True).")
+    print("Recommended: validated, GeoMedian(spectral_filter=True, validation_loss=loss).")
+    print("With no data on the server: mild, GeoMedian(spectral_filter=True).")
     print(f"Learning curves: {out / 'demo.png'}")
 
 

@@ -20,6 +20,7 @@ def names() -> None:
         "Attacks": ATTACK_NAMES,
         "Defences": [
             *(f"{mode}+geomedian" for mode in FILTERS),
+            "trusted+filter+geomedian",
             *DEFENCES,
             "capped+peer-geomedian",
         ],

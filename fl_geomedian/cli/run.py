@@ -32,7 +32,7 @@ def run(
     attack: Annotated[str | None, _option("Default none.")] = None,
     strength: Annotated[float | None, _option("In place of the attack's own.")] = None,
     aggregator: Annotated[
-        str | None, _option("Default geomedian. Recommended: filter+geomedian.")
+        str | None, _option("Default geomedian. Recommended: validated+geomedian.")
     ] = None,
     topology: Annotated[str | None, _option(f"Default ring. {', '.join(TOPOLOGIES)}.")] = None,
     rounds: Annotated[int | None, _option("Default 60.")] = None,

@@ -1,7 +1,7 @@
 """Check that a point is the median, from each peer's distance and a sketch of its direction.
 
 At the median, the unit vectors toward the points cancel. A liar's sketch is cut to about unit
-length, so it adds no more than a hostile update could. docs/network.md has the argument.
+length, so it adds no more than a hostile update could. docs/protocol.md has the argument.
 """
 
 import hashlib

@@ -40,5 +40,5 @@ def test_bad_configs_get_one_clear_line(tmp_path, text, words):
 def test_demo_prints_a_table_and_draws_a_plot(tmp_path):
     result = invoke("demo", "--out", tmp_path)
     assert result.exit_code == 0
-    assert all(word in result.stdout for word in ("fedavg", "filter+geomedian", "sign-flip", "%"))
+    assert all(word in result.stdout for word in ("fedavg", "mild+geomedian", "sign-flip", "%"))
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

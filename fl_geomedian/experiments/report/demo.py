@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.result import RunResult
 
-RECOMMENDED = "filter+geomedian"
-AGGREGATORS = ("fedavg", "geomedian", "peer-geomedian", RECOMMENDED)
+AGGREGATORS = ("fedavg", "geomedian", "peer-geomedian", "mild+geomedian", "validated+geomedian")
 ATTACKS = ("none", "sign-flip")
 CONFIGS = [RunConfig(aggregator=name, attack=attack) for name in AGGREGATORS for attack in ATTACKS]
 
@@ -20,7 +19,7 @@ def plot(results: Sequence[RunResult], path: Path) -> None:
     panels = dict(zip(ATTACKS, figure.subplots(1, len(ATTACKS), sharey=True), strict=True))
     for result in results:
         config, panel = result.config, panels[result.config.attack]
-        style = ["-", "-", ":", "--"][AGGREGATORS.index(config.aggregator)]
+        style = ["-", "-", ":", "--", "-."][AGGREGATORS.index(config.aggregator)]
         percent = [100 * accuracy for accuracy in result.curve]
         panel.plot(percent, style, linewidth=2, label=config.aggregator)
         attacked = f"{config.byzantine} of {config.clients} clients send {config.attack}"
