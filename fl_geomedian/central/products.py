@@ -18,7 +18,8 @@ from fl_geomedian.checks.types import Array, Floats
 # Of each squared length. It covers the rounding of the inner products, so that two adapters are
 # never taken to be nearer than they are.
 _SLACK = 2e-15
-_LONGEST = 1e140  # of a product. Past it, squares overflow and the adapter counts as not finite
+# Beyond these, a product's square overflows or loses its digits. It counts as infinite or as zero.
+_LONGEST, _SHORTEST = 1e140, 1e-140
 _FRESH = 3**-0.5  # the length of a row of A as peft draws it
 
 
@@ -72,10 +73,12 @@ class _Stack:
         self.owners = np.repeat(np.arange(len(adapters)), [len(one.gains) for one in adapters])
         self.gains, self.basis = (np.vstack(parts) for parts in zip(*adapters, strict=True))
         starts = np.flatnonzero(np.diff(self.owners, prepend=-1))
-        self.finite = np.maximum.reduceat(abs(self.gains).max(axis=1), starts) < _LONGEST
+        peaks = np.maximum.reduceat(abs(self.gains).max(axis=1), starts)
+        self.finite = peaks < _LONGEST
         self.finite &= np.logical_and.reduceat(np.isfinite(self.basis).all(axis=1), starts)
         spoilt = ~self.finite[self.owners]
         self.gains[spoilt], self.basis[spoilt] = 0, 0
+        self.gains[(peaks < _SHORTEST)[self.owners]] = 0
         self.gram = np.zeros((len(adapters), len(adapters)))
         for k, (start, stop) in enumerate(
             zip(starts, [*starts[1:], len(self.owners)], strict=True)

@@ -123,10 +123,12 @@ def check(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     with plain_errors():
         from fl_geomedian.network.config import read_config
+        from fl_geomedian.network.driver import Driver
         from fl_geomedian.network.resilience import bearable
         from fl_geomedian.network.survey import FINE, survey
 
         own = read_config(config_file(config))
+        Driver(own, 1, "", config_file(config).parent)  # it reads the ledger, which may be damaged
         found, validators = survey(own, read_positive(timeout, "--timeout")), own.validators
     for name, state in found.items():
         print(f"{name}: {state}")

@@ -18,7 +18,8 @@ def allow_for_lateness(
     """New coefficients for a `result`. `rows` are the points, then the origin, then any others.
 
     A point's share is divided by the root of one plus its age. The `absent` weight has not arrived
-    at all, and may be honest: the step is cut to the median length, with theirs taken as zero.
+    at all, and may be honest. So the step goes only as far as half of all the weight has gone
+    in its direction, with theirs taken as zero.
     """
     n, point = len(weights), result @ rows
     if ages.any() and (own := result[:n].clip(0)).any():
@@ -27,9 +28,10 @@ def allow_for_lateness(
         spread = majority_radius(np.linalg.norm(rows[:n] - point, axis=1), weights)
         result = result + shift * _share_within(_REACH * spread, shift @ rows)
     if absent:
-        origin, lengths = np.eye(len(rows))[n], np.linalg.norm(rows[:n] - rows[n], axis=1)
-        longest = majority_radius(np.append(lengths, 0), np.append(weights, absent))
-        result = origin + (result - origin) * _share_within(longest, result @ rows - rows[n])
+        origin, step = np.eye(len(rows))[n], result @ rows - rows[n]
+        along = np.nan_to_num((rows[:n] - rows[n]) @ (step / np.linalg.norm(step))).clip(0)
+        longest = majority_radius(np.append(along, 0), np.append(weights, absent))
+        result = origin + (result - origin) * _share_within(longest, step)
     return result
 
 

@@ -1,5 +1,6 @@
 """Open one checkpoint for each client, and settle by majority what the result looks like."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
@@ -98,7 +99,7 @@ def _commonest(items: Sequence[Item], mark: Callable[[Item], Hashable]) -> Item:
 def common_extras(models: Sequence[Checkpoint], output: Path, note: Note) -> Extras:
     """What more than half of the models hold alike, as far as `output` has room for it."""
     every = [model.extras for model in models]
-    sharding = _commonest(every, lambda own: (own.index, frozenset(own.shards.items())))
+    sharding = _sharding(every)
     place = _commonest(every, lambda own: own.place).place
     extras = Extras(place=place, index=sharding.index, shards=sharding.shards)
     room = kept_extras(output, Checkpoint({}, extras))
@@ -124,6 +125,23 @@ def common_extras(models: Sequence[Checkpoint], output: Path, note: Note) -> Ext
     if lost := [name for name, count in unread.items() if 2 * count > len(every)]:
         note(f"{output} goes without {listed(lost)}: copy them yourself if it needs them to load")
     return extras
+
+
+def _sharding(every: Sequence[Extras]) -> Extras:
+    """That of most, or else one file in each folder, so that no minority names a file."""
+    found = _commonest(every, lambda own: (own.index, frozenset(own.shards.items())))
+    if 2 * sum((own.index, own.shards) == (found.index, found.shards) for own in every) > len(
+        every
+    ):
+        return found
+    names = [{k: re.sub(r"-\d+-of-\d+", "", v) for k, v in own.shards.items()} for own in every]
+    plain = {
+        key: name[: name.rfind("/") + 1] + "model.safetensors"
+        for own in names
+        for key, name in own.items()
+        if 2 * sum(key in other for other in names) > len(every)
+    }
+    return Extras(shards=plain | _agreed(names)[0])
 
 
 def _agreed(tables: Sequence[dict[str, Any]]) -> tuple[dict[str, Any], list[str]]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -91,7 +92,8 @@ def _patterns(given: Any) -> list[tuple[re.Pattern[str], Any]]:
         try:
             if len(text) > _LONGEST_NAME or not _QUICK.fullmatch(text):
                 raise re.error("only names, with at most one of * + ? and no groups, are read")
-            patterns.append((re.compile(rf"(?:^|\.)(?:{text})$"), alpha))
-        except re.error as error:
+            with warnings.catch_warnings(action="error"):
+                patterns.append((re.compile(rf"(?:^|\.)(?:{text})$"), alpha))
+        except (re.error, OverflowError, Warning) as error:
             raise ValueError(f"its alpha_pattern holds {quoted(text)}: {error}") from None
     return patterns

@@ -49,7 +49,7 @@ def theorem_schedule(
     diameter
         D, of the set X.
     objective_bound
-        M, the largest |f| on X.
+        M, the largest absolute value of f on X.
     error_constant, error_exponent
         C and beta in the dual's local error bound, dist(lambda, optimal) <= C (F - F*)^beta,
         which must hold wherever F - F* <= 2 eps.

@@ -138,3 +138,14 @@ def test_without_the_option_a_wrong_median_is_named():
         geometric_median(turned(first, rng) for _ in range(5))
     with pytest.raises(ValueError, match="different ranks need lora=True"):
         geometric_median([first, first, adapter(rng, 5)])
+
+
+@pytest.mark.parametrize("size", [0, 1e-320, 7e-164, 2e-163, 1e-161, 1e-150, 1e-139, 1e139])
+def test_no_size_of_one_adapter_blurs_the_others(size):
+    rng, layers = np.random.default_rng(0), {f"l{k}": (32, 32) for k in range(48)}
+    base = adapter(rng, 4, layers=layers, dtype="f8")
+    models = [{k: v + 0.01 * rng.normal(size=v.shape) for k, v in base.items()} for _ in range(4)]
+    models.append({key: v * size if "_B" in key else v for key, v in base.items()})
+    expected = geometric_median([formed(model) for model in models]).median
+    found = geometric_median(models, lora=True, lora_rank=20).median
+    assert formed(found) == pytest.approx(expected, abs=1e-6)

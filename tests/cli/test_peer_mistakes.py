@@ -150,3 +150,10 @@ def test_a_closed_peer_listens_on_nothing(tmp_path):
     with Peer(configs[1], timeout=0.2) as one, Peer(configs[1]), pytest.raises(NoMajority):
         one.aggregate([1.0])
     assert surveys(configs) == [{"peer-1": FINE}, {"peer-0": FINE}]
+
+
+def test_a_damaged_ledger_is_named(tmp_path):
+    config = network(tmp_path, nx.path_graph(2))[0]
+    config.with_name(f"rounds-{read_config(config).network_id[:16]}.json").write_text("{x")
+    done = invoke("peer", "check", config)
+    assert done.exit_code == 2 and "is damaged: remove it" in done.stderr

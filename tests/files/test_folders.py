@@ -121,6 +121,7 @@ def test_memory_stays_below_one_array(tmp_path):
     size = 12 << 20
     for k in range(3):
         save_folder(tmp_path / f"c{k}", {"w": torch.full((size,), k, dtype=torch.bfloat16)}, 1)
+    invoke("median", *tmp_path.glob("c?"), "--output", tmp_path / "out")  # loads the kernels
     tracemalloc.start()
     result = invoke("median", *tmp_path.glob("c?"), "--output", tmp_path / "out")
     peak = tracemalloc.get_traced_memory()[1]
@@ -157,3 +158,11 @@ def test_a_config_is_settled_by_field_and_a_loss_is_named(tmp_path, clients):
 def test_a_long_merge_shows_progress(tmp_path, clients, monkeypatch):
     monkeypatch.setattr("fl_geomedian.cli.merging._QUIET", 0)
     assert "Merging: 90%" in invoke("median", *clients, "--output", tmp_path / "out").stderr
+
+
+def test_no_minority_names_the_file_of_weights(tmp_path):
+    (odd := tmp_path / "odd").mkdir()
+    safetensors.torch.save_file(state(0), odd / "zz.safetensors")
+    others = [save_folder(tmp_path / f"c{k}", state(k), shards=k) for k in (1, 2)]
+    invoke("median", odd, *others, "--output", tmp_path / "out")
+    assert [file.name for file in tmp_path.glob("out/*.safetensors*")] == ["model.safetensors"]

@@ -122,3 +122,9 @@ def test_without_the_option_other_bases_and_ranks_are_named(caplog):
 def test_what_cannot_work_with_it_is_refused(options):
     with pytest.raises(ValueError, match="lora=True goes with"):
         ROBUST[0].build(START, lora=True, **options)
+
+
+def test_a_rank_that_the_users_scale_does_not_know_is_dropped():
+    scales = dict.fromkeys([2, 3, 4, 5, 16], 1.0)
+    got = PLAIN[0].run(START, own, lora=True, lora_scale=scales.__getitem__)
+    assert "lora_scale fails" in got.strategy.reports[3].dropped[1]

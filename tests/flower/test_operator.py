@@ -91,3 +91,11 @@ def test_trust_needs_the_filter_and_ids(central):
         central.build(START, trusted_nodes={1})
     with pytest.raises(TypeError, match="collection of node ids"):
         central.build(START, trusted_nodes=17, **MILD)
+
+
+def test_a_resumed_run_that_has_lost_its_bans_says_so(api, tmp_path, caplog):
+    api.run(START, rounds=1, node_weights={1: 0}).strategy.save(tmp_path / "run")
+    for options, warnings in [({"node_weights": {1: 0}}, 0), ({}, 1)]:
+        (strategy := api.build(START, **options)).load(tmp_path / "run")
+        api.serve(strategy, START)
+        assert len(lines(caplog, "no one is banned", WARNING)) == warnings

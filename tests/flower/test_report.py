@@ -45,9 +45,8 @@ def test_the_report_tells_who_attacked_and_from_which_round(central, tmp_path):
     assert float(rows["9", "5"]["distance"]) == strategy.reports[9].distances[central.node(5)]
 
 
-def test_a_model_that_stands_still_is_shown_and_no_run_is_an_error(api, tmp_path):
-    with pytest.raises(ValueError, match="nothing to report"):
-        api.build(START).write_report(tmp_path)
+def test_a_model_that_stands_still_is_shown_and_so_is_no_run(api, tmp_path):
+    assert "No round of training" in api.build(START).write_report(tmp_path).read_text()
     page = api.run(START, lambda model, node: model).strategy.write_report(tmp_path).read_text()
     assert "stood still</b> in 3 rounds: 1, 2, 3" in page
 

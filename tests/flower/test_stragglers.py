@@ -82,6 +82,23 @@ def test_the_fastest_minority_cannot_take_the_model(delays, options):
     assert all(model["running_var"].tolist() == [1, 1] and model["1"] == 0 for model in models)
 
 
+@pytest.mark.parametrize("options", [{}, {"spectral_filter": True}, {"num_malicious_nodes": 2}])
+def test_attackers_gain_nothing_from_the_rounds_that_slow_nodes_sit_out(options):
+    def train(model, node):
+        noise = np.random.default_rng(node).normal(0, 0.01, 4)
+        return model | {"0": model["0"] - 1e6 if node <= 2 else (model["0"] + 1) / 2 + noise}
+
+    strategy, grid = GeoMedian(max_staleness=3, **options), LocalGrid(client_app(train), 7)
+    model, slow = record(START), []
+    for number in range(1, 31):
+        sent = strategy.configure_train(number, model, ConfigRecord(), grid)
+        replies = grid.send_and_receive(m for m in sent if m.metadata.dst_node_id <= 4)
+        if number % 3 == 1:
+            slow = grid.send_and_receive(m for m in sent if m.metadata.dst_node_id > 4)
+        model = strategy.aggregate_train(number, [*replies, *(slow if number % 3 == 0 else [])])[0]
+    assert model["0"].numpy() == pytest.approx(1, abs=0.05)
+
+
 class Slow(LocalGrid):
     """Node 5 takes two and a half timeouts for each message, one after the other."""
 

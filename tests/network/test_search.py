@@ -2,11 +2,11 @@
 
 import pytest
 
+from fl_geomedian.network import arithmetic
 from fl_geomedian.network.arithmetic import Arithmetic
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.blobs import Blobs
 from fl_geomedian.network.protocol.gossip import Gossip
-from fl_geomedian.network.protocol.ledger import Ledger
 from fl_geomedian.network.protocol.validators import ValidatorSet
 from tests.support.search import Trial
 
@@ -47,7 +47,11 @@ FAULTS = {
     "a blob's size is unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 18),
     "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 144),
     "signatures are unchecked": ((Gossip, "is_authentic", lambda *_: True), "within_the_bound", 76),
-    "a restart forgets the votes": ((Ledger, "_store", lambda self: None), "no_second_vote", 0),
+    "the first model is one peer's": (
+        (arithmetic, "first_model", lambda points, _: (e.layer.rows[0] for e in points.entries)),
+        "statistics_among_the_honest_ones",
+        18,
+    ),
 }
 
 

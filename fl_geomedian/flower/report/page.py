@@ -1,6 +1,6 @@
 """Write `report.html` and `nodes.csv`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from itertools import chain
 from pathlib import Path
@@ -50,14 +50,15 @@ img, svg { display: block; width: 100%; image-rendering: pixelated }
 
 def write_report(folder: Path, reports: Reports, moves: Mapping[int, float]) -> Path:
     """`moves` gives the length of the model's step in each round."""
-    if not any(report.distances or report.dropped for report in reports.values()):
-        raise ValueError("there is nothing to report: no round of training has ended")
+    body: Iterable[str] = ["<h1>Run report</h1>", "<p>No round of training has ended yet.</p>"]
+    if any(report.distances or report.dropped for report in reports.values()):
+        body = _body(History(reports), moves)
     folder.mkdir(parents=True, exist_ok=True)
     words = {status: status.word for status in Status}
     rows = (row for number in sorted(reports) for row in rows_of(number, reports[number]))
     lines = ((*row[:2], words[row[2]], *row[3:]) for row in rows)
     write_table(folder / "nodes.csv", chain([_COLUMNS], lines))
-    write_text(folder / "report.html", "\n".join([_HEAD, *_body(History(reports), moves)]))
+    write_text(folder / "report.html", "\n".join([_HEAD, *body]))
     return folder / "report.html"
 
 
@@ -124,7 +125,7 @@ def _about(history: History, place: int, distance: float) -> str:
         total = int((history.status[place] >= Status.REDUCED).sum())
         reason = history.reasons[place].most_common(1)[0][0][:200]
         when = f"from round {spell.first} to {spell.last}" if spell.lasting else "now and then"
-        parts.append(f"Stood out {when}, {_rounds(total)} in all. Mostly, {reason}.")
+        parts.append(f"Stood out {when}, and in {_rounds(total)} in all. Mostly, {reason}.")
     for status in (Status.BANNED, Status.SILENT, Status.LATE):
         if count := int((history.status[place] == status).sum()):
             parts.append(f"{_MEANINGS[status].capitalize()} in {_rounds(count)}.")

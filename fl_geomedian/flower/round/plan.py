@@ -14,7 +14,7 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files import npy
 from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened, most
+from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply, Screened, most
 from fl_geomedian.updates.batch_norm import find_statistics
 from fl_geomedian.updates.infinity import added, mostly_masked
 from fl_geomedian.updates.layout import (
@@ -213,7 +213,12 @@ class Plan:
             return layout
         shapes, like = shapes_of(sent), shapes_of(layout)
         for pair in self.pairs:
-            adapters.rank_of(pair, shapes, like)
+            rank = adapters.rank_of(pair, shapes, like)
+            try:
+                self._options.scale_at(rank)
+            except FAILURES as error:  # the client chose what the user's function is asked
+                cause = f"lora_scale fails at its rank {rank}: {quoted(repr(error))}"
+                raise BadReply(cause, "Give lora_scale a value for each client's rank.") from error
         return layout | {key: Slot(shapes[key], layout[key].dtype) for key in self._factors}
 
     def cancels_adapters(self, screened: Screened, median: Model) -> bool:

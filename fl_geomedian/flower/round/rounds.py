@@ -139,7 +139,7 @@ class Rounds:
         self._rebase(server_round, plan, screened)
         own, found = self.options.validation_loss, None
         if not screened.veto:
-            loss = None if own is None else partial(validation_loss, own, self.api)
+            loss = None if own is None else partial(validation_loss, own, self.api, self.journal)
             found = self.aggregator.aggregate(server_round, plan, screened, loss)
         model, metrics, failure = None, dict(screened.counts()), self.journal.shortfall(screened)
         if found:

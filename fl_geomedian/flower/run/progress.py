@@ -53,6 +53,7 @@ class Run:
         self.rounds = rounds
         self._round, self._evaluated = 0, True  # how far the run has come
         self._sampling: Any = None  # a loaded state of `random`, until the run resumes
+        self._weighted = False  # whether the loaded run had `node_weights`
         self._returned: dict[str, bytes] = {}  # the model that the strategy last gave its caller
 
     @property
@@ -88,6 +89,8 @@ class Run:
         """Take up a loaded run, or notice that a caller's own loop has begun a new one."""
         if self.resuming:
             log(INFO, "Resuming the loaded run in round %d", server_round)
+            if self._weighted and self.rounds.options.node_weights is None:
+                log(WARNING, "The saved run had node_weights, and this has none: no one is banned")
             random.setstate(self._sampling)
             self._sampling = None
         elif stage == TRAIN and server_round == 1 and self._round:
@@ -143,6 +146,7 @@ class Run:
             "optimiser": rounds.optimiser and rounds.optimiser.state(),
             "aggregator": rounds.aggregator.state(),
             "journal": rounds.journal.state(),
+            "weighted": bool(rounds.options.node_weights),
             "sampling": self._sampling or random.getstate(),  # Flower samples nodes from it
         }
         write_archive(path, _KIND, _FORMAT, state)
@@ -165,7 +169,7 @@ class Run:
         rounds.aggregator.restore(memory)
         rounds.model, rounds.roles, rounds.journal = state["model"], roles, journal
         self._round, self._evaluated, self._sampling = saved.round, evaluated, sampling
-        self._returned = {}
+        self._returned, self._weighted = {}, bool(state.get("weighted"))
         return saved
 
     def _restore_optimiser(self, state: dict[str, Any] | None) -> None:
