@@ -28,7 +28,7 @@ for path in Path(sys.argv[1], "cells").glob("*.json"):
         runs[config["aggregator"], config["attack"]].append(100 * cell["curve"][-1])
 
 figure = Figure(figsize=(8, 2.7), layout="constrained")
-titles = {"No attack": ["none"], "4 of 20 clients attack (worst of 4 attacks)": ATTACKS}
+titles = {"No attack": ["none"], "4 of 20 clients attack": ATTACKS}
 for panel, (title, attacks) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
     scores = [min(np.mean(runs[name, attack]) for attack in attacks) for name in NAMES]
     print(title, dict(zip(NAMES, np.round(scores, 1).tolist(), strict=True)))
@@ -37,5 +37,5 @@ for panel, (title, attacks) in zip(figure.subplots(1, 2, sharey=True), titles.it
     panel.set(title=title, xlim=(0, 100), ylim=(4.6, -0.6), xticks=[])
     panel.tick_params(length=0)
     panel.spines[["top", "right", "bottom"]].set_visible(False)
-figure.supxlabel("Accuracy on Fashion-MNIST", fontsize=10)
+figure.supxlabel("Accuracy on Fashion-MNIST. On the right, the worst of four attacks", fontsize=10)
 figure.savefig([*sys.argv[2:], "docs/figures/headline.png"][0], dpi=120)
