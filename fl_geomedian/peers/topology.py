@@ -91,11 +91,11 @@ class Topology:
         """Hops enough for news from any peer to reach all others."""
         from scipy.sparse.csgraph import shortest_path
 
-        if self.n <= _DENSE:
-            links = self.adjacency.copy()  # older releases of SciPy take only 32-bit indices here
+        links = self.adjacency.copy()  # older releases of SciPy take only 32-bit indices here
         links.indices, links.indptr = links.indices.astype("i4"), links.indptr.astype("i4")
-        return int(shortest_path(links, unweighted=True).max())
-        return 2 * int(shortest_path(self.adjacency, unweighted=True, indices=0).max())
+        if self.n <= _DENSE:
+            return int(shortest_path(links, unweighted=True).max())
+        return 2 * int(shortest_path(links, unweighted=True, indices=0).max())
 
     def _checked(self, mixing: Any) -> Floats:
         matrix = np.asarray(mixing.toarray() if hasattr(mixing, "toarray") else mixing, np.float64)

@@ -134,7 +134,7 @@ def test_tensorboard_gets_each_round(tmp_path):
 
 @pytest.mark.slow
 def test_the_manuals_steps_from_an_aggregator_to_a_table(tmp_path, monkeypatch):
-    section = (ROOT / "docs/experiments.md").read_text().split("## From your aggregator")[1]
+    section = (ROOT / "docs/tutorial-experiments.md").read_text().split("## 2. Write a defence")[1]
     rule, contest, command = re.findall(r"```\w+\n(.*?)```", section, re.S)[:3]
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(rule)

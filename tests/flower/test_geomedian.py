@@ -90,7 +90,8 @@ def test_repeated_and_unasked_replies_get_no_vote(make):
     assert within_bound(vector(arrays), [step(node) for node in range(2, 8)], 1 / 7)
     assert strategy.reports[1].dropped == {
         1: "it has already replied",
-        "unknown": "it names node 8, but answers no message of this round",
+        "unknown": "it names node 8, but answers no message of this round. If it is late, as in "
+        "asynchronous training, set or raise max_staleness",
     }
     assert all(len(answer.content["arrays"]) == 3 for answer in answers)
 

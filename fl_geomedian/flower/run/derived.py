@@ -29,6 +29,7 @@ def derived(original: Any, overrides: Mapping[str, Any], beneath: type | None = 
 
     kind = type(original)
     bases = [beneath] if beneath and issubclass(beneath, kind) else [kind, beneath]
+    bases = bases if issubclass(kind, _Unannounced) else [_Unannounced, *bases]
     slots = [k for c in kind.__mro__ for k, v in vars(c).items() if ismemberdescriptor(v)]
     members = {name: shared(name) for name in slots} | {k: overriding(k) for k in overrides}
     as_the_original = {
@@ -39,7 +40,7 @@ def derived(original: Any, overrides: Mapping[str, Any], beneath: type | None = 
         "__del__": lambda _: None,  # whatever the original holds open is still in use
     }
     twin: Any = object.__new__(
-        type(kind.__name__, (_Unannounced, *filter(None, bases)), members | as_the_original)
+        type(kind.__name__, tuple(filter(None, bases)), members | as_the_original)
     )
     object.__setattr__(twin, "__dict__", vars(original))
     return twin
