@@ -143,8 +143,8 @@ def test_a_stored_cell_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     added = {"format": 3, "attack_version": 1, "losses": [], "validation": None}
     added |= {"unusual_accuracy": None, "worst_client": None}
     assert result.to_json() | {"config": stored["config"]} == stored | added
-    (tmp_path / "cells/b.json").write_text(json.dumps(stored | {"format": 3}))
-    with pytest.raises(ValueError, match=r"b\.json has format 3"):
+    (tmp_path / "cells/b.json").write_text(json.dumps(stored | {"format": 4}))
+    with pytest.raises(ValueError, match=r"b\.json has format 4"):
         Store(tmp_path)
 
 

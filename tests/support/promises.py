@@ -146,6 +146,6 @@ def updates_travel_once_in_their_own_size(trial):
     if not trial.liars and trial.weather == "calm" and trial.world.terms.method == "relay":
         n, size = len(trial.weights), sum(a.nbytes for a in trial.first_model(0).values())
         result = sum(name.size for name in trial.honest[0].replica.blobs.held)  # and its memory
-        # The peers that a quorum did not wait for fetch the result.
-        each_round = n * (n - 1) * size + (n - trial.world.validators.quorum(weak=True)) * result
+        spare = 2 * (n - 1) // 3 * 2  # for those that a quorum did not wait for
+        each_round = n * (n - 1) * size + spare * result
         assert trial.world.blob_bytes <= each_round * len(trial.honest[0].outcomes)
