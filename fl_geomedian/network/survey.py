@@ -1,6 +1,8 @@
 """What `peer check` finds: who answers, and if not, the cause and the site that can mend it."""
 
 import socket
+import threading
+from contextlib import suppress
 
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.driver import Driver
@@ -17,6 +19,7 @@ def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
     """By name, `FINE` or what is wrong. It listens as this peer, but never votes or writes."""
     driver = Driver(config, seconds, "", None, warn=lambda _: None)
     hears: dict[int, set[int]] = {}  # by peer, all that it has told of hearing
+    answered: set[int] = set()
 
     def watch(replica: Replica) -> Waiting[None]:
         until = replica.now + seconds
@@ -27,20 +30,34 @@ def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
                 hears.setdefault(peer, set()).update(said.body.up)
             yield
 
+    def knock_early() -> None:
+        """Another site's check may end just before this one, and its port is then closed."""
+        for peer in set(config.neighbours) - hears.get(config.me, set()):
+            with suppress(OSError, ValueError):  # a peer that only dials has no port
+                _knock(config.members[peer].address)
+                answered.add(peer)
+
     driver.start()
+    (halfway := threading.Timer(seconds / 2, knock_early)).start()
     try:
         driver.call(None, watch)
         assert driver.links
         others = (k for k in config.graph if k != config.me)
-        return {config.members[k].name: _state(config, k, hears, driver.links) for k in others}
+        return {
+            config.members[k].name: _state(config, k, hears, driver.links, k in answered)
+            for k in others
+        }
     finally:
+        halfway.cancel()
         driver.stop(at_once=True)
 
 
-def _state(config: PeerConfig, peer: int, hears: dict[int, set[int]], links: Links) -> str:
+def _state(
+    config: PeerConfig, peer: int, hears: dict[int, set[int]], links: Links, answered: bool
+) -> str:
     if peer in config.neighbours and peer not in hears.get(config.me, ()):
         running = peer in hears or peer in links.callers
-        return links.faults.get(peer) or _why_unheard(config, peer, running)
+        return links.faults.get(peer) or _why_unheard(config, peer, running, answered)
     if peer not in hears:
         return "no neighbour has word of it"
     deaf = [k for k in config.graph[peer] if k in hears and k not in hears[peer]]
@@ -53,17 +70,18 @@ def _state(config: PeerConfig, peer: int, hears: dict[int, set[int]], links: Lin
     return f"it does not hear {names}: run `peer check` at that site" if deaf else FINE
 
 
-def _why_unheard(config: PeerConfig, peer: int, running: bool) -> str:
+def _why_unheard(config: PeerConfig, peer: int, running: bool, answered: bool) -> str:
     member = config.members[peer]
     for one in (config.members[config.me], member):
         if fault := one.certificate.fault_of_date(one.name):
             return fault
     if not member.address:
         return f"it only dials out, and has not reached this peer at {config.listen}"
-    host, _, port = member.address.rpartition(":")
     try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
+        if not answered:
+            _knock(member.address)
     except socket.gaierror:
+        host = member.address.rpartition(":")[0]
         return f"the name {host} does not resolve here: mend its address in this peer.toml"
     except OSError:
         if running:
@@ -78,3 +96,8 @@ def _why_unheard(config: PeerConfig, peer: int, running: bool) -> str:
         "it answers, but TLS fails: one of the two has an older peer.toml, with a key that was "
         f"replaced, or {member.address} is another's address"
     )
+
+
+def _knock(address: str) -> None:
+    host, _, port = address.rpartition(":")
+    socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
