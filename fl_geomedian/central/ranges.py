@@ -14,7 +14,7 @@ from fl_geomedian.passes.threads import numerics
 from fl_geomedian.updates.weights import coordinate_median
 
 SCALE = 2.0**-32  # of coordinates, so that no difference or length of finite vectors overflows
-_READ = 1 << 20  # numbers that are read at once, unless the models are very many
+_READ = 1 << 21  # numbers that are read at once, unless the models are very many
 _BLOCK = 1 << 17  # numbers that are held in float64 at once
 # Down to this eigenvalue of the rows' cosines, a Gram matrix keeps eight digits in any direction.
 _CONDITIONED = 1e-7
@@ -78,7 +78,9 @@ def value_medians(arrays: Sequence[Stored], dtype: np.dtype[Any], start: int, st
 def _rows(arrays: Sequence[Stored], start: int, stop: int) -> Iterator[list[Array]]:
     width = max(_READ // len(arrays), 4 * len(arrays))
     for left in range(start, stop, width):
-        yield [stored.read(left, min(left + width, stop)) for stored in arrays]
+        rows = [stored.read(left, min(left + width, stop)) for stored in arrays]
+        yield rows
+        rows.clear()  # before the next are read
 
 
 def _blocks(rows: Sequence[Array], dtype: Any = np.float64) -> Iterator[Array]:
