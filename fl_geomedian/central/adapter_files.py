@@ -18,6 +18,7 @@ from fl_geomedian.checks.types import Array
 from fl_geomedian.files import peft_config
 from fl_geomedian.files.checkpoints import blaming
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
+from fl_geomedian.updates.layout import shapes_of
 
 Solve = Callable[[Sequence[Arrays], Arrays, Settings, Arrays | None], MedianResult]
 Layers = dict[Pair, tuple[int, float]]  # the rank and the scale
@@ -25,10 +26,10 @@ Layers = dict[Pair, tuple[int, float]]  # the rank and the scale
 
 def layers_of(model: Checkpoint, like: Arrays | None = None) -> Layers:
     """Check an adapter, which must fit `like` in all but rank. With no config, s is 1."""
-    pairs = adapters.find_pairs(shapes := _shapes(model.arrays))
-    if like and {*pairs} != {*adapters.find_pairs(_shapes(like))}:
+    pairs = adapters.find_pairs(shapes := shapes_of(model.arrays))
+    if like and {*pairs} != {*adapters.find_pairs(shapes_of(like))}:
         raise ValueError("it adapts other layers than most")
-    ranks = {pair: adapters.rank_of(pair, shapes, _shapes(like or {})) for pair in pairs}
+    ranks = {pair: adapters.rank_of(pair, shapes, shapes_of(like or {})) for pair in pairs}
     factors = [model.arrays[key] for pair in pairs for key in pair[:2]]
     if any(one.is_complex or not one.is_float for one in factors):
         raise ValueError("its LoRA factors are not real floats")
@@ -39,7 +40,7 @@ def layers_of(model: Checkpoint, like: Arrays | None = None) -> Layers:
 
 def shapes_without_ranks(model: Checkpoint) -> adapters.Shapes:
     """What must be alike among adapters."""
-    shapes = _shapes(model.arrays)
+    shapes = shapes_of(model.arrays)
     for pair in layers_of(model):
         shapes |= adapters.with_rank(pair, shapes, "r")  # type: ignore[arg-type]
     return shapes
@@ -55,7 +56,7 @@ def median_of_adapter_files(
 ) -> tuple[MedianResult, Layers]:
     """The result, and the ranks and scales that its factors are meant for."""
     n, everyone = len(models), [*models, origin] if origin and settings.uses_origin else models
-    layers, pairs = [], adapters.find_pairs(_shapes(usual))
+    layers, pairs = [], adapters.find_pairs(shapes_of(usual))
     for model in everyone:
         with blaming(model.files[0]):
             layers.append(layers_of(model, usual))
@@ -80,7 +81,7 @@ def median_of_adapter_files(
         own = result_rank(ranks, votes, rank)
         targets[pair] = Target(own, middle(scales, votes), middle(lengths[pair], votes))
     point = {key: result.median[key].array() for key in products.coordinates(0)}
-    factors, cut = products.factors(point, targets, _shapes(usual))
+    factors, cut = products.factors(point, targets, shapes_of(usual))
     fresh = {k: replace(usual[k], shape=v.shape).holding(v) for k, v in factors.items()}
     median = {key: fresh.get(key) or result.median[key] for key in usual}
     written = {pair: (target.rank, target.scale) for pair, target in targets.items()}
@@ -108,10 +109,6 @@ def _scales(model: Checkpoint) -> tuple[Any, ...]:
         return tuple(layers_of(model).values()) if peft_config.config_of(model) else ()
     except (OSError, ValueError):  # a kind of adapter of which the option could make nothing
         return ()
-
-
-def _shapes(arrays: Arrays) -> dict[Any, tuple[int, ...]]:
-    return {key: one.shape for key, one in arrays.items()}
 
 
 def _stored(coordinates: dict[Any, Array]) -> dict[Any, Stored]:

@@ -18,7 +18,7 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.layout import shapes_of
 from fl_geomedian.updates.points import Points, keyed_points, read_points
-from fl_geomedian.updates.weights import read_weights
+from fl_geomedian.updates.weights import majority_radius, read_weights, shares
 
 Solve = Callable[[Points, Floats, Settings, Any], MedianResult]
 
@@ -81,9 +81,7 @@ def result_rank(ranks: Sequence[int], votes: Floats, given: int | None) -> int:
 
 def middle(values: Sequence[float], votes: Floats) -> float:
     """One of the values, which lies between the least and the greatest of any majority."""
-    order = np.argsort(values)
-    held = np.cumsum(votes[order] / votes.max())
-    return float(values[order[np.searchsorted(held, held[-1] / 2, side="right")]])
+    return majority_radius(np.array(values, float), shares(votes))
 
 
 def _read(

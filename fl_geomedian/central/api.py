@@ -12,7 +12,7 @@ from fl_geomedian.central.defended import Defended, Senders
 from fl_geomedian.central.layers import solve_entries
 from fl_geomedian.central.result import MedianResult as MedianResult
 from fl_geomedian.central.settings import Settings
-from fl_geomedian.checks.adapters import OTHER_BASES, in_other_bases, named_pairs
+from fl_geomedian.checks.adapters import OTHER_BASES, first_basis, in_other_bases
 from fl_geomedian.checks.arrays import as_array, widen
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.types import Floats
@@ -123,10 +123,10 @@ def geometric_median(
 
 
 def _cancels_adapters(points: Any, keys: list[Any], median: Any) -> bool:
-    for key in [pair.basis for pair in named_pairs(keys)[:1] if pair.basis in keys]:
-        *factors, middle = (widen(as_array(point[key], "a factor")) for point in [*points, median])
-        return in_other_bases(factors, middle)
-    return False
+    if (key := first_basis(keys)) is None or key not in keys:
+        return False
+    *factors, middle = (widen(as_array(point[key], "a factor")) for point in [*points, median])
+    return in_other_bases(factors, middle)
 
 
 def warn_of_excluded(excluded: tuple[int, ...], fate: str) -> None:

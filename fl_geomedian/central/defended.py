@@ -65,10 +65,8 @@ def solve_defended(
     """`data` may hold more rows than `weights`: the origin, and then the senders' trail."""
     if (n := len(weights)) > MOST_POINTS:
         raise ValueError(f"the defences take at most {MOST_POINTS} points, not {n}")
-    votes, senders = (
-        np.append(weights, np.zeros(data.n - n)),
-        senders or Senders(range(data.index.max() + 1), Memory()),
-    )
+    votes = np.append(weights, np.zeros(data.n - n))
+    senders = senders or Senders(range(data.index.max() + 1), Memory())
     voters = data.index[np.flatnonzero(weights)].tolist()
     nodes = [senders.nodes[k] for k in voters]
     past = senders.memory.recall(nodes) if settings.spectral_filter else None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fl_geomedian.checks.arguments import read_count, read_number
+from fl_geomedian.checks.arguments import read_count, read_number, read_positive
 from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.defences.steps import RECOMMENDED, STEPS
 from fl_geomedian.defences.threat import Threat
@@ -53,9 +53,7 @@ class Settings:
     def scale_at(self, rank: int) -> float:
         """LoRA's s for an adapter of a rank."""
         given = self.lora_scale(rank) if callable(self.lora_scale) else self.lora_scale
-        if not (scale := read_number(given, "lora_scale")):
-            raise ValueError("lora_scale must be above zero")
-        return scale
+        return read_positive(given, "lora_scale")
 
     @property
     def defended(self) -> bool:

@@ -24,7 +24,6 @@ def unbounded_median(arrays: Sequence[Array], weights: Floats) -> Array:
     median, width = np.empty_like(flats[0]), max(_BLOCK // len(flats), 1)
     for start in range(0, median.size, width):
         middle = coordinate_median(np.stack([flat[start : start + width] for flat in flats]), votes)
-        median[start : start + width] = np.where(
-            np.isnan(middle), 0, middle
-        )  # between -inf and inf
+        # NaN is the midpoint of -inf and inf.
+        median[start : start + width] = np.where(np.isnan(middle), 0, middle)
     return median.reshape(leader.shape)

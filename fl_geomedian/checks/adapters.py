@@ -53,6 +53,11 @@ def named_pairs(keys: Iterable[Any]) -> list[Pair]:
     return pairs
 
 
+def first_basis(keys: Iterable[Any]) -> str | None:
+    """The `Pair.basis` of the first layer. Clients that differ in one differ in all."""
+    return next((pair.basis for pair in named_pairs(keys)), None)
+
+
 def is_factor(key: Any) -> bool:
     """Whether a key names an A or a B."""
     return isinstance(key, str) and bool(_FACTOR.search(key))

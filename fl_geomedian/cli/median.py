@@ -110,20 +110,19 @@ def median(
         else:
             # SciPy is slow to load
             from fl_geomedian.central.adapter_files import shapes_without_ranks
-            from fl_geomedian.cli.merging import Merge
+            from fl_geomedian.cli.merging import Merge, with_progress
 
-            refuse, shapes = (
-                _leave_out if skip_bad else _stop,
-                shapes_without_ranks if lora else None,
-            )
+            refuse = _leave_out if skip_bad else _stop
+            shapes = shapes_without_ranks if lora else None
             clients, usual = open_alike(files, key, refuse, warn, shapes)
             names, models, run = [str(path) for path in clients], [*clients.values()], on_threads
             if ray_address:
                 _check_streamed([*models, start] if start else models, output)
                 run = stack.enter_context(on_ray(ray_address))
             target = None if output and _is_table(output, usual) else output
+            run = with_progress(run, usual)
             merge = Merge(models, usual, target, run, note)
-            (result, model), run = merge.median(settings, start, lora_rank), merge.reporting
+            result, model = merge.median(settings, start, lora_rank)
         if len(names) <= 2 * (hostile := max(num_malicious_nodes, 1)):
             note(
                 f"{len(names)} client(s) cannot outvote {hostile} hostile. "

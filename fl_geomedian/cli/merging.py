@@ -13,6 +13,7 @@ from fl_geomedian.central.result import MedianResult
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.central.streamed import streamed_median
 from fl_geomedian.checks.quoting import Note, listed
+from fl_geomedian.cli.console import masks_note
 from fl_geomedian.files import checkpoints, peft_config
 from fl_geomedian.files.configs import as_companion, common_fields
 from fl_geomedian.files.jobs import Job, Run
@@ -32,10 +33,6 @@ class Merge:
     output: Path | None  # if it is a checkpoint
     run: Run
     note: Note
-
-    def __post_init__(self) -> None:
-        self._done, self._said = 0, time.monotonic()
-        self._work = 2 * sum(one.size for one in self.usual.values())
 
     def median(
         self, settings: Settings, origin: Checkpoint | None, rank: int | None
@@ -57,19 +54,10 @@ class Merge:
         self._add_config(extras, layers)
         return result, Checkpoint(result.median, extras)
 
-    def reporting(self, jobs: Sequence[Job]) -> Iterator[Any]:
-        """A `Run` that tells how far a long merge has come."""
-        for job, result in zip(jobs, self.run(jobs), strict=True):
-            self._done += job.size
-            if time.monotonic() - self._said > _QUIET:
-                self._said = time.monotonic()
-                typer.echo(f"Merging: {min(self._done / self._work, 1):.0%}", err=True)
-            yield result
-
     def _solve(
         self, models: Sequence[Arrays], usual: Arrays, settings: Settings, origin: Arrays | None
     ) -> MedianResult:
-        result, masks = streamed_median(models, usual, settings, origin, self.reporting)
+        result, masks = streamed_median(models, usual, settings, origin, self.run)
         if masks:
             self.note(masks_note(masks))
         return result
@@ -104,10 +92,20 @@ class Merge:
             )
 
 
-def masks_note(keys: list[Any]) -> str:
-    """Tell which arrays were taken for masks."""
-    where = "the array" if keys == [None] else listed(keys)
-    return f"most hold infinity in {where}: taken value by value, outside the distance"
+def with_progress(run: Run, usual: Arrays) -> Run:
+    """A `Run` that tells how far a long merge has come, over both passes."""
+    done, work, said = 0, 2 * sum(one.size for one in usual.values()), time.monotonic()
+
+    def reporting(jobs: Sequence[Job]) -> Iterator[Any]:
+        nonlocal done, said
+        for job, result in zip(jobs, run(jobs), strict=True):
+            done += job.size
+            if time.monotonic() - said > _QUIET:
+                said = time.monotonic()
+                typer.echo(f"Merging: {min(done / work, 1):.0%}", err=True)
+            yield result
+
+    return reporting
 
 
 def _without_config(model: Checkpoint) -> Checkpoint:

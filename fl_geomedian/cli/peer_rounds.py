@@ -10,8 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fl_geomedian.cli.console import fail, notes, plain_errors, plain_warnings, printable
-from fl_geomedian.cli.merging import masks_note
+from fl_geomedian.cli.console import (
+    fail,
+    masks_note,
+    notes,
+    plain_errors,
+    plain_warnings,
+    printable,
+)
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.majority import common_extras
 from fl_geomedian.files.overwriting import check_apart
@@ -119,9 +125,7 @@ def train(
         own, like = _open(config, source, output, key)
         training = Training(site, trainer, source, key, own, output, like.extras, _say)
         if threading.current_thread() is threading.main_thread():
-            signal.signal(
-                signal.SIGTERM, signal.default_int_handler
-            )  # so that the trainer ends too
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # to end the trainer too
         try:
             with site:
                 for result in training.run(rounds):

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +43,23 @@ def common_companions(
 def common_fields(
     tables: Sequence[dict[str, Any]], voters: int
 ) -> tuple[dict[str, Any], list[str]]:
-    """The fields that most voters hold alike, and the names that most hold, but not alike."""
+    """`held_alike` for the fields of a config."""
+    kept, lost = held_alike(tables, voters, meaning)
+    return kept, [name for name in lost if name not in _PROVENANCE]
+
+
+def held_alike(
+    tables: Sequence[dict[str, Any]], voters: int, mark: Callable[[Any, str], Hashable]
+) -> tuple[dict[str, Any], list[str]]:
+    """The entries that most voters hold with one mark, and the other names that most hold."""
     kept, lost = {}, []
     for name, count in Counter(name for table in tables for name in table).items():
+        if 2 * count <= voters:
+            continue
         values = [table[name] for table in tables if name in table]
-        if found := _held_by_most([meaning(value, name) for value in values], values, voters):
+        if found := _held_by_most([mark(value, name) for value in values], values, voters):
             kept[name] = found[0]
-        elif 2 * count > voters and name not in _PROVENANCE:
+        else:
             lost.append(name)
     return kept, lost
 

@@ -11,7 +11,7 @@ import numpy as np
 from fl_geomedian.checks.adapters import Shapes, rank_hint
 from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.files.checkpoints import blaming, kept_extras, open_checkpoint
-from fl_geomedian.files.configs import common_companions
+from fl_geomedian.files.configs import common_companions, held_alike
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
 from fl_geomedian.files.training_state import Foreign
 
@@ -130,9 +130,8 @@ def common_extras(models: Sequence[Checkpoint], output: Path, note: Note) -> Ext
 def _sharding(every: Sequence[Extras]) -> Extras:
     """That of most, or else one file in each folder, so that no minority names a file."""
     found = _commonest(every, lambda own: (own.index, frozenset(own.shards.items())))
-    if 2 * sum((own.index, own.shards) == (found.index, found.shards) for own in every) > len(
-        every
-    ):
+    votes = sum((own.index, own.shards) == (found.index, found.shards) for own in every)
+    if 2 * votes > len(every):
         return found
     names = [{k: re.sub(r"-\d+-of-\d+", "", v) for k, v in own.shards.items()} for own in every]
     plain = {
@@ -145,19 +144,10 @@ def _sharding(every: Sequence[Extras]) -> Extras:
 
 
 def _agreed(tables: Sequence[dict[str, Any]]) -> tuple[dict[str, Any], list[str]]:
-    """The entries that most tables hold alike, and the names that most hold, but not alike."""
-    kept, lost = {}, []
-    for name, count in Counter(name for table in tables for name in table).items():
-        if 2 * count <= len(tables):
-            continue
-        values = [table[name] for table in tables if name in table]
-        marks = [_fingerprint(value) for value in values]
-        mark, votes = Counter(marks).most_common(1)[0]
-        if 2 * votes > len(tables) and (value := values[marks.index(mark)]) is not Foreign:
-            kept[name] = value
-        else:
-            lost.append(name)
-    return kept, lost
+    """`held_alike` for plain data."""
+    kept, lost = held_alike(tables, len(tables), lambda value, _: _fingerprint(value))
+    plain = {name: value for name, value in kept.items() if value is not Foreign}
+    return plain, lost + [name for name in kept if name not in plain]
 
 
 def _fingerprint(value: Any) -> Hashable:

@@ -120,11 +120,8 @@ class Arithmetic:
         self, wire: Wire, census: Census, seed: str, base: Array | None, votes: bool
     ) -> Waiting[tuple[Array, bool]]:
         """This peer's estimate of the median less any `base`, and whether PDS has converged."""
-        update, terms, own = (
-            self.update,
-            self._terms,
-            self.own if votes else np.zeros_like(self.own),
-        )
+        update, terms = self.update, self._terms
+        own = self.own if votes else np.zeros_like(self.own)
         if update.length > LONG and not terms.is_short:
             mean = Mean(wire, partial(update.block, own, base), update.length, update.dtype)
             size = majority_radius(census.reaches, census.weights)

@@ -139,10 +139,8 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
     validators = make_validators(list(sizes.values()), shared["tolerate"])
     if shared["fallback"] is not None:
         check_name(shared["fallback"], ["relay"], "fallback")
-    certificates, paths = (
-        _certificates(names, members),
-        {k: folder / k / "peer.toml" for k in names},
-    )
+    certificates = _certificates(names, members)
+    paths = {k: folder / k / "peer.toml" for k in names}
     keys = [paths[name].with_name(KEY_FILE) for name in names if name not in certificates]
     for path in [*paths.values(), *keys]:
         if path.exists():

@@ -33,7 +33,7 @@ def layout_of(model: Model) -> Layout:
     return {key: Slot(values.shape, values.dtype) for key, values in model.items()}
 
 
-def shapes_of(model: Model | Layout) -> Shapes:
+def shapes_of(model: Mapping[Any, Any]) -> Shapes:
     """A layout without its dtypes."""
     return {key: item.shape for key, item in model.items()}
 

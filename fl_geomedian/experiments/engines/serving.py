@@ -65,9 +65,8 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
     """Run the config's strategy under its attack. A crash of the strategy is a result."""
     with quiet_flower():
         trainer = trainer_for(config)
-        strategy = make_strategy(
-            config, lambda arrays: trainer.servers_loss(arrays)
-        )  # copies share it
+        # A lambda, so that copies of the strategy share the trainer.
+        strategy = make_strategy(config, lambda arrays: trainer.servers_loss(arrays))
     if config.attack not in NOT_ON_THE_GRID:
         hostile = range(1, config.byzantine + 1)
         grid = AttackGrid(

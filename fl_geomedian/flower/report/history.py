@@ -68,10 +68,8 @@ class History:
     def __init__(self, reports: Reports) -> None:
         self.rounds = sorted(reports)
         self.nodes = list({k: 0 for r in reports.values() for k in (*r.distances, *r.dropped)})
-        places, shape = (
-            {k: i for i, k in enumerate(self.nodes)},
-            (len(self.nodes), len(self.rounds)),
-        )
+        places = {k: i for i, k in enumerate(self.nodes)}
+        shape = len(self.nodes), len(self.rounds)
         self.status, self.distance = np.zeros(shape, np.uint8), np.full(shape, np.nan, np.float32)
         self.reasons = [Counter[str]() for _ in self.nodes]
         for column, number in enumerate(self.rounds):

@@ -223,13 +223,10 @@ class Plan:
 
     def cancels_adapters(self, screened: Screened, median: Model) -> bool:
         """Whether this is a median of LoRA's factors, and those lie in different bases."""
-        pairs = [] if self._options.lora or self._options.deltas else adapters.named_pairs(median)
-        for key in [pair.basis for pair in pairs[:1] if pair.basis in self.measured]:
-            real = median[key].dtype.kind == "f"
-            return real and adapters.in_other_bases(
-                [m[key] for m in screened.models()], median[key]
-            )
-        return False
+        key = None if self._options.lora or self._options.deltas else adapters.first_basis(median)
+        if key is None or key not in self.measured or median[key].dtype.kind != "f":
+            return False
+        return adapters.in_other_bases([model[key] for model in screened.models()], median[key])
 
     def _check_masks(self, reply: Reply) -> Reply:
         for key in sorted(self.roles.unbounded & reply.arrays.keys()):

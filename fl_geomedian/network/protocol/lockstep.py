@@ -22,10 +22,8 @@ class Lockstep:
         self._attempt, self._pacemaker, self._graph = attempt, attempt.pacemaker, graph
         self._members = sorted(graph)
         places = {peer: place for place, peer in enumerate(self._members)}
-        self.place, self.topology = (
-            places[attempt.ports.me],
-            Topology(nx.relabel_nodes(graph, places)),
-        )
+        self.place = places[attempt.ports.me]
+        self.topology = Topology(nx.relabel_nodes(graph, places))
         self.step = self.exchanges = 0
         self.silent: tuple[int, ...] = ()  # the neighbours that this step waits for
 
@@ -36,11 +34,8 @@ class Lockstep:
 
     def receive(self, senders: Sequence[int], count: int, dtype: str) -> Waiting[list[Array]]:
         """This step's `count` finite numbers from each of some neighbours."""
-        replica, key, peers = (
-            self._attempt.replica,
-            self._key(),
-            [self._members[k] for k in senders],
-        )
+        replica, key = self._attempt.replica, self._key()
+        peers = [self._members[k] for k in senders]
 
         def ready() -> bool:
             self.silent = tuple(sorted(k for k in peers if key not in replica.steps[k]))

@@ -57,7 +57,7 @@ class Pds:
             return self
         attempt.ports.warn("pds has failed in this round: every update now goes to every peer")
         # Up to three quarters of the deadline are gone. The updates get one budget to arrive.
-        relay = Relay(attempt, self._work.span / 4 * (2 * tolerate + 2) / (2 * tolerate + 3))
+        relay = Relay(attempt, self._work.span / 4, spare=1)
         attempt.submissions.closes = attempt.replica.now + attempt.pacemaker.budget
         return relay
 

@@ -12,13 +12,13 @@ from fl_geomedian.peers.stepwise import Waiting
 
 
 class Relay:
-    """A `Method`. Its views share `seconds` of the deadline."""
+    """A `Method`. Its views, and `spare` further budgets, share `seconds` of the deadline."""
 
-    def __init__(self, attempt: Attempt, seconds: float) -> None:
+    def __init__(self, attempt: Attempt, seconds: float, spare: int = 0) -> None:
         self._attempt, self._pacemaker = attempt, attempt.pacemaker
         self._solved: tuple[dict[int, str], Solved | None] | None = None
         # f liars can waste their own views, and f + 1 more by updates that miss the leader.
-        attempt.pacemaker.budget = seconds / (2 * attempt.ports.validators.tolerate + 2)
+        attempt.pacemaker.budget = seconds / (2 * attempt.ports.validators.tolerate + 2 + spare)
         attempt.pacemaker.must_leave = lambda: False
         attempt.submissions.submit(*attempt.work.submission(attempt.last, True, None))
 

@@ -33,10 +33,8 @@ def difference(config: PeerConfig, theirs: bytes) -> str:
         if protocol != PROTOCOL:
             return OTHER_RELEASE
         pairs = zip(_parts(config).items(), digests, strict=True)
-        parts, age = (
-            [name for (name, own), other in pairs if own != other],
-            config.revision - revision,
-        )
+        parts = [name for (name, own), other in pairs if own != other]
+        age = config.revision - revision
     except (ValueError, TypeError, RecursionError) as error:
         raise BadMessage("its message is malformed") from error
     if not parts:

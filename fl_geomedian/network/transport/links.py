@@ -47,9 +47,7 @@ class Links:
         self._answering: dict[tuple[str, int], Call] = {}
         self._reading = {k: threading.Lock() for k in config.neighbours}
         self._room = {k: threading.Semaphore(_UNREAD) for k in config.neighbours}
-        self._awaited: dict[
-            int, tuple[Call, float | None]
-        ] = {}  # a stream, and when it fell silent
+        self._awaited: dict[int, tuple[Call, float | None]] = {}  # with when it fell silent
         self._barred: dict[int, float] = {}  # until when
         self._speaking: dict[int, Any] = {}
         self._last_moved: dict[int, float] = {}
@@ -105,10 +103,8 @@ class Links:
     def _take_over(self, method: str, neighbour: int, call: Call) -> None:
         """An older call may be stuck on a dead connection, and hold a thread."""
         with self._changed[neighbour]:
-            older, self._answering[method, neighbour] = (
-                self._answering.get((method, neighbour)),
-                call,
-            )
+            older = self._answering.get((method, neighbour))
+            self._answering[method, neighbour] = call
         self.callers.add(neighbour)
         if older is not None:
             _cancel(older)
