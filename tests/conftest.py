@@ -28,6 +28,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks all of torch, Flower and the tests again
+    gc.set_threshold(20_000)
 
 
 def _take_path(name, monkeypatch):

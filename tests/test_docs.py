@@ -22,9 +22,10 @@ EXAMPLES = {
         r"accuracy 9\d\.\d%, (model \w+)\n(.* \1\n){6}",  # the same bits at all seven
     ),
     "private_training.py": (["--dataset", "digits", "--rounds", "2"], "ε"),
-    "lora_fine_tuning.py": (["--help"], "fortunes"),  # tests/files/test_libraries.py runs it
     "paper_figures.py": (["--exchanges", "3"], "n=150, d=100, ratio 0.3"),
 }
+SCRIPTS = {path.name for path in ROOT.glob("examples/*.py")}
+RUN_ELSEWHERE = {"lora_fine_tuning.py"}  # in tests/files/test_libraries.py
 
 
 @pytest.mark.parametrize("name", BLOCKS)
@@ -34,7 +35,7 @@ def test_python_block(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("examples/*.py")))
+@pytest.mark.parametrize("script", sorted(SCRIPTS - RUN_ELSEWHERE))
 def test_example(script, tmp_path):
     arguments, expected = EXAMPLES[script]
     command = [sys.executable, ROOT / "examples" / script, *arguments]

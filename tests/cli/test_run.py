@@ -1,4 +1,6 @@
 import json
+import re
+from dataclasses import replace
 
 import pytest
 
@@ -37,8 +39,14 @@ def test_bad_configs_get_one_clear_line(tmp_path, text, words):
 
 
 @pytest.mark.slow
-def test_demo_prints_a_table_and_draws_a_plot(tmp_path):
+def test_demo_prints_a_table_and_draws_a_plot(tmp_path, monkeypatch):
+    from fl_geomedian.experiments.report import demo
+
+    monkeypatch.setattr(demo, "CONFIGS", [replace(config, rounds=15) for config in demo.CONFIGS])
     result = invoke("demo", "--out", tmp_path)
     assert result.exit_code == 0
     assert all(word in result.stdout for word in ("fedavg", "mild+geomedian", "sign-flip", "%"))
+    attacked = dict(re.findall(r"(\S+) +│ [\d.]+% +│ ([\d.]+)%", result.stdout))
+    assert float(attacked.pop("fedavg")) < 20 and len(attacked) == 4
+    assert min(map(float, attacked.values())) > 60
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

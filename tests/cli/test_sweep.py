@@ -26,6 +26,7 @@ GRID = (
     + "rounds = 15\nhostile-share = [0.2, 0.4]\nseed = [0, 1, 2]\n"
     + 'attack = ["gaussian", "backdoor"]\n'
 )
+WITH_THE_CLUSTER = pytest.mark.xdist_group("runtime")  # so that one worker alone makes `whole`
 
 
 def sweep(folder, text, *options):
@@ -50,6 +51,7 @@ def whole(tmp_path_factory):
     return folder
 
 
+@WITH_THE_CLUSTER
 @pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, whole):
     (tmp_path / "sweep.toml").write_text(GRID)
@@ -67,6 +69,7 @@ def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, whole):
         assert (tmp_path / name).read_text() == (whole / name).read_text()
 
 
+@WITH_THE_CLUSTER
 @pytest.mark.slow
 def test_the_report_is_one_page_with_its_files_beside_it(whole):
     page = (whole / "report.html").read_text()

@@ -1,6 +1,5 @@
 """Replies that come a round or more late."""
 
-import time
 from collections import defaultdict
 from logging import WARNING
 
@@ -100,33 +99,43 @@ def test_attackers_gain_nothing_from_the_rounds_that_slow_nodes_sit_out(options)
 
 
 class Slow(LocalGrid):
-    """Node 5 takes two and a half timeouts for each message, one after the other."""
+    """Node 5 takes two and a half timeouts for each message, one after the other.
 
-    free, asked, due = 0, 0, None
+    It has a clock of its own, so that a busy machine makes no one later.
+    """
+
+    now, free, asked, due = 0, 0, 0, None
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds
 
     def push_messages(self, messages):
         messages, self.due = list(messages), self.due or {}
         names = super().push_messages(messages)
         for name, message in zip(names, messages, strict=True):
             if message.metadata.dst_node_id == 5:
-                self.due[name] = self.free = max(self.free, time.monotonic()) + 0.5
+                self.due[name] = self.free = max(self.free, self.now) + 0.5
                 self.asked += 1
         return names
 
     def pull_messages(self, names):
-        return super().pull_messages(k for k in names if self.due.get(k, 0) <= time.monotonic())
+        return super().pull_messages(k for k in names if self.due.get(k, 0) <= self.now)
 
     def send_and_receive(self, messages, *, timeout=None):
         names = self.push_messages(messages)
-        time.sleep(timeout if self.due.keys() & set(names) else 0)
+        self.sleep(timeout if self.due.keys() & set(names) else 0)
         return self.pull_messages(names)
 
 
-@pytest.mark.slow
 @MESSAGE_API
-def test_start_collects_late_replies_and_lets_no_queue_build(kind):
+def test_start_collects_late_replies_and_lets_no_queue_build(kind, monkeypatch):
+    grid = Slow(client_app(plus_one), 5)
+    monkeypatch.setattr("fl_geomedian.flower.messages.stragglers.time", grid)
     strategy = Api(False, kind).build(START, max_staleness=4, fraction_evaluate=0.0)
-    result = strategy.start(grid := Slow(client_app(plus_one), 5), record(START), 7, timeout=0.2)
+    result = strategy.start(grid, record(START), 7, timeout=0.2)
     late = [report.late[5] for report in strategy.reports.values() if report.late]
     assert len(late) >= 2 and max(late) <= 2 and grid.asked <= len(late) + 1
     assert result.arrays["0"].numpy() == pytest.approx(7)

@@ -109,9 +109,9 @@ def trial(name, seed, folder):
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or READERS:
-        seed, slowest, end = 0, (0.0, 0), time.monotonic() + float(sys.argv[1])
+        seed, slowest, end = 0, (0.0, 0), time.process_time() + float(sys.argv[1])
         with tempfile.TemporaryDirectory() as folder:
-            while time.monotonic() < end:
+            while time.process_time() < end:
                 start = time.process_time()
                 try:
                     trial(name, seed, Path(folder))
