@@ -59,6 +59,15 @@ def test_weights_multiply_the_votes(api, weighting):
     assert got.model["0"] == pytest.approx(geometric_median(points, votes).median, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    "options", [{"node_weights": {1: 0, 71: 0}}, {"trusted_nodes": {1, 71}, **MILD}]
+)
+def test_an_id_that_fits_no_node_is_named_once(central, options, caplog):
+    central.run(START, **options)
+    (line,) = lines(caplog, "no such node is connected", WARNING)
+    assert "names 71, but" in line
+
+
 def test_a_round_with_only_banned_nodes_says_so(central, caplog):
     assert not central.run(START, node_weights=lambda node: 0).model["0"].any()
     assert len(lines(caplog, "all nodes that were asked are banned", WARNING)) == 3

@@ -41,6 +41,11 @@ def names_of(nodes: Iterable[Any]) -> set[str]:
     return {_id(node, "trusted_nodes") for node in nodes}
 
 
+def named_in(weights: NodeWeights | None, trusted: Iterable[Any]) -> set[str]:
+    """All the ids that the operator has given, as text."""
+    return {*map(str, weights if isinstance(weights, Mapping) else ()), *map(str, trusted)}
+
+
 def _id(node: Any, option: str) -> str:
     if isinstance(node, bool) or not (isinstance(node, str) or hasattr(node, "__index__")):
         raise TypeError(f"{option} takes node ids, not {quoted(repr(node))}")

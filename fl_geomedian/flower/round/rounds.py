@@ -1,6 +1,6 @@
 """A round of training or evaluation, the same in both of Flower's APIs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -18,7 +18,7 @@ from fl_geomedian.flower.round.metrics import average, average_metrics, common_m
 from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptimiser
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan, Roles
-from fl_geomedian.flower.round.roster import weights_of
+from fl_geomedian.flower.round.roster import named_in, weights_of
 from fl_geomedian.flower.round.screening import (
     FAILURES,
     UNKNOWN,
@@ -50,6 +50,10 @@ _DISCARDED = (
 _REWEIGHED = (
     'The subclass changes the replies\' numbers of examples, but under weighting="equal" each node '
     'has one vote. For its weights to count, pass weighting="reported"'
+)
+_UNKNOWN_IDS = (
+    "node_weights or trusted_nodes names {}, but no such node is connected. Check the ids: without "
+    "Flower's node authentication, a node that restarts gets a new one"
 )
 _MEDIANS = (
     "Clients' metrics are reported as medians, one vote a node, which can lie far from FedAvg's "
@@ -84,6 +88,7 @@ class Rounds:
         self.roles: Roles | None = None  # as of the last round that was aggregated
         self._sent: dict[str, tuple[int, list[Any]]] = {}  # by stage: a round, and its addresses
         self._offered: dict[Any, float | None] = {}  # by node, the claims that a subclass was given
+        self._missed: set[str] = set()  # the operator's ids that a warning has named
         self.plan = Plan({}, replace(self.options, trained_keys=None), None)
         self.backlog = Backlog(self.api, self.options.max_staleness)
         self.aggregator.restore({})
@@ -95,6 +100,14 @@ class Rounds:
             changed["bypass"] = self.optimiser.bypass
         settings = ", ".join(f"{name}={value!r}" for name, value in changed.items())
         log(INFO, "\t├──> Geometric median: %s", settings or "default settings")
+
+    def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
+        """Hear of the nodes that are connected, and name once each id that fits none of them."""
+        self.aggregator.admit(connected)
+        named = named_in(self.options.node_weights, self.options.trusted_nodes) - self._missed
+        if named and (absent := named - set(map(str, connected()))):
+            self._missed |= absent
+            log(WARNING, "%s", _UNKNOWN_IDS.format(first_few(sorted(absent))))
 
     def begin(self, model: Model, nodes: int) -> None:
         """Keep the model that `nodes` clients are about to train."""

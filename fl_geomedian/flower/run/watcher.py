@@ -60,7 +60,7 @@ class Watcher:
             self.run.see(model)
             self.run.reached(stage, server_round)
         else:
-            self.rounds.aggregator.admit(connected)
+            self.rounds.admit(connected)
             if not self._begun:  # the subclass did not call `super()`
                 self.begin(server_round, model, sent)
             self._open = server_round if sent and "start" in self.running else None
