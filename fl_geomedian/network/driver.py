@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,13 +72,13 @@ class Driver:
         self._events: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self._answer: Future[Any] | None = None
         self._fault: BaseException | None = None
-        self.ledger = self._read_ledger()
-        self.replica = replica = Replica(self.ports, self.ledger)
-        largest = lambda: replica.work.largest if replica.work else 0  # noqa: E731
-        self.links = Links(
-            self._config, self.ports.timeout, lambda *e: self._events.put(e), largest
-        )
-        self._files.clear_drafts()  # only now: a second copy of this peer has failed to listen
+        with ExitStack() as stack:
+            stack.enter_context(self._files.exclusively())
+            self._files.clear_drafts()
+            self.ledger = self._read_ledger()
+            self.replica = Replica(self.ports, self.ledger)
+            self.links = Links(self._config, self.ports.timeout, self._report, self._largest)
+            self._claim = stack.pop_all()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -92,6 +92,7 @@ class Driver:
         self._thread.join(0.3 if at_once else None)
         self.links.close(0 if at_once else 1)
         self.links = None
+        self._claim.close()
 
     def call(self, work: Work | None, begin: Callable[[Replica], Waiting[Any]]) -> Any:
         """Run a call to its end. An interrupt gives it up."""
@@ -120,6 +121,12 @@ class Driver:
             ):
                 return
             yield
+
+    def _report(self, *event: Any) -> None:
+        self._events.put(event)
+
+    def _largest(self) -> int:
+        return work.largest if (work := self.replica.work) else 0
 
     def _send(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
         if self.links:

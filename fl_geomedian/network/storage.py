@@ -1,8 +1,10 @@
 """A peer's ledger and last result, as files beside its `peer.toml`."""
 
 import json
-from collections.abc import Collection
-from contextlib import suppress
+import os
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,26 @@ class Files:
             with suppress(TypeError, LookupError, AttributeError):  # the ledger will refuse it
                 certificate[2].append([])
         return dict(stored)
+
+    @contextmanager
+    def exclusively(self) -> Iterator[None]:
+        """Keep out a second copy of this peer, which could vote twice, where folders take locks."""
+        with ExitStack() as stack:
+            try:
+                if self._folder and sys.platform != "win32":
+                    import fcntl
+
+                    stack.callback(os.close, handle := os.open(self._folder, os.O_RDONLY))
+                    fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a fork may hold it too
+            except BlockingIOError:
+                raise OSError(
+                    f"the peer in {self._folder} is running already, so this copy cannot listen "
+                    "or vote"
+                ) from None
+            except OSError:
+                pass
+            yield
 
     def clear_drafts(self) -> None:
         """Remove what a killed process was writing. Only one peer may be using the folder."""

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
+import psutil
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -146,9 +147,14 @@ def test_a_deadline_waits_for_a_job_that_ends_late(tmp_path):
 
 
 def test_a_closed_peer_listens_on_nothing(tmp_path):
-    configs = network(tmp_path, nx.path_graph(2), no_inbound=["peer-1"])
-    with Peer(configs[1], timeout=0.2) as one, Peer(configs[1]), pytest.raises(NoMajority):
-        one.aggregate([1.0])
+    def ports():
+        return {one.laddr for one in psutil.Process().net_connections() if one.status == "LISTEN"}
+
+    configs, before = network(tmp_path, nx.path_graph(2), no_inbound=["peer-1"]), ports()
+    with Peer(configs[1], timeout=0.2) as one:
+        with pytest.raises(NoMajority):
+            one.aggregate([1.0])
+        assert ports() <= before
     assert surveys(configs) == [{"peer-1": FINE}, {"peer-0": FINE}]
 
 

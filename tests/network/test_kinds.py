@@ -226,3 +226,30 @@ def test_weights_are_said_to_bear_just_the_absences_that_they_do():
                 for k in range(f + 1)
             ]
             assert bearable(graph, validators, "abcdefg")[0] == sum(bears) - 1
+
+
+def test_a_lock_on_a_median_of_other_shapes_is_settled_and_passed_over():
+    def owner(process):
+        yield m.MEDIAN, update_of(process.me, 41 if process.world.now else 40)
+
+    world = Simulation(FOUR, 1)
+    peers = [world.add(k, owner, downtime=5) for k in FOUR]
+    while not any(peer.replica and peer.replica.ledger.lock for peer in peers):
+        world.run(world.now + 0.001)
+    for peer in peers:
+        world.kill(peer)
+    world.run(100 * TIMEOUT)
+    outcome, expected = agreed(peers), geometric_median([update_of(k, 41) for k in FOUR]).median
+    assert outcome.round == 1 and outcome.result == pytest.approx(expected, abs=1e-5)
+    assert all("an earlier try" in peer.log[-1] for peer in peers)
+
+
+def test_a_fallback_waits_for_a_slow_update_until_half_of_the_deadline():
+    def delay(sender, receiver, kind):
+        own = sender.replica.gossip.on(m.UPDATE).get(sender.me)
+        slow = {m.STEP: 4, m.BLOB: 6 if own and own.body.whole else 0.01}
+        return slow.get(kind, 0.01) if sender.me == 3 else 0.01
+
+    settings = {"method": "pds", "fallback": True, "deadline": 10 * TIMEOUT}
+    peers = one_round(FOUR, 1, arrange=lambda world: setattr(world, "delay", delay), **settings)
+    assert agreed(peers).value.voters == (0, 1, 2, 3) and "pds has failed" in peers[0].log[0]

@@ -44,7 +44,7 @@ FAULTS = {
         "one_result",
         154,
     ),
-    "a blob's size is unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 18),
+    "a blob's size is unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 17),
     "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 144),
     "signatures are unchecked": ((Gossip, "is_authentic", lambda *_: True), "within_the_bound", 76),
     "the first model is one peer's": (

@@ -126,3 +126,20 @@ def test_weights_that_stop_rounds_are_named(tmp_path, weights, words):
         sizes = {f"peer-{k}": weight for k, weight in enumerate(weights)}
         init_peers(tmp_path, nx.complete_graph(4), tolerate=1, weights=sizes)
     assert any(words in str(one.message) for one in warned)
+
+
+def test_a_peer_that_only_dials_cannot_run_twice(tmp_path):
+    config = network(tmp_path, nx.path_graph(2), no_inbound=["peer-0"])[0]
+    with Peer(config), pytest.raises(OSError, match="is running already"):
+        Peer(config).__enter__()
+    with Peer(config):  # the first has let go
+        pass
+
+
+def test_a_port_that_is_taken_is_named_and_leaves_the_folder_free(tmp_path):
+    config = network(tmp_path / "net", nx.path_graph(2))[0]
+    copy = shutil.copytree(config.parent, tmp_path / "copy") / config.name
+    with Peer(config), pytest.raises(OSError, match="cannot listen on"):
+        Peer(copy).__enter__()
+    with Peer(copy):
+        pass

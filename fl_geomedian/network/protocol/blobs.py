@@ -20,16 +20,21 @@ def digest_of_blob(blob: Array) -> str:
 
 
 class _Recent(dict[BlobId, None]):
-    """Names from a neighbour, of which the oldest are forgotten."""
+    """Names sent over a link, of which the oldest are forgotten.
+
+    The sender keeps such a list too. So it knows what the other end may have forgotten, and says it
+    again. Otherwise a liar's many updates could push out an offer or a request for an honest one.
+    """
 
     def add(self, name: BlobId, most: int) -> None:
+        self.pop(name, None)
         self[name] = None
         if len(self) > most:
             del self[next(iter(self))]
 
 
 class Blobs:
-    """Nothing is taken that was not asked for. A slow neighbour is passed over, and never cut."""
+    """Nothing is taken that is not wanted. A slow neighbour is passed over, and never cut."""
 
     def __init__(self, ports: Ports) -> None:
         self._ports, self._most = ports, 4 * ports.validators.n + 16
@@ -40,15 +45,14 @@ class Blobs:
         self._other_holder_since: dict[BlobId, float] = {}
         self._offers: defaultdict[int, _Recent] = defaultdict(_Recent)
         self._requests: defaultdict[int, _Recent] = defaultdict(_Recent)  # not yet answered
+        self._told: defaultdict[tuple[int, str], _Recent] = defaultdict(_Recent)  # and by kind
         self._served: defaultdict[BlobId, dict[int, float]] = defaultdict(dict)
 
     def add(self, blob: Array, digest: str = "") -> BlobId:
         """Hold a blob, and serve it."""
         name = BlobId(digest or digest_of_blob(blob), len(blob))
-        if name not in self.held:
-            self.held[name] = blob
-            for neighbour in self._ports.graph[self._ports.me]:
-                self._ports.send(neighbour, HAVE, name, None)
+        self.held.setdefault(name, blob)
+        self._offer()
         return name
 
     def find(self, digest: str) -> BlobId | None:
@@ -72,10 +76,9 @@ class Blobs:
 
     def repeat(self, neighbour: int) -> None:
         """Start again with a neighbour, since messages to or from it may have been lost."""
-        for asked in self._asked.values():
-            asked.discard(neighbour)
-        for name in self.held:
-            self._ports.send(neighbour, HAVE, name, None)
+        for kind in (HAVE, GET):
+            self._told[neighbour, kind].clear()
+        self._offer()
 
     def pursue(
         self, wanted: WantList, kept: Collection[str], heard: Mapping[int, float], now: float
@@ -85,16 +88,28 @@ class Blobs:
         `heard` gives the neighbours that are up, and when bytes of a blob last moved on each link.
         """
         self._wanted = wanted
+        self._offer()
         self._serve(now)
         for name in {*self.held, *self._asked} - wanted.keys():
             if name.digest not in kept:
                 for book in (self.held, self._asked, self._served, self._other_holder_since):
                     book.pop(name, None)
-        for name in wanted:
-            if name not in self.held and (source := self._source(name, heard, now)) is not None:
+        for name in (name for name in wanted if name not in self.held):
+            self._asked[name] = {k for k in self._asked[name] if name in self._told[k, GET]}
+            if (source := self._source(name, heard, now)) is not None:
                 self._asked[name].add(source)
                 self._other_holder_since.pop(name, None)
-                self._ports.send(source, GET, name, None)
+                self._tell(source, GET, name)
+
+    def _offer(self) -> None:
+        for neighbour in self._ports.graph[self._ports.me]:
+            for name in self.held:
+                if name not in self._told[neighbour, HAVE]:
+                    self._tell(neighbour, HAVE, name)
+
+    def _tell(self, neighbour: int, kind: str, name: BlobId) -> None:
+        self._told[neighbour, kind].add(name, self._most)
+        self._ports.send(neighbour, kind, name, None)
 
     def _source(self, name: BlobId, heard: Mapping[int, float], now: float) -> int | None:
         """Whom to ask now. A neighbour that sends is given longer, but a trickle must not block."""

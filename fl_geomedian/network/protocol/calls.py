@@ -42,7 +42,7 @@ def aggregate(replica: Replica, work: Work) -> Waiting[Decided]:
             yield from _last_result(replica, work, begun)
         number, first_try = ledger.round, ledger.attempt < 0
         attempt, pds = yield from _take_part(replica, work, begun)
-        if (value := ledger.last) is None or ledger.round > number + 1 or not work.fits(value):
+        if (value := ledger.last) is None or ledger.round > number + 1:
             continue
         counted = replica.used_update == work.digest
         if replica.ports.me in replica.outdated or 2 * len(replica.outdated) > len(value.submitted):
@@ -50,7 +50,7 @@ def aggregate(replica: Replica, work: Work) -> Waiting[Decided]:
                 f"Round {number} was settled with the updates of an earlier try, so this call "
                 "goes on to the next round"
             )
-        elif (first_try and counted) or attempt.pacemaker.seen_under_way:
+        elif work.fits(value) and ((first_try and counted) or attempt.pacemaker.seen_under_way):
             result = yield from _last_result(replica, work, begun)
             if ledger.round > number + 1:
                 continue

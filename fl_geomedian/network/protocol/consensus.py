@@ -118,7 +118,8 @@ class Consensus:
             raise pacemaker.refusal("its proposal has a false lock")
         if value.weak and not (lock.value.weak or self._may_weaken()):
             raise NextView("a full quorum is still in reach")
-        if value.result and not self._attempt.work.fits(value):
+        # A median of other shapes is settled unfetched: no call that is in this view returns it.
+        if value.kind != m.MEDIAN and not self._attempt.work.fits(value):
             raise NextView("the locked value is a model of other shapes")
         self._undelivered.add(value.name)
         yield from self._attempt.fetch(value)
@@ -139,7 +140,7 @@ class Consensus:
     def _precommit(self, prevotes: QuorumCertificate | None) -> None:
         """The lock is stored first, or a peer that restarts could forget it and back a rival."""
         assert prevotes is not None
-        self._ledger.hold(prevotes, self._replica.blob_of)
+        self._ledger.hold(prevotes, self._replica.blobs.held)
         self._vote(m.PRECOMMIT, prevotes.value, f"{len(prevotes.votes)} peers prevoted it")
 
     def _vote(self, topic: str, value: Value, reason: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import networkx as nx
 
-from fl_geomedian.network.protocol.messages import LINKS, SAY, BadMessage, Links, Statement
+from fl_geomedian.network.protocol.messages import LINKS, SAY, UPDATE, BadMessage, Links, Statement
 from fl_geomedian.network.protocol.parsing import BATCH
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.peers.graphs import Graph
@@ -58,11 +58,9 @@ class Gossip:
         """Take a statement if it is news. Raises `BadMessage` for a forged one."""
         topic, signer = statement.topic, statement.signer
         last = self._held[topic].get(signer)
-        if statement == last or statement.round != (0 if topic == LINKS else self.round):
+        if statement.round != (0 if topic == LINKS else self.round):
             return
-        # After a restart, this peer's own word on its links must overtake what it said before.
-        own_links = (topic, signer) == (LINKS, self._ports.me)
-        if last and (statement.view < last.view or (statement.view == last.view and not own_links)):
+        if last and not self._replaces(statement, last):
             return
         if self.now >= self._counted_since + 10 * self._ports.timeout:
             self._counts, self._counted_since = Counter(), self.now
@@ -70,7 +68,7 @@ class Gossip:
             return
         if not self.is_authentic(statement):
             raise BadMessage("it passed on a forged statement")
-        if own_links:
+        if (topic, signer) == (LINKS, self._ports.me):
             self.say(LINKS, statement.view + 1, self._links)
         else:
             self._counts[topic, signer] += 1
@@ -134,6 +132,16 @@ class Gossip:
         edges = self._ports.graph.subgraph(peers).edges()
         graph.add_edges_from(edge for edge in edges if self.is_live(*edge))
         return graph
+
+    def _replaces(self, new: Statement, last: Statement) -> bool:
+        """Signatures are not compared: anyone can turn a valid one into another."""
+        if new.view != last.view or new.body == last.body:
+            return new.view > last.view
+        if new.signer == self._ports.me:
+            # After a restart, this peer's word on its links must overtake what it said before.
+            return new.topic == LINKS
+        # All keep the same one of a liar's two updates, or they would refuse honest leaders.
+        return new.topic == UPDATE and new.text > last.text
 
     def _keep(self, statement: Statement, source: int | None) -> None:
         self._held[statement.topic][statement.signer] = statement

@@ -1,9 +1,9 @@
 """What a peer must remember across a restart, so that it never votes against its own word."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.network.protocol.messages import QuorumCertificate, Value
+from fl_geomedian.network.protocol.messages import BlobId, QuorumCertificate, Value
 from fl_geomedian.network.protocol.parsing import Parser
 from fl_geomedian.network.protocol.ports import Ports
 
@@ -62,10 +62,11 @@ class Ledger:
         self.view = view
         self._store()
 
-    def hold(self, lock: QuorumCertificate, blob_of: Callable[[str], Array]) -> None:
+    def hold(self, lock: QuorumCertificate, held: Mapping[BlobId, Array]) -> None:
         """Lock a value. Its blobs are kept too, or a network that stopped now could not go on."""
-        for digest in blobs_of(lock.value):
-            self._storage.keep(digest, blob_of(digest))
+        for name, blob in held.items():
+            if name.digest in blobs_of(lock.value):
+                self._storage.keep(name.digest, blob)
         self.lock = lock
         self._store()
 

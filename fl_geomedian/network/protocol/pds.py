@@ -56,9 +56,10 @@ class Pds:
         if not (spent or self._must_fall_back()):
             return self
         attempt.ports.warn("pds has failed in this round: every update now goes to every peer")
-        # Up to three quarters of the deadline are gone. The updates get one budget to arrive.
+        # Up to three quarters of the deadline are gone. The updates get a budget at least.
         relay = Relay(attempt, self._work.span / 4, spare=1)
-        attempt.submissions.closes = attempt.replica.now + attempt.pacemaker.budget
+        earliest = attempt.replica.now + attempt.pacemaker.budget
+        attempt.submissions.closes = max(attempt.submissions.closes, earliest)
         return relay
 
     def _must_fall_back(self) -> bool:

@@ -23,7 +23,7 @@ _CHUNK = 1 << 19  # bytes. Of such small steps, a sum over a tree may run two fo
 
 
 class Replica:
-    """The driver reports events by `heard`, `moving`, `opened`, `linked` and `begin`, and polls."""
+    """The driver reports events by the methods from `begin` to `complain`, and then polls."""
 
     def __init__(self, ports: Ports, ledger: Ledger) -> None:
         self.ports, self.ledger, self.now = ports, ledger, 0.0
@@ -68,6 +68,10 @@ class Replica:
         """Bytes of a long vector are crossing the link with a neighbour."""
         self.moved[neighbour] = self.now
         self.gossip.pulse()
+
+    def unsent(self, neighbour: int, name: m.BlobId) -> None:
+        """A blob was let go before it had left. The request stands, in case it comes back."""
+        self.blobs.hear(neighbour, m.GET, name, None)
 
     def heard(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
         """Take a message that has been parsed."""
@@ -247,13 +251,12 @@ class Replica:
         wanted: WantList = dict.fromkeys(work.blobs_of(last), self._teller)
         updates = [(said.body, teller(said)) for said in self.gossip.on(m.UPDATE).values()]
         view = self.ledger.view if self._call else self._reached_view()
-        for said in filter(None, (self.from_leader(topic, view) for topic in (m.PLAN, m.PROPOSE))):
+        plan, proposal = (self.from_leader(topic, view) for topic in (m.PLAN, m.PROPOSE))
+        if said := proposal if proposal and proposal.body.updates else plan:
             updates += [(one.body, teller(said)) for one in said.body.updates]
-            if said.topic == m.PROPOSE:
-                # A voter mostly makes the same bits itself, and says so by keeping them.
-                eager = self._call is None or said.body.value.result in self.kept
-                names = work.blobs_of(said.body.value) if eager else []
-                wanted |= {name: teller(said) for name in names if name not in wanted}
+        # A voter mostly makes the same bits itself, and says so by keeping them.
+        if proposal and (self._call is None or proposal.body.value.result in self.kept):
+            wanted = dict.fromkeys(work.blobs_of(proposal.body.value), teller(proposal)) | wanted
         for submission, neighbour in updates:
             if submission.terms == work.terms(last) and (name := work.blob_of(submission)):
                 wanted.setdefault(name, neighbour)

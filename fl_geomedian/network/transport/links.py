@@ -7,7 +7,6 @@ more at a peer than it has taken. A pulse on each stream keeps firewalls from fo
 
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -21,16 +20,18 @@ from fl_geomedian.network.protocol.messages import BadMessage
 from fl_geomedian.network.protocol.parsing import Parser
 from fl_geomedian.network.transport import frames
 from fl_geomedian.network.transport.greeting import OTHER_RELEASE, difference, greeting
+from fl_geomedian.network.transport.outbox import Outbox
 from fl_geomedian.network.transport.tls import Call, Channel, start_server
 
 _UNREAD = 4  # messages from one neighbour that may wait for the protocol
-_BACKLOG = 20_000  # messages for a neighbour, beyond which it is made to start again
+# Bytes and whole vectors that may wait for a neighbour. Beyond them, it is made to start again.
+_BACKLOG, _VECTORS = 1 << 25, 3
 _PULSES_A_SECOND = 200  # far above any honest rate
 Report = Callable[..., None]  # gets the name of a replica's method, and its arguments
 
 
 class Links:
-    """Reports "opened", "linked", "moving", "heard" and "complain". Call `taken` for each heard."""
+    """Reports events by the names of a replica's methods. Call `taken` for each "heard"."""
 
     def __init__(
         self, config: PeerConfig, timeout: float, report: Report, largest: Callable[[], int]
@@ -43,7 +44,7 @@ class Links:
         self._parser, self._closed = Parser(len(config.members)), threading.Event()
         lock = threading.RLock()
         self._changed = {k: threading.Condition(lock) for k in config.neighbours}
-        self._queues: dict[int, deque[tuple[bytes, Array | None]]] = {}
+        self._queues: dict[int, Outbox] = {}
         self._answering: dict[tuple[str, int], Call] = {}
         self._reading = {k: threading.Lock() for k in config.neighbours}
         self._room = {k: threading.Semaphore(_UNREAD) for k in config.neighbours}
@@ -64,8 +65,8 @@ class Links:
             if (queue := self._queues.get(neighbour)) is None:
                 return
             self.bytes_sent += len(header) + (0 if payload is None else len(payload))
-            queue.append((header, payload))
-            if len(queue) > _BACKLOG:
+            queue.put(header, kind, content, payload)
+            if queue.size > _BACKLOG + _VECTORS * self._largest():
                 del self._queues[neighbour]
             self._changed[neighbour].notify_all()
 
@@ -125,7 +126,7 @@ class Links:
             self._speaking[neighbour] = call
 
     def _write(self, neighbour: int, is_active: Callable[[], bool]) -> Iterator[bytes]:
-        queue: deque[tuple[bytes, Array | None]] = deque()
+        queue = Outbox(partial(self._report, "unsent", neighbour))
         changed = self._changed[neighbour]
 
         def is_over() -> bool:
@@ -142,7 +143,7 @@ class Links:
                     changed.wait_for(lambda: queue or is_over(), self._pulse)
                     if is_over():
                         return
-                    header, payload = queue.popleft() if queue else (b"", None)
+                    header, payload = queue.take()
                 for count, piece in enumerate(frames.pieces(header, payload)):
                     if count:
                         self._moving(neighbour)
