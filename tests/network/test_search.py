@@ -7,8 +7,10 @@ from fl_geomedian.network.arithmetic import Arithmetic
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.blobs import Blobs
 from fl_geomedian.network.protocol.gossip import Gossip
+from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.validators import ValidatorSet
 from tests.support.search import Trial
+from tests.support.simulation import Disk
 
 
 @pytest.mark.parametrize(
@@ -37,6 +39,10 @@ def _takes_any_size(self, neighbour, kind, name, blob, hear=Blobs.hear):
     return hear(self, neighbour, kind, name, blob)
 
 
+def _forgets(read=Disk.read, **blank):
+    return Disk, "read", lambda disk: (stored := read(disk)) and stored | blank
+
+
 # Each with the promise that it breaks, and the first seed that shows it.
 FAULTS = {
     "a quorum short by one": (
@@ -51,6 +57,13 @@ FAULTS = {
         (arithmetic, "first_model", lambda points, _: (e.layer.rows[0] for e in points.entries)),
         "statistics_among_the_honest_ones",
         18,
+    ),
+    "a restart forgets its view": (_forgets(view=-1), "no_view_is_entered_twice", 8),
+    "a restart forgets its lock": (_forgets(lock=None), "no_lock_is_forgotten", 1),
+    "certificates are unchecked": (
+        (Replica, "proves", lambda *_: True),
+        "a_quorum_behind_every_lock_and_decision",
+        52,
     ),
 }
 

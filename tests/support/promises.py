@@ -7,7 +7,8 @@ import numpy as np
 
 from fl_geomedian import geometric_median
 from fl_geomedian.checks.arrays import BFLOAT16, widen
-from tests.support.simulation import TIMEOUT
+from fl_geomedian.network.protocol import messages as m
+from tests.support.simulation import TIMEOUT, signed
 
 PROMISES = {}
 _LYING = re.compile(
@@ -52,6 +53,35 @@ def one_result(trial):
 @promise
 def no_second_vote(trial):
     assert all(len(votes) == 1 for process in trial.honest for votes in process.votes.values())
+
+
+@promise
+def no_view_is_entered_twice(trial):
+    for process in trial.honest:
+        views = [(said.round, said.view) for said in process.said if said.topic == m.ENTER]
+        assert views == sorted(set(views)), views
+
+
+@promise
+def no_lock_is_forgotten(trial):
+    for process in trial.honest:
+        locked = {}
+        for said in process.said:
+            if said.topic == m.PRECOMMIT:
+                locked[said.round] = said.view
+            elif said.topic == m.ENTER and said.round in locked:
+                assert said.body.lock and said.body.lock.view >= locked[said.round], said
+
+
+@promise
+def a_quorum_behind_every_lock_and_decision(trial):
+    n, f = len(trial.weights), trial.world.validators.tolerate
+    for topic, certificate in set().union(*(one.disk.certificates for one in trial.honest)):
+        if certificate:
+            number, view, value, votes = certificate
+            cast = [m.Statement(k, number, topic, view, value.vote, mark) for k, mark in votes]
+            signers = {vote.signer for vote in cast if vote == signed(trial.world, vote)}
+            assert 2 * len(signers) > n + f, certificate
 
 
 @promise

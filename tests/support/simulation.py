@@ -38,6 +38,11 @@ def signed(world, statement):
     return statement._replace(signature=signature(statement.signer, world.scope + statement.text))
 
 
+def _say_on_record(say, record, *words):
+    record.append(say(*words))
+    return record[-1]
+
+
 def _floats(blob):
     return blob[: len(blob) // 4 * 4].view("<f4")
 
@@ -56,7 +61,7 @@ class Crash(BaseException):
 
 class Disk:
     def __init__(self, step):
-        self.ledger, self.blobs, self.step = "null", {}, step
+        self.ledger, self.blobs, self.step, self.certificates = "null", {}, step, set()
         self.blob = self.blobs.get
 
     def read(self):
@@ -65,6 +70,7 @@ class Disk:
     def write(self, ledger):
         self.step()
         self.ledger = json.dumps(ledger)
+        self.certificates |= {(m.PREVOTE, ledger["lock"]), (m.PRECOMMIT, ledger["decision"])}
 
     def keep(self, digest, blob):
         self.step()
@@ -111,6 +117,7 @@ class Process:
     crashes: list = field(default_factory=list)
     votes: dict = field(default_factory=lambda: defaultdict(set))
     votes_log: list = field(default_factory=list)
+    said: list = field(default_factory=list)  # all that it has signed, in order, across restarts
     most_blobs: int = 0
 
 
@@ -167,6 +174,7 @@ class Simulation:
         outside = Keys(me, self.rng), process.disk, partial(self._send, process)
         ports = Ports(me, *shared, *outside, process.log.append, process.votes_log.append)
         process.replica = replica = Replica(ports, Ledger(ports))
+        replica.gossip.say = partial(_say_on_record, replica.gossip.say, process.said)
         if process.corrupt:
             process.corrupt(process, replica)
         process.script, process.model, process.done = process.owner(process), None, False
