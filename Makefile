@@ -15,8 +15,9 @@ docs: .venv/.dev
 
 test: .venv/.dev
 	$(BIN)/python -m compileall -q fl_geomedian
-	# A third worker uses the time in which the others wait. Ray must not yield to them.
-	RAY_worker_niceness=0 OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 3 --dist loadgroup
+	# A third worker uses the time in which the others wait. Ray must not yield, nor idle threads spin.
+	RAY_worker_niceness=0 OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 \
+		$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 quick: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m 'not slow and not runtime'

@@ -56,6 +56,12 @@ def every_path(request, monkeypatch):
 
 
 @pytest.fixture
+def no_figures(monkeypatch):
+    """Leave the figures out of a sweep's report. They take most of a small sweep's time."""
+    monkeypatch.setattr("fl_geomedian.experiments.report.page._fitting", lambda *_: "")
+
+
+@pytest.fixture
 def passes_made(monkeypatch):
     """The shape of the data that each pass read."""
     from fl_geomedian.passes import numpy_backend

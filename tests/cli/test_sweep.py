@@ -53,7 +53,7 @@ def whole(tmp_path_factory):
 
 @WITH_THE_CLUSTER
 @pytest.mark.slow
-def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, whole):
+def test_a_killed_sweep_resumes_to_the_same_table(tmp_path, whole, no_figures):
     (tmp_path / "sweep.toml").write_text(GRID)
     with started([*command(tmp_path), "--jobs", 1], cwd=ROOT) as process:
         wait_until(lambda: len(list(tmp_path.glob("cells/*.json"))) >= 2, 200)

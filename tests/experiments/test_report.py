@@ -103,7 +103,8 @@ def test_detection(shares, chance):
 
 
 @pytest.mark.slow
-def test_the_map_of_share_and_skew_and_true_type_fonts(tmp_path):
+def test_the_map_of_share_and_skew_and_true_type_fonts(tmp_path, monkeypatch):
+    monkeypatch.setattr("fl_geomedian.experiments.report.page._section", lambda *_: [])
     runs = [result(a, alpha=a, byzantine=f) for a in (0.1, 0.5) for f in (2, 4)]
     write_report(summarise(runs), tmp_path, "")
     pdf = (tmp_path / "figures/1-share-and-skew.pdf").read_bytes()
@@ -133,7 +134,7 @@ def test_tensorboard_gets_each_round(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_manuals_steps_from_an_aggregator_to_a_table(tmp_path, monkeypatch):
+def test_the_manuals_steps_from_an_aggregator_to_a_table(tmp_path, monkeypatch, no_figures):
     section = (ROOT / "docs/tutorial-experiments.md").read_text().split("## 2. Write a defence")[1]
     rule, contest, command = re.findall(r"```\w+\n(.*?)```", section, re.S)[:3]
     monkeypatch.chdir(tmp_path)

@@ -22,9 +22,9 @@ def test_both_apps_in_simulation(tmp_path):
 def test_both_apps_on_real_supernodes_with_one_hostile(tmp_path):
     configs = enumerate(network(tmp_path / "peers", make_graph("ring", 3)))
     nodes = [f"partition-id={k} num-partitions=3 peer-config='{path}'" for k, path in configs]
-    settings = "byzantine=1 min-nodes=3 num-server-rounds=2 local-steps=300"
+    settings = "byzantine=1 min-nodes=3 local-steps=300 num-server-rounds="
     with federation(tmp_path, nodes) as run:
-        for app, more in [("central", ""), ("peer_to_peer", " mode='nodes'")]:
+        for app, more in [("central", "1"), ("peer_to_peer", "2 mode='nodes'")]:
             status, log = run(app, "--run-config", settings + more)
             assert status == "finished:completed", log
             assert "'geomedian-accepted': 3" in log

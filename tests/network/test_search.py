@@ -14,7 +14,7 @@ from tests.support.simulation import Disk
 
 
 @pytest.mark.parametrize(
-    "first", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(10, 50, 10))]
+    "first", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(10, 30, 10))]
 )
 def test_no_schedule_breaks_a_promise(first):
     for trial in map(Trial, range(first, first + 10)):

@@ -62,7 +62,7 @@ def test_a_runs_config_gives_the_same_result():
 
 
 @pytest.mark.slow
-def test_a_sweep_resumes_and_reruns_only_the_attack_that_has_changed(tmp_path):
+def test_a_sweep_resumes_and_reruns_only_the_attack_that_has_changed(tmp_path, request):
     shutil.copytree(STORED / "cells", tmp_path / "cells")
     done = invoke("sweep", STORED / "sweep.toml", "--out", tmp_path, "--jobs", 1)
     assert done.exit_code == 0, done.output
@@ -72,6 +72,7 @@ def test_a_sweep_resumes_and_reruns_only_the_attack_that_has_changed(tmp_path):
     for cell in (STORED / "cells").iterdir():
         assert (tmp_path / "cells" / cell.name).read_bytes() == cell.read_bytes()
     assert len((tmp_path / "runs.csv").read_text().splitlines()) == 11
+    request.getfixturevalue("no_figures")
     assert "of which 0 are" in invoke("sweep", STORED / "sweep.toml", "--out", tmp_path).stderr
 
 
