@@ -139,9 +139,10 @@ def test_a_peer_that_holds_up_a_round_is_named(topic):
 @pytest.mark.slow
 def test_more_liars_than_tolerated_stop_a_round_but_set_no_result():
     far = {k: lies.false_result(None) for k in (0, 1)}
-    for peer in one_round(FIVE, 1, {k: t | lies.keeps_quiet_on(m.PREVOTE) for k, t in far.items()}):
+    liars = {k: traits | lies.keeps_quiet_on(m.PREVOTE) for k, traits in far.items()}
+    for peer in one_round(FIVE, 1, liars, deadline=2 * TIMEOUT):  # some eighty views
         assert not peer.outcomes and isinstance(peer.errors[0], NoAgreement)
-        assert peer.errors[0].seconds <= 20.25 * TIMEOUT
+        assert peer.errors[0].seconds <= 2.25 * TIMEOUT
 
 
 @both_methods
