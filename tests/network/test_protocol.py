@@ -308,3 +308,18 @@ def test_a_blob_that_was_let_go_can_be_fetched_again():
     assert served.count(m.BLOB) == 1
     holder.replica.poll(2 * TIMEOUT)
     assert served.count(m.BLOB) == 2
+
+
+@pytest.mark.parametrize(
+    ("kinds", "copies"), [([m.GET], 1), ([m.GET, m.HAVE], 0), ([m.HAVE, m.GET], 1)]
+)
+def test_a_request_lapses_once_the_neighbour_has_the_blob(kinds, copies):
+    world = Simulation(nx.complete_graph(2), 0)
+    holder, _ = [world.add(k, training(0)) for k in range(2)]
+    world.run(TIMEOUT)
+    served = []
+    holder.alter = lambda process, to, kind, *rest: served.append(kind)
+    for kind in kinds:
+        holder.replica.heard(1, kind, holder.replica.blobs.find(holder.model), None)
+    holder.replica.poll(TIMEOUT)
+    assert served.count(m.BLOB) == copies

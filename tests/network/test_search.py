@@ -51,7 +51,7 @@ FAULTS = {
         154,
     ),
     "a blob's size is unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 17),
-    "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 144),
+    "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 90),
     "signatures are unchecked": ((Gossip, "is_authentic", lambda *_: True), "within_the_bound", 76),
     "the first model is one peer's": (
         (arithmetic, "first_model", lambda points, _: (e.layer.rows[0] for e in points.entries)),
@@ -59,7 +59,7 @@ FAULTS = {
         18,
     ),
     "a restart forgets its view": (_forgets(view=-1), "no_view_is_entered_twice", 8),
-    "a restart forgets its lock": (_forgets(lock=None), "no_lock_is_forgotten", 1),
+    "a restart forgets its lock": (_forgets(lock=None), "no_lock_is_forgotten", 26),
     "certificates are unchecked": (
         (Replica, "proves", lambda *_: True),
         "a_quorum_behind_every_lock_and_decision",

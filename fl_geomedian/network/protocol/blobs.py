@@ -67,6 +67,7 @@ class Blobs:
         """Take an offer, a request or a blob. Raises `BadMessage` for a false blob."""
         if kind == HAVE:
             self._offers[neighbour].add(name, self._most)
+            self._requests[neighbour].pop(name, None)  # another has answered it
         elif kind == GET:
             self._requests[neighbour].add(name, self._most)
         elif blob is not None and name in self._wanted and name not in self.held:
