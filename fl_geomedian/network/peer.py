@@ -13,7 +13,7 @@ from fl_geomedian.network.config import PeerConfig, read_config
 from fl_geomedian.network.driver import Driver
 from fl_geomedian.network.protocol import calls
 from fl_geomedian.network.protocol.calls import Decided
-from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL, UPDATE
+from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL, UPDATE, Value
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.result import RoundResult
@@ -50,7 +50,7 @@ class Node:
         self._terms = replace(terms, fallback=config.fallback and terms.method == "pds")
         self._driver = Driver(config, timeout, session, folder)
         self._next_round = self._driver.ledger.round  # as far as the caller knows
-        self._model: str | None = None  # the digest of the one that the caller was last given
+        self._model: Value | None = None  # of the one that the caller was last given
         self._model_round = 0
 
     def __enter__(self) -> Self:
@@ -84,7 +84,7 @@ class Node:
         from their first models, which is the one that most of them hold if there is such a one.
         """
         decided, result = self._call(first_model, FIRST, calls.join)
-        self._model, self._model_round = decided.value.result, decided.round
+        self._model, self._model_round = decided.value, decided.round
         return result.median
 
     def advance(self, model: Any) -> RoundResult:
@@ -97,7 +97,7 @@ class Node:
         if self._model is None:
             raise RuntimeError("call join before advance")
         decided, result = self._call(model, MODEL, partial(calls.advance, trained_from=self._model))
-        self._model, self._model_round = decided.value.result, decided.round
+        self._model, self._model_round = decided.value, decided.round
         return replace(result, model=result.median)
 
     def _call(self, point: Any, kind: str, call: Callable[..., Any]) -> tuple[Decided, RoundResult]:

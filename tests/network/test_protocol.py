@@ -303,7 +303,7 @@ def test_a_blob_that_was_let_go_can_be_fetched_again():
     served = []
     holder.alter = lambda process, to, kind, *rest: served.append(kind)
     for _ in range(3):
-        holder.replica.heard(1, m.GET, holder.replica.blobs.find(holder.model), None)
+        holder.replica.heard(1, m.GET, holder.replica.blobs.find(holder.model.result), None)
         holder.replica.poll(TIMEOUT)
     assert served.count(m.BLOB) == 1
     holder.replica.poll(2 * TIMEOUT)
@@ -320,6 +320,21 @@ def test_a_request_lapses_once_the_neighbour_has_the_blob(kinds, copies):
     served = []
     holder.alter = lambda process, to, kind, *rest: served.append(kind)
     for kind in kinds:
-        holder.replica.heard(1, kind, holder.replica.blobs.find(holder.model), None)
+        holder.replica.heard(1, kind, holder.replica.blobs.find(holder.model.result), None)
     holder.replica.poll(TIMEOUT)
     assert served.count(m.BLOB) == copies
+
+
+@both_methods
+def test_a_late_peer_ends_with_the_others_though_the_last_round_changed_nothing(method):
+    def owner(process):
+        first = yield m.FIRST, update_of(0)
+        yield 15 * TIMEOUT * (process.me == 3)
+        yield m.MODEL, first.result
+
+    world = Simulation(nx.complete_graph(4), 1, method=method)
+    peers = [world.add(k, owner) for k in range(4)]
+    world.run(100 * TIMEOUT)
+    assert [[outcome.round for outcome in peer.outcomes] for peer in peers] == [[0, 1]] * 4
+    first, last = peers[3].outcomes
+    assert first.value.result == last.value.result and not last.counted

@@ -304,7 +304,7 @@ class Simulation:
             except Exception as error:
                 return self._note_crash(process, error)
             process.outcomes.append(Outcome(number, value, result, seconds, counted, exchanges))
-            process.model = value.result
+            process.model = value
             self._resume(process, replica, process.outcomes[-1])
         except RoundFailed as error:
             error.seconds = self.now - process.begun

@@ -83,12 +83,17 @@ def join(replica: Replica, work: Work) -> Waiting[Decided]:
     return (yield from _newest_model(replica, work, begun))
 
 
-def advance(replica: Replica, work: Work, trained_from: str) -> Waiting[Decided]:
-    """The next model. A model that was trained from any but the newest is never submitted."""
+def advance(replica: Replica, work: Work, trained_from: m.Value) -> Waiting[Decided]:
+    """The next model. A model that was trained from any but the newest is never submitted.
+
+    A round that made the same bits again has made a newer model, and it may have been the last.
+    """
     begun, ledger, pds = replica.now, replica.ledger, None
     if (yield from _last_result(replica, work, begun)) is None:
         raise _other_model()
-    if ledger.last and ledger.last.result == trained_from:
+    if (last := ledger.last) and (
+        last.name == trained_from.name if last.voters else last.result == trained_from.result
+    ):
         number = ledger.round
         _, pds = yield from _take_part(replica, work, begun)
         if ledger.last and ledger.round == number + 1:
