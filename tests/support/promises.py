@@ -52,7 +52,12 @@ def one_result(trial):
 
 @promise
 def no_second_vote(trial):
-    assert all(len(votes) == 1 for process in trial.honest for votes in process.votes.values())
+    for process in trial.honest:
+        votes = defaultdict(set)
+        for said in process.said:
+            if said.topic in (m.PREVOTE, m.PRECOMMIT):
+                votes[said.round, said.view, said.topic].add(said.body)
+        assert all(len(cast) == 1 for cast in votes.values())
 
 
 @promise

@@ -7,7 +7,6 @@ import json
 import math
 import random
 import traceback
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -115,7 +114,6 @@ class Process:
     outcomes: list = field(default_factory=list)
     errors: list = field(default_factory=list)
     crashes: list = field(default_factory=list)
-    votes: dict = field(default_factory=lambda: defaultdict(set))
     votes_log: list = field(default_factory=list)
     said: list = field(default_factory=list)  # all that it has signed, in order, across restarts
     most_blobs: int = 0
@@ -221,9 +219,6 @@ class Simulation:
 
     def _send(self, sender, neighbour, kind, content, payload):
         self._burn(sender)
-        for said in content if kind == m.SAY and not sender.faulty else ():
-            if said.signer == sender.me and said.topic in (m.PREVOTE, m.PRECOMMIT):
-                sender.votes[said.round, said.view, said.topic].add(said.body)
         message = kind, content, payload
         if sender.alter and (message := sender.alter(sender, neighbour, *message)) is None:
             return
