@@ -34,6 +34,18 @@ def flags(command, name):
     return found
 
 
+def strategy_options():
+    """The options of `GeoMedian`: its keyword-only parameters, and the keys of a typed `**`."""
+    options = []
+    for name, kind, _ in parameters(GeoMedian):
+        if kind == "KEYWORD_ONLY":
+            options.append(name)
+        elif kind == "VAR_KEYWORD":
+            for keywords in typing.get_args(typing.get_type_hints(GeoMedian.__init__).get(name)):
+                options += keywords.__annotations__
+    return options
+
+
 def surface():
     names = {}
     for path in MODULES:
@@ -49,8 +61,7 @@ def surface():
                 else []
             )
             names |= {f"{full}.{member}": [] for member in members if not member.startswith("_")}
-    (options,) = typing.get_args(typing.get_type_hints(GeoMedian.__init__)["options"])
-    names |= {f"option {name}": [] for name in options.__annotations__}
+    names |= {f"option {name}": [] for name in strategy_options()}
     return {"names": names, "flags": flags(typer.main.get_command(app), "fl-geomedian")}
 
 
