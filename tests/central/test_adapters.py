@@ -1,13 +1,12 @@
 """`lora=True` against the median of products that are formed in full."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import torch
 
 from fl_geomedian import geometric_median
 from tests.support.adapters import adapter, formed, turned
+from tests.support.memory import peak_memory
 
 A, B = "q.lora_A.weight", "q.lora_B.weight"
 
@@ -94,10 +93,7 @@ def test_lists_of_layers_are_paired_by_their_shapes():
 def test_memory_stays_near_the_adapters_own():
     rng, layers = np.random.default_rng(0), {f"l{k}": (1024, 1024) for k in range(8)}
     models = [adapter(rng, rank, layers=layers) for rank in (4, 8, 8, 12, 16)]
-    tracemalloc.start()
-    geometric_median(models, lora=True)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(lambda: geometric_median(models, lora=True), threads=2)
     assert peak < 4 * sum(values.nbytes for model in models for values in model.values())
 
 

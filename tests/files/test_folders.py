@@ -1,6 +1,5 @@
 import json
 import os
-import tracemalloc
 
 import pytest
 import safetensors.torch
@@ -9,6 +8,7 @@ from safetensors import safe_open
 
 from tests.support.checkpoints import INDEX, load_folder, save_folder
 from tests.support.command import invoke
+from tests.support.memory import peak_memory
 
 SHARD = "model-00001-of-00002.safetensors"
 
@@ -117,16 +117,17 @@ def test_metadata_is_that_of_most(tmp_path):
     assert "without the metadata 'client'" in result.stderr
 
 
-def test_memory_stays_below_one_array(tmp_path):
+@pytest.mark.parametrize("threads", [1, 3])
+def test_memory_stays_below_one_array(tmp_path, threads):
+    """Each thread holds about 7 MB, and the array has 25 MB."""
+
+    def merge():
+        assert invoke("median", *tmp_path.glob("c?"), "--output", tmp_path / "out").exit_code == 0
+
     size = 12 << 20
     for k in range(3):
         save_folder(tmp_path / f"c{k}", {"w": torch.full((size,), k, dtype=torch.bfloat16)}, 1)
-    invoke("median", *tmp_path.glob("c?"), "--output", tmp_path / "out")  # loads the kernels
-    tracemalloc.start()
-    result = invoke("median", *tmp_path.glob("c?"), "--output", tmp_path / "out")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert result.exit_code == 0 and peak < size
+    assert peak_memory(merge, threads) < threads * 8e6 < 2 * size
     assert (load_folder(tmp_path / "out")["w"] == 1).all()
 
 

@@ -1,6 +1,5 @@
 import os
 import threading
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from fl_geomedian import geometric_median
 from fl_geomedian.passes import threads
+from tests.support.memory import peak_memory
 
 
 def cloud(n, d):
@@ -53,15 +53,15 @@ def test_the_allowance_is_the_least_of_mask_quota_and_setting(monkeypatch, tmp_p
             assert threads.cpu_allowance() == expected
 
 
-def test_many_long_vectors_need_no_more_memory_than_few():
+@pytest.mark.parametrize("count", [1, 4])
+def test_many_long_vectors_need_no_more_memory_than_few(count):
+    def solve():
+        assert geometric_median(points).converged
+
     noise = cloud(1, 1_000_300)[0]
     points = [noise[k : k + 1_000_000] for k in range(300)]
-    geometric_median([point[:10_000] for point in points])  # loads the kernels
-    tracemalloc.start()
-    assert geometric_median(points).converged
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 3 * points[0].nbytes + 1e6 * min(threads.cpu_allowance() + 2, 16)
+    peak = peak_memory(solve, count)
+    assert peak < 3 * points[0].nbytes + 1e6 * (count + 2)
 
 
 @pytest.mark.slow
@@ -70,9 +70,5 @@ def test_many_long_vectors_need_no_more_memory_than_few():
 def test_memory_mapped_files_stream(tmp_path, dtype, options):
     np.save(tmp_path / "points.npy", cloud(60, 500_000).astype(dtype))
     points = list(np.load(tmp_path / "points.npy", mmap_mode="r"))
-    geometric_median(points, **options)  # loads the kernels
-    tracemalloc.start()
-    geometric_median(points, **options)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 3 * points[0].nbytes + 10e6 * min(threads.cpu_allowance(), 16)
+    peak = peak_memory(lambda: geometric_median(points, **options), threads=2)
+    assert peak < 3 * points[0].nbytes + 2 * 10e6
