@@ -1,6 +1,9 @@
 """`write_report`."""
 
+import base64
 import csv
+import io
+import os
 import re
 import shutil
 import subprocess
@@ -13,6 +16,7 @@ from fl_geomedian.flower.report.page import write_report
 from fl_geomedian.flower.round.aggregator import RoundReport
 from tests.flower.test_filter import FILTER, START, opposing
 from tests.support.apps import Api
+from tests.support.memory import peak_memory
 
 HOSTILE_TEXT = '=1+1</small><script>document.title = "run"</script><img src="http://127.0.0.1:9/x">'
 
@@ -62,13 +66,56 @@ def test_a_nodes_name_stays_text_and_many_nodes_stay_a_small_page(tmp_path):
     assert rows_in(tmp_path)[0]["node"] == f"'{HOSTILE_TEXT}"
 
 
+def churning(rounds):
+    """Reports with ten new nodes in each round. Only node 1234, in round 124, is a suspect."""
+    reports = {}
+    for number in range(1, rounds + 1):
+        distances = {node: 1 + node % 7 / 10 for node in range(10 * number - 9, 10 * number + 1)}
+        suspects = {1234: "far"} if 1234 in distances else {}
+        reports[number] = RoundReport(distances, distances, suspects=suspects)
+    return reports
+
+
+def test_memory_grows_with_the_rows_when_node_ids_churn(tmp_path):
+    short, long = churning(150), churning(600)
+    small = peak_memory(lambda: write_report(tmp_path, short, {}))
+    large = peak_memory(lambda: write_report(tmp_path, long, {}))
+    assert large < 5 * small  # There are four times the rows, and 16 times the nodes by rounds.
+
+
+def test_one_suspect_among_thousands_of_passing_nodes_is_named_and_drawn(tmp_path):
+    page = write_report(tmp_path, churning(800), {}).read_text()
+    assert re.findall(r"<b>node (\d+)</b> from round (\d+)", page) == [("1234", "124")]
+    assert "Stood out in round 124" in page and len(page) < 150_000
+    assert len(rows_in(tmp_path)) == 8000
+    for label in ("status by round", "status of all nodes"):
+        encoded = re.search(f'alt="{label}" src="data:image/png;base64,([^"]+)', page)[1]
+        pixels = imread(io.BytesIO(base64.b64decode(encoded)))[..., :3]
+        height, width = pixels.shape[:2]
+        red = abs(255 * pixels - [0xE5, 0x41, 0x2D]).max(axis=2) < 1
+        assert np.argwhere(red).tolist() == [[0, 123 * width // 800]] and height <= 300
+
+
+def test_a_lasting_attacker_comes_before_nodes_that_were_asked_once(tmp_path):
+    reports = {}
+    for number in range(1, 201):
+        distances = {0: 1.0, number: 2.0}
+        suspects = dict.fromkeys(distances if number > 170 else [number], "far")
+        reports[number] = RoundReport(distances, distances, suspects=suspects)
+    page = write_report(tmp_path, reports, {}).read_text()
+    assert "Standing out: <b>node 0</b> from round 171" in page
+    assert re.findall(r"<b>Node (\d+)</b>", page)[0] == "0"
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_a_browser_loads_it_with_no_network(tmp_path):
     got = Api(False, "GeoMedian").run(START, train, nodes=12, rounds=10, **FILTER)
     page = got.strategy.write_report(tmp_path)
-    flags = "headless no-sandbox disable-gpu disable-quic no-first-run disable-sync dump-dom"
+    flags = "headless disable-gpu disable-quic no-first-run disable-sync dump-dom"
     flags += " disable-background-networking disable-component-update"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # Chromium's sandbox refuses to run as root.
+        flags += " no-sandbox"
     command = ["chromium", *(f"--{flag}" for flag in flags.split())]
     command += [f"--user-data-dir={tmp_path}/profile", "--host-resolver-rules=MAP * ~NOTFOUND"]
     command += [f"--screenshot={tmp_path}/page.png", "--window-size=1000,900", page.as_uri()]

@@ -1,6 +1,6 @@
-"""A run's reports as tables of nodes by rounds, and what they say of each node."""
+"""A run's reports arranged by node, and what they say of each node."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -14,6 +14,9 @@ from fl_geomedian.flower.round.screening import BANNED, SILENT
 Reports = Mapping[int, RoundReport]
 _SLIGHT = 0.9  # of its weight: a node that keeps more has lost nothing to speak of
 _LASTING = 3  # rounds of trouble beyond those without, from which it is no longer chance
+# Nodes are ranked as if each had been asked in at least this many rounds. Otherwise the nodes that
+# were asked once and stood out by chance would come before a node that attacks for half of the run.
+_FEWEST_ROUNDS = 30
 
 
 class Status(IntEnum):
@@ -59,39 +62,66 @@ def rows_of(number: int, report: RoundReport) -> Iterator[tuple[Any, ...]]:
         yield number, node, status, report.distances[node], report.shares[node], kept, late, reason
 
 
-class History:
-    """`status` and `distance` have a row for each of `nodes`, and a column for each of `rounds`.
+class Entries(NamedTuple):
+    """Parallel arrays, with one entry for each round in which a node was asked."""
 
-    Distances are in units of the round's usual one, and NaN where a node has none.
+    place: Array  # the node's index in `History.nodes`
+    column: Array  # the round's index in `History.rounds`
+    status: Array
+    distance: Array  # in units of the round's usual distance, or NaN if the node has none
+
+
+class History:
+    """The entries of a run, ordered by node and then by round.
+
+    There is no table of nodes by rounds. If node ids change from round to round, such a table is
+    nearly empty, and it grows with the square of the number of rounds.
     """
 
     def __init__(self, reports: Reports) -> None:
         self.rounds = sorted(reports)
         self.nodes = list({k: 0 for r in reports.values() for k in (*r.distances, *r.dropped)})
-        places = {k: i for i, k in enumerate(self.nodes)}
-        shape = len(self.nodes), len(self.rounds)
-        self.status, self.distance = np.zeros(shape, np.uint8), np.full(shape, np.nan, np.float32)
-        self.reasons = [Counter[str]() for _ in self.nodes]
+        self.reasons = defaultdict[int, Counter[str]](Counter)
+        places = {node: place for place, node in enumerate(self.nodes)}
+        by_round = []
         for column, number in enumerate(self.rounds):
             rows = list(rows_of(number, reports[number]))
-            at, distances = [places[row[1]] for row in rows], np.array([r[3] for r in rows], float)
-            self.status[at, column] = [row[2] for row in rows]
-            if (known := ~np.isnan(distances)).any():
-                with np.errstate(all="ignore"):
-                    ratios = distances / (np.median(distances[known]) or np.finfo(float).tiny)
-                self.distance[at, column] = ratios.clip(max=1e30)
-            for place, row in zip(at, rows, strict=True):
-                if row[2] >= Status.REDUCED:
-                    self.reasons[place][row[-1]] += 1
+            by_round.append(
+                Entries(
+                    place=np.array([places[row[1]] for row in rows], np.int32),
+                    column=np.full(len(rows), column, np.int32),
+                    status=np.array([row[2] for row in rows], np.uint8),
+                    distance=_relative(np.array([row[3] for row in rows], float)),
+                )
+            )
+            for _, node, status, *_, reason in rows:
+                if status >= Status.REDUCED:
+                    self.reasons[places[node]][reason] += 1
+        joined = Entries(*map(np.concatenate, zip(*by_round, strict=True)))
+        by_node = np.argsort(joined.place, kind="stable")
+        self.entries = Entries(*(values[by_node] for values in joined))
+        self._starts = np.searchsorted(self.entries.place, np.arange(len(self.nodes) + 1))
+        self.usual_distances = np.array(
+            [_known_median(self.of_node(place).distance) for place in range(len(self.nodes))]
+        )
+
+    def of_node(self, place: int) -> Entries:
+        """One node's entries."""
+        start, stop = self._starts[place : place + 2]
+        return Entries(*(values[start:stop] for values in self.entries))
+
+    def counts(self, status: Status) -> Array:
+        """For each node, the number of rounds in which it had this status."""
+        places = self.entries.place[self.entries.status == status]
+        return np.bincount(places, minlength=len(self.nodes))
 
     def spell(self, place: int) -> Spell | None:
         """The stretch in which a node's rounds of trouble most outnumber its others."""
-        own = self.status[place]
-        judged = np.flatnonzero(
-            (own >= Status.REDUCED) | np.isin(own, [Status.ACCEPTED, Status.LATE])
-        )
-        if not (trouble := own[judged] >= Status.REDUCED).any():
+        if place not in self.reasons:
             return None
+        _, columns, statuses, _ = self.of_node(place)
+        replied = (statuses != Status.SILENT) & (statuses != Status.BANNED)
+        judged, trouble = columns[replied], statuses[replied] >= Status.REDUCED
         sums = np.concatenate([[0], np.cumsum(np.where(trouble, 1, -1))])
         gains = sums - np.minimum.accumulate(sums)
         end = int(gains.argmax())
@@ -102,11 +132,20 @@ class History:
 
     def worst_first(self) -> list[int]:
         """By the share of rounds in which a node stood out, then was away, and then by distance."""
-        asked = (self.status > Status.NOT_ASKED).sum(axis=1).clip(1)
-        severity = np.array([0, 0, 0.02, 0.05, 0.05, 0.5, 1, 1])[self.status].sum(axis=1) / asked
-        return list(np.lexsort([-np.nan_to_num(self.usual_distances()), -severity]))
+        weights = np.array([0, 0, 0.02, 0.05, 0.05, 0.5, 1, 1])[self.entries.status]
+        asked = np.diff(self._starts).clip(min=_FEWEST_ROUNDS)
+        severity = np.bincount(self.entries.place, weights) / asked
+        return list(np.lexsort([-np.nan_to_num(self.usual_distances), -severity]))
 
-    def usual_distances(self) -> Array:
-        """Each node's median over the rounds, or NaN."""
-        known = (row[~np.isnan(row)] for row in self.distance)
-        return np.array([np.median(row) if row.size else np.nan for row in known])
+
+def _known_median(distances: Array) -> float:
+    """The median of the distances that are not NaN, or NaN if there are none."""
+    known = distances[~np.isnan(distances)]
+    return float(np.median(known)) if known.size else np.nan
+
+
+@np.errstate(all="ignore")
+def _relative(distances: Array) -> Array:
+    """One round's distances in units of their median."""
+    ratios = distances / (_known_median(distances) or np.finfo(float).tiny)
+    return np.asarray(ratios.clip(max=1e30), np.float32)

@@ -63,7 +63,7 @@ def write_report(folder: Path, reports: Reports, moves: Mapping[int, float]) -> 
 
 
 def _body(history: History, moves: Mapping[int, float]) -> Iterator[str]:
-    rounds, order, usual = history.rounds, history.worst_first(), history.usual_distances()
+    rounds, order = history.rounds, history.worst_first()
     yield "<h1>Run report</h1>"
     yield f"<p>{len(history.nodes):,} nodes, in rounds {rounds[0]} to {rounds[-1]}.</p>"
     yield (
@@ -85,19 +85,32 @@ def _body(history: History, moves: Mapping[int, float]) -> Iterator[str]:
     lead = "Lower strip, distance from the new model over the usual one:"
     yield _key(lead, list(zip(pictures.DISTANCE_COLOURS[1:], ranges, strict=True)))
     for place in order[:_ROWS]:
-        levels = pictures.distance_levels(history.distance[[place]])
-        strips = pictures.image(history.status[[place]], pictures.STATUS_COLOURS, "status by round")
-        strips += pictures.image(levels, pictures.DISTANCE_COLOURS, "distance by round")
-        about = escape(_about(history, place, usual[place]))
-        yield _row(f"<b>Node {_name(history, place)}</b><small>{about}</small>", strips, "node")
+        about = escape(_about(history, place))
+        label = f"<b>Node {_name(history, place)}</b><small>{about}</small>"
+        yield _row(label, _strips(history, place), "node")
     if len(order) > _ROWS:
         label = f"<b>All {len(order):,} nodes</b><small>The worst are at the top. Those beyond the "
         label += f"first {_ROWS} are named in nodes.csv.</small>"
-        whole = pictures.image(
-            history.status[order], pictures.STATUS_COLOURS, "status of all nodes"
-        )
-        yield _row(label, whole, "all")
+        yield _row(label, _overview(history, order), "all")
     yield "</section>"
+
+
+def _strips(history: History, place: int) -> str:
+    """The pictures of one node's status and distance in each round."""
+    _, columns, statuses, distances = history.of_node(place)
+    rows, shape = np.zeros_like(columns), (1, len(history.rounds))
+    upper = pictures.raster(rows, columns, statuses, shape)
+    lower = pictures.raster(rows, columns, pictures.distance_levels(distances), shape)
+    status_strip = pictures.image(upper, pictures.STATUS_COLOURS, "status by round")
+    return status_strip + pictures.image(lower, pictures.DISTANCE_COLOURS, "distance by round")
+
+
+def _overview(history: History, order: list[int]) -> str:
+    """The picture of every node's status in each round, with the nodes in this order."""
+    places, columns, statuses, _ = history.entries
+    shape = len(order), len(history.rounds)
+    pixels = pictures.raster(np.argsort(order)[places], columns, statuses, shape)
+    return pictures.image(pixels, pictures.STATUS_COLOURS, "status of all nodes")
 
 
 def _findings(history: History, order: list[int], moves: Mapping[int, float]) -> Iterator[str]:
@@ -108,7 +121,7 @@ def _findings(history: History, order: list[int], moves: Mapping[int, float]) ->
     yield f"Standing out: {first_few(named, 12)}." if named else "No node stands out for long."
     kinds = {Status.DROPPED: "Dropped", Status.SILENT: "No reply", Status.LATE: "Late"}
     for status, title in (kinds | {Status.BANNED: "Banned"}).items():
-        counts = (history.status == status).sum(axis=1)
+        counts = history.counts(status)
         places = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         named = [f"node {_name(history, k)} ({_rounds(counts[k])})" for k in places]
         if named:
@@ -119,15 +132,19 @@ def _findings(history: History, order: list[int], moves: Mapping[int, float]) ->
         yield "The model moved in every round."
 
 
-def _about(history: History, place: int, distance: float) -> str:
+def _about(history: History, place: int) -> str:
+    statuses, distance = history.of_node(place).status, history.usual_distances[place]
     parts = []
     if spell := history.spell(place):
-        total = int((history.status[place] >= Status.REDUCED).sum())
+        total = int((statuses >= Status.REDUCED).sum())
         reason = history.reasons[place].most_common(1)[0][0][:200]
         when = f"from round {spell.first} to {spell.last}" if spell.lasting else "now and then"
-        parts.append(f"Stood out {when}, and in {_rounds(total)} in all. Mostly, {reason}.")
+        if total == 1:
+            parts.append(f"Stood out in round {spell.first} only: {reason}.")
+        else:
+            parts.append(f"Stood out {when}, and in {_rounds(total)} in all. Mostly, {reason}.")
     for status in (Status.BANNED, Status.SILENT, Status.LATE):
-        if count := int((history.status[place] == status).sum()):
+        if count := int((statuses == status).sum()):
             parts.append(f"{_MEANINGS[status].capitalize()} in {_rounds(count)}.")
     return " ".join(parts + ([] if np.isnan(distance) else [f"Distance {distance:.2g}."]))
 

@@ -15,7 +15,8 @@ STATUS_COLOURS = [
 ]  # fmt: skip
 DISTANCE_COLOURS = ["00000000", "1f9e8920", "1f9e8950", "1f9e8990", "1f9e89ff"]
 DISTANCE_LIMITS = [0.7, 1.4, 2.5]  # times the usual distance, between those colours
-_WIDEST = 1000  # pixels. More rounds share one, which shows the worst of them
+# A picture has no more pixels than the page gives it, since a browser would drop some of them.
+_TALLEST, _WIDEST = 300, 700
 
 
 def distance_levels(distances: Array) -> Array:
@@ -23,10 +24,17 @@ def distance_levels(distances: Array) -> Array:
     return np.where(np.isnan(distances), 0, 1 + np.digitize(distances, DISTANCE_LIMITS))
 
 
+def raster(rows: Array, columns: Array, levels: Array, shape: tuple[int, int]) -> Array:
+    """The pixels of a sparse matrix of this shape. Entries that share a pixel show the worst."""
+    height, width = min(shape[0], _TALLEST), min(shape[1], _WIDEST)
+    pixels = np.zeros((height, width), np.uint8)
+    at = rows.astype(np.int64) * height // shape[0], columns.astype(np.int64) * width // shape[1]
+    np.maximum.at(pixels, at, levels.astype(np.uint8))
+    return pixels
+
+
 def image(levels: Array, colours: Sequence[str], label: str) -> str:
-    """An `img` element with a pixel for each entry of a matrix. `label` must be safe as HTML."""
-    starts = np.unique(np.linspace(0, levels.shape[1], _WIDEST, endpoint=False).astype(int))
-    levels = np.maximum.reduceat(levels, starts, axis=1).astype(np.uint8)
+    """An `img` element with a pixel for each entry of a raster. `label` must be safe as HTML."""
     palette = np.frombuffer(bytes.fromhex("".join(colours)), np.uint8).reshape(-1, 4)
     chunks = {
         b"IHDR": struct.pack(">IIBBBBB", *levels.shape[::-1], 8, 3, 0, 0, 0),
