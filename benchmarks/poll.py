@@ -43,7 +43,8 @@ def poll(kind, nodes, case):
                 sent = (
                     Message(body, reply_to=asked) if senders == nodes else Message(body, 1, "train")
                 )
-                link.send(asked.metadata.dst_node_id, Upload(sent))
+                send = link.send if senders == nodes else link.send_stray
+                send(asked.metadata.dst_node_id, Upload(sent))
             start = time.process_time()
             self.pull_messages(names)
             raise Polled(time.process_time() - start)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, fields
 from importlib.metadata import version
 from typing import Any, Literal
 
+import flwr
+
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
 
@@ -13,7 +15,9 @@ RESULT_FORMAT = 3
 
 def versions() -> dict[str, str]:
     """Of the packages that the numbers depend on."""
-    return {name: version(name) for name in ("fl-geomedian", "flwr", "numpy", "torch")}
+    # Flower's nightly build has another distribution name, so its version comes from the module.
+    names = "fl-geomedian", "flwr", "numpy", "torch"
+    return {name: flwr.__version__ if name == "flwr" else version(name) for name in names}
 
 
 @dataclass(frozen=True, eq=False)

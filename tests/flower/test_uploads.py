@@ -5,9 +5,6 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 from flwr.app import ArrayRecord, Message
-
-pytest.importorskip("flwr.superlink.grid.http_grid")
-
 from flwr.superlink.grid.http_grid import HttpGrid
 
 from fl_geomedian.experiments import LocalGrid
@@ -15,7 +12,7 @@ from fl_geomedian.flower import GeoMedian
 from fl_geomedian.flower.messages.pulling import guarded
 from tests.support.apps import client_app, plus_one
 from tests.support.fuzz_uploads import ATTACKS, check_run, content
-from tests.support.superlink import SuperLink, Upload
+from tests.support.superlink import SINCE_1_43, SuperLink, Upload
 
 ONES = np.ones(3)
 
@@ -54,7 +51,8 @@ def test_a_poll_is_one_request_and_leaves_no_reply_in_the_store():
     link = SuperLink(20)
     link.client.PullMessages = Mock(wraps=link.client.PullMessages)
     assert not one_round(link, honest)
-    asked = [len(call.args[0].message_ids) for call in link.client.PullMessages.call_args_list]
+    requests = [call.args[0] for call in link.client.PullMessages.call_args_list]
+    asked = [len(r.reply_to_message_ids.vals if SINCE_1_43 else r.message_ids) for r in requests]
     assert [count for count in asked if count] == [20, 20]
     assert content(ONES).object_id not in link.state.object_store
 
@@ -94,7 +92,7 @@ def test_own_start_keeps_the_state_and_overrides_of_its_grid():
             return super().start(grid, *args, **kwargs)
 
     def act(node, message):
-        link.send(node, Upload(Message(content(9 * ONES), 1, "train")))
+        link.send_stray(node, Upload(Message(content(9 * ONES), 1, "train")))
 
     link = SuperLink(3, Counting)
     link.grid.label = "mine"
@@ -121,12 +119,13 @@ def test_flower_lets_a_node_delete_an_object_that_it_foresaw():
         if node == victim:
             stray = Upload(Message(content(9 * ONES), 1, "train"))
             stray.tree.children.add(object_id=foreseen.object_id)
-            link.send(hostile, stray)
+            link.send_stray(hostile, stray)
             link.send(victim, Upload(Message(foreseen, reply_to=message)))
             link.confirm(hostile, foreseen["arrays"].object_id)
         return node == victim
 
-    assert list(one_round(link, act)) == [victim]
+    # From 1.43 on, Flower deletes only stored messages when a node confirms, and no other object.
+    assert list(one_round(link, act)) == ([] if SINCE_1_43 else [victim])
 
 
 def test_flower_lets_a_node_spoil_what_it_foresees_the_server_sending():
@@ -135,7 +134,7 @@ def test_flower_lets_a_node_spoil_what_it_foresees_the_server_sending():
     with link.running():
         stray = Upload(Message(content(9 * ONES), 1, "train"))
         stray.tree.children.add(object_id=ArrayRecord([0 * ONES]).object_id)
-        link.send(link.nodes[0], stray)
+        link.send_stray(link.nodes[0], stray)
         link.grid.push_messages([Message(content(0 * ONES), link.nodes[1], "train")])
         with pytest.raises(KeyError):
             link.inbox(link.nodes[1])

@@ -12,17 +12,21 @@ import hashlib
 import logging
 import sys
 from collections import Counter, defaultdict
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
+import pytest
 from flwr.app import ArrayRecord, Error, Message, MetricRecord, RecordDict
+from flwr.app.message.arraychunk import ArrayChunk
 from flwr.proto.message_pb2 import ObjectTree
 from flwr.serverapp.strategy import FedAvg
+from flwr.supercore.error import FlowerError
 from flwr.supercore.inflatable.inflatable_object import get_object_tree, iterate_object_tree
 
 from fl_geomedian.flower import GeoMedian, Robust
 from tests.support.problems import within_bound
-from tests.support.superlink import SuperLink, Upload, forged
+from tests.support.superlink import SINCE_1_43, SuperLink, Upload, forged
 
 ROUNDS, POLLS, LENGTH = 5, 4, 3  # in a run; within which honest nodes reply; of the model
 KINDS = b"Message RecordDict ArrayRecord MetricRecord ConfigRecord Array ArrayChunk".split()
@@ -55,9 +59,10 @@ class Attacker:
         """As the node's reply or, half of the time, as a message that answers nothing."""
         header = upload.header.metadata
         stray = self.rng.random() < 0.5 if stray is None else stray
-        header.src_node_id = 1 if stray else self.node
-        header.dst_node_id = 1
-        header.reply_to_message_id = "" if stray else self.asked.metadata.message_id
+        if stray:
+            return self.link.send_stray(self.node, upload)
+        header.src_node_id, header.dst_node_id = self.node, 1
+        header.reply_to_message_id = self.asked.metadata.message_id
         return self.link.send(self.node, upload)
 
     def far(self):
@@ -84,7 +89,24 @@ class Attacker:
     def forged_header(self):
         upload = Upload(self.reply())
         upload.header.metadata.src_node_id = self.victim()[0].metadata.dst_node_id
+        self.send_as_another(upload)
+
+    def send_as_another(self, upload):
+        """Send a header that names another sender, which Flower refuses from 1.43 on."""
+        with pytest.raises(FlowerError, match="source") if SINCE_1_43 else nullcontext():
+            self.link.send(self.node, upload)
+
+    def leaked_id(self):
+        """Answer another node's message, whose true id is known, under the node's own name."""
+        upload = Upload(self.reply())
+        upload.header.metadata.reply_to_message_id = self.victim()[0].metadata.message_id
         self.link.send(self.node, upload)
+
+    def inflating(self):
+        """Name one chunk so often that the reply would inflate to 100 MB."""
+        body, chunk = self.reply().content, ArrayChunk(self.rng.bytes(100_000))
+        vars(body["arrays"]["0"])["_chunks"] = [(chunk.object_id, chunk)] * 1000
+        self.send(Upload(self.reply(body)))
 
     def guessed_id(self):
         """Answer another's message, as rebuilt from the node's own and the very time of sending."""
@@ -92,7 +114,7 @@ class Attacker:
         guess = Message(metadata=copy.copy(self.asked.metadata), content=self.asked.content)
         forged(guess, dst_node_id=theirs.dst_node_id, created_at=theirs.created_at)
         forged(guess, message_id=guess.object_id)
-        self.link.send(self.node, Upload(Message(self.reply().content, reply_to=guess)))
+        self.send_as_another(Upload(Message(self.reply().content, reply_to=guess)))
 
     def undecodable(self):
         """Change one object's body, kind or children, and hash all that lies above it anew."""
@@ -162,6 +184,8 @@ ATTACKS = [
     "forged_inside",
     "forged_header",
     "guessed_id",
+    "leaked_id",
+    "inflating",
     "undecodable",
     "no_message",
     "unfinished",

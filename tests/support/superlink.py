@@ -10,6 +10,7 @@ from flwr.common.serde import message_to_proto
 from flwr.proto.fleet_pb2 import PushMessagesRequest
 from flwr.proto.message_pb2 import ConfirmMessageReceivedRequest, PushObjectRequest
 from flwr.proto.node_pb2 import Node
+from flwr.proto.runtime_pb2 import PullAppMessagesRequest
 from flwr.server.superlink.linkstate import InMemoryLinkState
 from flwr.supercore.constant import NOOP_FEDERATION_ID
 from flwr.supercore.date import now
@@ -37,6 +38,8 @@ HANDLERS = {
     "ConfirmMessageReceived": runtime.confirm_message_received,
 }
 HEARTBEAT = 3000
+# From Flower 1.43 on, the SuperLink checks each sender, and keeps a message until it is confirmed.
+SINCE_1_43 = hasattr(PullAppMessagesRequest(), "reply_to_message_ids")
 
 
 def forged(message, **metadata):
@@ -100,9 +103,14 @@ class SuperLink:
 
     def inbox(self, node):
         """The messages that `node` has not fetched yet."""
-        return [
-            self._inflated(m.metadata.message_id) for m in self.state.get_message_ins(node, None)
-        ]
+        if not SINCE_1_43:
+            new = self.state.get_message_ins(node, None)
+            return [self._inflated(message.metadata.message_id) for message in new]
+        ids = [message.metadata.message_id for message in self.state.get_messages(dst_node_id=node)]
+        messages = [self._inflated(message_id) for message_id in ids]
+        for message_id in ids:
+            self.confirm(node, message_id)
+        return messages
 
     def _inflated(self, name):
         store = self.state.object_store
@@ -138,6 +146,13 @@ class SuperLink:
         self.finish(node, upload, answer)
         return answer
 
+    def send_stray(self, node, upload):
+        """Send a message that answers nothing, under the sender's id that the SuperLink accepts."""
+        header = upload.header.metadata
+        header.src_node_id = node if SINCE_1_43 else 1
+        header.dst_node_id, header.reply_to_message_id = 1, ""
+        return self.send(node, upload)
+
     def expire(self, answer):
         """Let the time for an unfinished upload run out."""
         if session := self.state._object_push_sessions.get(answer.session_id):
@@ -148,4 +163,5 @@ class SuperLink:
         request = ConfirmMessageReceivedRequest(
             node=Node(node_id=node), run_id=self.run.run_id, message_object_id=name
         )
-        fleet.confirm_message_received(request, self.state, self.state.object_store)
+        store = [] if SINCE_1_43 else [self.state.object_store]
+        fleet.confirm_message_received(request, self.state, *store)

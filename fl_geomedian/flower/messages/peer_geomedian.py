@@ -5,19 +5,17 @@ from dataclasses import asdict
 from typing import Any, Literal
 
 from flwr.app import Message
-from flwr.serverapp import Grid
 
 from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.flower.messages.geomedian import GeoMedian
+from fl_geomedian.flower.messages.grids import is_simulated
 from fl_geomedian.flower.messages.mod import IN_PROCESS, ORDER_RECORD, Order
 from fl_geomedian.flower.messages.watcher import MessageWatcher
 from fl_geomedian.flower.round.peer_aggregator import PeerAggregator, check_peer_options
 from fl_geomedian.flower.run.overrides import Call
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.placement import Placement, TopologyLike
-
-_SIMULATING_GRIDS = {"InMemoryGrid", "LocalGrid"}
 
 
 class PeerGeoMedian(GeoMedian):
@@ -84,7 +82,7 @@ class _NodesWatcher(MessageWatcher):
         self._placement, self._terms, self._timeout = placement, terms, timeout
 
     def configure_train(self, call: Call) -> list[Message]:
-        if _simulates(call["grid"]):
+        if is_simulated(call["grid"]):
             raise ValueError(
                 'mode="nodes" would deadlock here: simulated nodes take turns, and peers wait for '
                 f"each other. {IN_PROCESS}"
@@ -104,9 +102,3 @@ class _NodesWatcher(MessageWatcher):
             for message in messages:
                 message.content[ORDER_RECORD] = order.to_record()
         return messages
-
-
-def _simulates(grid: object) -> bool:
-    if _SIMULATING_GRIDS & {kind.__name__ for kind in type(grid).__mro__}:
-        return True
-    return any(isinstance(inner, Grid) and _simulates(inner) for inner in vars(grid).values())

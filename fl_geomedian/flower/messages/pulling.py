@@ -1,96 +1,67 @@
-"""Keep one node's upload from ending a run, or from passing for another's, in a deployed Grid.
+"""The Grid guard: one node's upload can neither end a deployed run nor pass for another node's.
 
-The SuperLink checks a reply's header against the message that it answers, and an object against
-its hash. Flower's Grid believes more: the metadata inside the upload, and the tree that any node
-declared for an object. It also waits for each upload, and loses a batch with one bad reply.
+The SuperLink checks a reply's header, and each object against its hash. Flower's Grid trusts more:
+the metadata inside the upload, the tree that any node declared for an object, and the size that the
+upload inflates to. It also waits for each upload, and loses a whole batch to one bad reply.
 """
 
 import secrets
 from collections.abc import Iterable
-from importlib import import_module
+from logging import WARNING
 from typing import Any
 
-from flwr.app import Error, Message
-from flwr.common.serde_utils import metadata_from_proto
-from flwr.proto.message_pb2 import ConfirmMessageReceivedRequest, PullObjectRequest
+import flwr
+from flwr.app import Message
+from flwr.common import log
 from flwr.serverapp import Grid
 
-from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.flower.messages.grids import is_simulated
+from fl_geomedian.flower.messages.inbox import Inbox
+from fl_geomedian.flower.messages.internals import Connection, UnsupportedGrid, deployed_class
 from fl_geomedian.flower.run.derived import derived
 
-_CLIENTS = {"GrpcGrid": "_stub", "HttpGrid": "_runtime_client"}  # each Grid's way to the SuperLink
-_UNKNOWN_ERROR = 0  # Flower's error code
+_UNGUARDED = (
+    "Uploads are not guarded on Flower %s: %s. Replies are pulled as Flower pulls them and are "
+    "still aggregated robustly, but one malicious upload can end the run, exhaust the server's "
+    "memory or pass for another node's reply. Pass the ServerApp's own Grid to start(), and use "
+    "a release of Flower that this version of fl-geomedian supports"
+)
 
 
 def guarded(grid: Grid) -> Grid:
-    """A deployed `grid` as an instance of a subclass, with the same state. Any other as it is."""
-    flowers = (kind for kind in type(grid).__mro__ if kind.__module__.startswith("flwr."))
-    base: Any = next((kind for kind in flowers if kind.__name__ in _CLIENTS), None)
-    if base is None:
+    """A deployed `grid` as an instance of a guarded subclass, with the same state.
+
+    A simulated Grid has no uploads, and is returned as it is. So is a Grid that cannot be guarded,
+    with a warning.
+    """
+    if getattr(type(grid), "uploads_are_guarded", False):
         return grid
-    inbox = _Inbox(import_module(base.__module__))
+    try:
+        base: Any = deployed_class(grid)
+        inbox = Inbox(Connection(grid))
+    except UnsupportedGrid as cause:
+        if not is_simulated(grid):
+            log(WARNING, _UNGUARDED, flwr.__version__, cause)
+        return grid
 
     class Guarded(base):  # type: ignore[misc]
-        def push_messages(self, messages: Iterable[Message]) -> Any:
-            # Any node that knows a message's id can answer it. Salt the hash that gives the id.
-            for message in (messages := list(messages)):
-                message.metadata.ttl *= 1 + secrets.randbits(42) / 2**52
-            return super().push_messages(messages)
+        uploads_are_guarded = True
 
-        def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-            client = getattr(self, _CLIENTS[base.__name__])
-            return inbox.pull(client, set(message_ids), node=self.node, run_id=self._run.run_id)
+        def push_messages(self, messages: Iterable[Message]) -> Any:
+            messages = list(messages)
+            for message in messages:
+                # Any node that knows a message's id can answer it. Salt the hash that gives the id.
+                message.metadata.ttl *= 1 + secrets.randbits(42) / 2**52
+            message_ids = super().push_messages(messages)
+            inbox.expect(messages)
+            return message_ids
+
+        def pull_messages(
+            self,
+            reply_to_message_ids: Iterable[str] | None = None,
+            *,
+            message_ids: Iterable[str] | None = None,  # This is the name before Flower 1.43.
+        ) -> list[Message]:
+            return inbox.pull(reply_to_message_ids if message_ids is None else message_ids)
 
     return derived(grid, {}, Guarded)  # type: ignore[no-any-return]
-
-
-class _Inbox:
-    """Replies whose header has come, kept from poll to poll until their objects have too."""
-
-    def __init__(self, grid_module: Any) -> None:
-        self._flower = grid_module  # has Flower's helpers, which move between releases
-        self._objects = import_module(grid_module.get_object_tree.__module__)
-        self._arriving: dict[str, tuple[Any, dict[str, bytes]]] = {}  # by the message answered
-
-    def pull(self, client: Any, asked: set[str], **caller: Any) -> list[Message]:
-        request = self._flower.PullAppMessagesRequest(message_ids=asked - self._arriving.keys())
-        if hasattr(request, "run_id"):  # in older releases
-            request.run_id = caller["run_id"]
-        for reply in client.PullMessages(request).messages_list:
-            if reply.metadata.reply_to_message_id in asked:  # any node can send the others
-                self._arriving[reply.metadata.reply_to_message_id] = reply.metadata, {}
-        ready = []
-        for name, (header, contents) in list(self._arriving.items()):
-            if name not in asked:
-                contents.clear()
-            elif self._fetch(client, caller, header.message_id, contents):
-                ready.append(self._decode(*self._arriving.pop(name)))
-        for reply in ready:  # only now, since it deletes objects that replies may share
-            root = reply.metadata.message_id
-            client.ConfirmMessageReceived(
-                ConfirmMessageReceivedRequest(message_object_id=root, **caller)
-            )
-        return ready
-
-    def _fetch(self, client: Any, caller: Any, root: str, contents: dict[str, bytes]) -> bool:
-        """Add the objects that `root` names, and theirs. False if the upload is still going on."""
-        waiting, seen = [root], {root}
-        while waiting:
-            if (name := waiting.pop()) not in contents:
-                answer = client.PullObject(PullObjectRequest(object_id=name, **caller))
-                if not answer.object_available:
-                    return not answer.object_found  # a lost object will not come
-                contents[name] = answer.object_content
-            children = self._objects.get_object_children_ids_from_object_content(contents[name])
-            waiting += set(children) - seen
-            seen.update(children)
-        return True
-
-    def _decode(self, header: Any, contents: dict[str, bytes]) -> Any:
-        try:
-            sent = self._flower.inflate_object_from_contents(header.message_id, contents)
-            body = {"error": sent.error} if sent.has_error() else {"content": sent.content}
-        except Exception as error:
-            reason = f"its reply cannot be decoded: {type(error).__name__} {quoted(error, 200)}"
-            body = {"error": Error(_UNKNOWN_ERROR, reason)}
-        return self._flower.make_message(metadata_from_proto(header), **body)
