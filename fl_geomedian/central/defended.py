@@ -1,6 +1,6 @@
 """The median behind defences, in the same two passes as the plain one."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.types import Array, Floats, Mask
-from fl_geomedian.defences.lateness import allow_for_lateness
 from fl_geomedian.defences.memory import History, Memory
 from fl_geomedian.defences.spectral import Verdict, spectral_filter
 from fl_geomedian.defences.steps import apply_steps, distinct
@@ -34,13 +33,6 @@ class Senders:
     trail: Any = None  # an average of earlier origins, in the form of one point
     loss: Callable[[Any], float] | None = None  # of a point, for the filter's appeals
     trusted: Collection[Hashable] = ()
-    ages: Mapping[Hashable, int] = field(default_factory=dict)  # in rounds, of the late points
-    absent: float = 0.0  # the weight that is still awaited, over that of the points
-
-    @property
-    def lag(self) -> bool:
-        """Whether some are late or absent."""
-        return bool(self.ages or self.absent)
 
 
 @dataclass(frozen=True)
@@ -75,10 +67,6 @@ def solve_defended(
     for sketched in [True, False] if try_sketch else [False]:
         span = sketched_span(data, votes) if sketched else embed(data, votes, settings.tol)
         coefficients, median, verdict = _in_span(span, weights, settings, past, trusted, loss)
-        if senders.lag:
-            ages = np.array([senders.ages.get(senders.nodes[k], 0) for k in data.index[:n]])
-            rows = span.coordinates
-            coefficients = allow_for_lateness(rows, weights, coefficients, ages, senders.absent)
         point, distances = span.combine(coefficients)
         if not sketched or is_faithful(span, coefficients, distances, weights):
             break

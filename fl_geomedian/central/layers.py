@@ -1,7 +1,6 @@
 """Solve for a model's measured entries: together, or one at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -25,10 +24,8 @@ def solve_entries(
 ) -> tuple[Estimate, Indices]:
     """The median of the finite points, and which those are."""
 
-    lag = senders is not None and senders.lag
-
     def together(entries: Sequence[Entry], rows: Indices) -> tuple[Estimate, Indices]:
-        landmarks = [origin] if settings.uses_origin or lag else []
+        landmarks = [origin] if settings.uses_origin else []
         landmarks += [senders.trail] if senders and senders.trail is not None else []
         vectors = points.vectors_and(entries, landmarks, "origin")
         vectors = vectors.take(np.append(rows, np.arange(points.n, vectors.n)))
@@ -38,12 +35,10 @@ def solve_entries(
     def work(data: Passes) -> Estimate:
         present = weights[data.index[data.index < points.n]]
         votes = shares(present)
-        if settings.defended or lag:
+        if settings.defended:
             whole = senders.loss if senders else None
             loss = whole and _on_layers(whole, points, weights, data)
-            absent = senders.absent * weights.sum() / present.sum() if senders and lag else 0.0
-            own = senders and replace(senders, absent=absent)
-            return solve_defended(data, votes, settings, own, loss)
+            return solve_defended(data, votes, settings, senders, loss)
         return solve(data, votes, settings.tol, settings.max_iterations)
 
     entries = points.measured

@@ -30,14 +30,20 @@ def read_patterns(patterns: Any, name: str) -> tuple[str, ...]:
 def matching(
     keys: Collection[Key], patterns: Iterable[Any], name: str, *, strict: bool = True
 ) -> set[Key]:
-    """The keys that any pattern matches. If `strict`, one that matches none is an error."""
+    """The keys that the patterns name or match. If `strict`, a pattern with none is an error."""
+    by_name: dict[str, list[Key]] = {}
+    for key in keys:
+        by_name.setdefault(str(key), []).append(key)
     found = set()
     for pattern in patterns:
-        own = {key for key in keys if str(key) == pattern or fnmatchcase(str(key), pattern)}
-        if not own and list(keys) == [None]:
+        # A plain name is looked up, so that a long list of names takes linear time.
+        matches = by_name.get(pattern, [])
+        if not matches and any(sign in pattern for sign in "*?["):
+            matches = [key for key in keys if fnmatchcase(str(key), pattern)]
+        if not matches and len(keys) == 1 and list(keys) == [None]:
             raise ValueError(f"{name} picks entries of a model, but each point is a single array")
-        if not own and strict:
+        if not matches and strict:
             examples = ", ".join(repr(key) for key in list(keys)[:5])
             raise ValueError(f"{name}: {pattern!r} matches no key. The keys begin {examples}")
-        found |= own
+        found.update(matches)
     return found

@@ -1,40 +1,89 @@
-"""Count late points for less, without handing the result to whoever is fastest.
+"""Allow for replies that are late or still awaited, without favouring whoever is fastest.
 
-Weights that fall with age would let a fast minority outweigh a slow majority. So the result is
-first found with every point at its full weight, and age then moves it only a little.
+Weights that fell with age would let a fast minority outweigh a slow majority. So the result is
+first found with every reply at its full weight, and the functions here then correct it.
 """
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from fl_geomedian.checks.types import Floats
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.updates.weights import majority_radius
 
-_REACH = 0.25  # spreads. Among honest points, age seldom asks for more
+Model = dict[str, Array]
+# Age moves the result by at most this many spreads. Among honest replies it seldom asks for more.
+_MAX_SHIFT = 0.25
 
 
-def allow_for_lateness(
-    rows: Floats, weights: Floats, result: Floats, ages: Floats, absent: float
-) -> Floats:
-    """New coefficients for a `result`. `rows` are the points, then the origin, then any others.
+@np.errstate(all="ignore")
+def discount_by_age(
+    models: Sequence[Model],
+    result: Model,
+    keys: Collection[str],
+    coefficients: Floats,
+    ages: Floats,
+    spread: float,
+) -> tuple[Model, Floats]:
+    """Divide each coefficient by the root of one plus its age. Returns the result, and those."""
+    discounted = coefficients / np.sqrt(1 + ages)
+    change = discounted / discounted.sum() - coefficients
+    shift = {key: np.zeros(result[key].shape) for key in keys}
+    for model, factor in zip(models, change, strict=True):
+        for key in keys:
+            shift[key] += factor * _difference(model[key], result[key])
+    length = _length(shift)
+    if not 0 < length < np.inf:
+        return result, coefficients
+    fraction = min(_MAX_SHIFT * spread / length, 1)
+    return _moved(result, shift, fraction), coefficients + fraction * change
 
-    A point's share is divided by the root of one plus its age. The `absent` weight has not arrived
-    at all, and may be honest. So the step goes only as far as half of all the weight has gone
-    in its direction, with theirs taken as zero.
+
+@np.errstate(all="ignore")
+def limit_step(
+    models: Sequence[Model],
+    result: Model,
+    keys: Collection[str],
+    origin: Model,
+    weights: Floats,
+    awaited_weight: float,
+) -> tuple[Model, float]:
+    """Shorten the step to how far half of all the weight has gone in its direction.
+
+    The awaited nodes may all be honest, so they count as not having moved. Returns the new result,
+    and the fraction of the step that is left.
     """
-    n, point = len(weights), result @ rows
-    if ages.any() and (own := result[:n].clip(0)).any():
-        aged = own / np.sqrt(1 + ages)
-        shift = np.pad(aged * (own.sum() / aged.sum()) - own, (0, len(rows) - n))
-        spread = majority_radius(np.linalg.norm(rows[:n] - point, axis=1), weights)
-        result = result + shift * _share_within(_REACH * spread, shift @ rows)
-    if absent:
-        origin, step = np.eye(len(rows))[n], result @ rows - rows[n]
-        along = np.nan_to_num((rows[:n] - rows[n]) @ (step / np.linalg.norm(step))).clip(0)
-        longest = majority_radius(np.append(along, 0), np.append(weights, absent))
-        result = origin + (result - origin) * _share_within(longest, step)
-    return result
+    step = {key: _difference(result[key], origin[key]) for key in keys}
+    peak = max((abs(values).max(initial=0) for values in step.values()), default=0)
+    if not peak:
+        return result, 1.0
+    # The step is scaled down first, because the square of a malicious one may overflow.
+    direction = {key: np.nan_to_num(values / peak) for key, values in step.items()}
+    norm = _length(direction)
+    progress = [
+        sum(np.vdot(_difference(model[key], origin[key]), direction[key]) for key in keys) / norm
+        for model in models
+    ]
+    distances = np.append(np.nan_to_num(progress).clip(0), 0)
+    allowed = majority_radius(distances, np.append(weights, awaited_weight))
+    if allowed >= peak * norm:
+        return result, 1.0
+    start = result | {key: origin[key] for key in keys}
+    return _moved(start, direction, allowed / (norm or 1)), float(allowed / peak / (norm or 1))
 
 
-def _share_within(radius: float, vector: Floats) -> float:
-    length = float(np.linalg.norm(vector))
-    return radius / length if length > radius else 1.0
+def _difference(one: Array, other: Array) -> Floats:
+    return np.asarray(np.subtract(one, other, dtype=np.float64))
+
+
+def _length(vector: Model) -> float:
+    return float(np.sqrt(sum(np.vdot(values, values) for values in vector.values())))
+
+
+def _moved(model: Model, direction: Model, factor: float) -> Model:
+    moved = dict(model)
+    for key, values in direction.items():
+        largest = np.finfo(model[key].dtype).max
+        total = np.clip(model[key] + factor * values, -largest, largest)
+        moved[key] = np.asarray(total, model[key].dtype)
+    return moved

@@ -65,7 +65,7 @@ def test_weights_multiply_the_votes(api, weighting):
 def test_an_id_that_fits_no_node_is_named_once(central, options, caplog):
     central.run(START, **options)
     (line,) = lines(caplog, "no such node is connected", WARNING)
-    assert "names 71, but" in line
+    assert "names '71', but" in line
 
 
 def test_a_round_with_only_banned_nodes_says_so(central, caplog):

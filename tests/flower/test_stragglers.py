@@ -162,3 +162,56 @@ def test_a_legacy_client_says_which_round_it_answers(kind):
     assert strategy.reports[5].late == {"4": 2, "5": 2}
     assert max(strategy.reports[5].distances.values()) < 1e-9
     assert parameters_to_ndarrays(model)[0] == pytest.approx(5)
+
+
+def test_nodes_that_are_down_hold_training_up_only_while_they_can_still_reply(caplog):
+    def train(model, node):
+        return model | {"0": model["0"] + (-1 if node <= 5 else 1)}
+
+    delays = [0] * 15 + [99] * 6
+    models = own_loop(GeoMedian(max_staleness=2), delays, train, rounds=6)
+    assert [model["0"][0] for model in models] == pytest.approx([0, 0, 0, 1, 2, 3])
+    cuts = lines(caplog, "awaited nodes 16, 17, 18, 19, 20, 21", WARNING)
+    assert len(cuts) == 3 and all("min_good_replies" in line for line in cuts)
+    assert len(lines(caplog, "no longer awaited", WARNING)) == 1
+    assert not lines(caplog, "sent the model back")
+
+
+def test_attackers_who_alone_reply_never_move_the_model(caplog):
+    models = own_loop(GeoMedian(max_staleness=1), [0, 0, 0, 99, 99, 99, 99])
+    assert not models[-1]["0"].any()
+    assert len(lines(caplog, "hold only 43% of the weight", WARNING)) == 6
+
+
+def test_an_awaited_node_keeps_the_weight_that_it_reported():
+    def train(model, node):
+        return model | {"0": model["0"] + (1 if node == 4 else -1e6)}
+
+    strategy, model = GeoMedian(max_staleness=2, weighting="reported"), record(START)
+    grid = LocalGrid(client_app(train, lambda k: {"num-examples": 900 if k == 4 else 10}), 4)
+    for number in (1, 2):
+        sent = strategy.configure_train(number, model, ConfigRecord(), grid)
+        prompt = [
+            r for r in grid.send_and_receive(sent) if number == 1 or r.metadata.src_node_id < 4
+        ]
+        model = strategy.aggregate_train(number, prompt)[0]
+        assert model["0"].numpy() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("deltas", [False, True])
+def test_late_parameters_and_counters_are_steps_and_late_statistics_are_values(deltas):
+    def train(model, node):
+        trained = plus_one(model, node) | {"running_var": 0.1 * model["running_var"]}
+        return {key: trained[key] - deltas * model[key] for key in model}
+
+    strategy = GeoMedian(max_staleness=2, exclude="0", min_good_replies=1, deltas=deltas)
+    models = own_loop(strategy, [0, 2, 2, 2], train)
+    assert [model["0"][0] for model in models] == pytest.approx(range(1, 7))
+    assert [model["1"] for model in models] == list(range(1, 7))
+    assert all(model["running_var"].min() > 0 for model in models)
+
+
+@pytest.mark.slow
+def test_late_replies_work_with_more_nodes_than_the_defences_take():
+    models = own_loop(strategy := GeoMedian(max_staleness=2), [0] * 5001 + [1], rounds=2)
+    assert models[-1]["0"] == pytest.approx(2) and strategy.reports[2].late == {5002: 1}

@@ -1,4 +1,7 @@
-"""Spoil a minority's replies at random, in every part. Run it with a number of seconds to go on."""
+"""Fuzz the strategies with corrupt replies, and with the schedules of `fuzz_schedules`.
+
+Run it with a number of seconds to go on for.
+"""
 
 import logging
 import sys
@@ -10,6 +13,7 @@ from flwr.common import Parameters
 
 from fl_geomedian.experiments import LocalGrid
 from tests.support import apps
+from tests.support.fuzz_schedules import check_schedule
 from tests.support.npy_mutations import mutated
 from tests.support.problems import within_bound
 
@@ -153,8 +157,10 @@ def check_one(seed):
 
 
 if __name__ == "__main__":
-    logging.disable()
+    logging.getLogger("flwr").handlers.clear()
+    logging.getLogger("flwr").addHandler(logging.NullHandler())
     end, seed = time.monotonic() + float(sys.argv[1]), 10**6
     while time.monotonic() < end:
         check_one(seed := seed + 1)
+        check_schedule(seed)
     print(f"{seed - 10**6} runs, no fault")

@@ -52,6 +52,9 @@ class Results:
     def to_evaluate(self, model: Model) -> list[Any]:
         return [values.copy() for values in model.values()]
 
+    def nodes_needed(self, stage: str) -> int:
+        return self._settings.min_available_clients
+
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
         return [str(client.cid) for client, _ in sent]
 

@@ -21,6 +21,10 @@ _NO_MODEL = (
     "No initial_parameters: Flower will take the first model from one random client, which may be "
     "hostile. Pass initial_parameters."
 )
+_NO_SAMPLE = (
+    "No client was sampled in round {}, so the model stays as it is. If too few were connected, "
+    "set min_available_clients to at least min_fit_clients, and the round waits for them"
+)
 _ONLY_THE_MEAN = (
     "secure aggregation (SecAgg+) hands the strategy only the mean of the updates, so there is no "
     "median to take, and one client can set the model. Use the default fit workflow, or FedAvg"
@@ -31,6 +35,7 @@ class LegacyWatcher(Watcher):
     """See `Watcher`."""
 
     fedavg, methods = FedAvg, ("initialize_parameters", "evaluate", *STEPS)
+    node_source = "client_manager", "num_available"
 
     def __init__(self, rounds: Rounds, caveats: Sequence[str], settings: FedAvg) -> None:
         super().__init__(rounds, caveats)
@@ -55,7 +60,12 @@ class LegacyWatcher(Watcher):
         return call()
 
     def configure_fit(self, call: Call) -> list[Any]:
-        return self.configure(TRAIN, call, call["parameters"], lambda: call["client_manager"].all())
+        manager, server_round = call["client_manager"], call["server_round"]
+        past = self.run.is_past(TRAIN, server_round)
+        sent = self.configure(TRAIN, call, call["parameters"], lambda: manager.all())
+        if not sent and not past:
+            self.rounds.journal.once(WARNING, "no sample", _NO_SAMPLE.format(server_round))
+        return sent
 
     def configure_evaluate(self, call: Call) -> list[Any]:
         manager = call["client_manager"]

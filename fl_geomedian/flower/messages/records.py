@@ -65,6 +65,10 @@ class Records:
     def to_evaluate(self, model: Model) -> ArrayRecord:
         return to_record(model)
 
+    def nodes_needed(self, stage: str) -> int:
+        smallest_sample: int = getattr(self._settings, f"min_{stage}_nodes")
+        return max(self._settings.min_available_nodes, smallest_sample)
+
     def addresses(self, sent: Sequence[Message]) -> list[Metadata]:
         return [message.metadata for message in sent]  # a Grid puts the id there as it sends
 

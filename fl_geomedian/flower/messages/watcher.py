@@ -28,6 +28,7 @@ class MessageWatcher(Watcher):
     """See `Watcher`."""
 
     fedavg, methods = FedAvg, ("start", *STEPS)
+    node_source = "grid", "get_node_ids"
 
     def start(self, call: Call) -> Any:
         run, first, evaluate = self.run, call["initial_arrays"], call["evaluate_fn"]

@@ -54,7 +54,7 @@ class AdapterAggregator(Aggregator):
         )
         found = super()._find(reduced, plan)
         median, cut = restored(found.median)
-        return Aggregate(median, found.report, found.metrics | {"geomedian-lora-cut": cut})
+        return replace(found, median=median, metrics=found.metrics | {"geomedian-lora-cut": cut})
 
     def _follow(self, start: Model, plan: Plan) -> None:
         """The trail is a running mean of the products too, since factors turn between rounds."""

@@ -11,10 +11,12 @@ from flwr.common import log
 
 from fl_geomedian.central.api import find_median
 from fl_geomedian.central.defended import Senders
+from fl_geomedian.central.idle import NEARLY_ZERO, distance, idle_clients
 from fl_geomedian.central.outliers import far_points
 from fl_geomedian.central.unbounded import unbounded_median
 from fl_geomedian.central.warm_up import warm_up
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.lateness import discount_by_age, limit_step
 from fl_geomedian.defences.memory import Memory
 from fl_geomedian.defences.spectral import APART_FROM_EQUALS
 from fl_geomedian.flower.round.options import Options
@@ -24,7 +26,7 @@ from fl_geomedian.flower.round.screening import Model, Screened
 from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.updates.conversion import in_common_order, transposed
 from fl_geomedian.updates.points import read_points
-from fl_geomedian.updates.weights import NoPointLeft, coordinate_median, shares
+from fl_geomedian.updates.weights import NoPointLeft, majority_radius, shares
 
 _SUSPECT = 0.5  # of its weight: a node that the filter leaves less is named in the log
 Loss = Callable[[Model], float]
@@ -42,8 +44,6 @@ class Problem:
     origin: Model | None  # what a client sends if it changes nothing, if that is known
     start: Model | None  # the server's model, which is that origin unless clients send changes
     loss: Loss | None  # of a candidate for the solver's result
-    ages: Mapping[Any, int]
-    absent: float  # the weight of the nodes that are awaited, over that of the replies
     trail: Model | None  # where the model has lately been, as a client would send that
 
 
@@ -65,6 +65,8 @@ class RoundReport:
         By node, the share of its weight that the spectral filter left it, and why if not all.
     late
         By node, how many rounds old its accepted reply was, if not of this round.
+    idle
+        By node whose update is zero or nearly zero, its length as a fraction of the typical one.
     """
 
     distances: Mapping[Any, float] = field(default_factory=dict)
@@ -74,6 +76,7 @@ class RoundReport:
     kept: Mapping[Any, float] = field(default_factory=dict)
     reasons: Mapping[Any, str] = field(default_factory=dict)
     late: Mapping[Any, int] = field(default_factory=dict)
+    idle: Mapping[Any, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,7 @@ class Aggregate:
     median: Model
     report: RoundReport
     metrics: dict[str, Any]
+    step_left: float = 1.0  # The fraction of the step that the awaited nodes have left.
 
 
 class Aggregator:
@@ -122,12 +126,7 @@ class Aggregator:
         # Caps and a quorum depend on who is left, so they need to know beforehand.
         quorum = self.options.quorum(len(screened.asked))
         short = len(screened.good) < quorum
-        if (
-            short
-            or self.options.weighting == "capped"
-            or self.options.max_staleness
-            or not self._solver_drops_non_finite
-        ):
+        if short or self.options.weighting == "capped" or not self._solver_drops_non_finite:
             plan.adopt_masks(screened)
             screened.sift(plan.check_finite, screened.good)
             if len(screened.good) < quorum:
@@ -145,15 +144,56 @@ class Aggregator:
             return None
         if self.options.spectral_filter and problem.start:
             self._follow(problem.start, plan)
-        median = self._whole(found.median, plan, screened)
-        if problem.absent:
-            median |= _with_the_absent(plan, screened, problem)
-        return replace(found, median=median)
+        if self.options.max_staleness:
+            found = self._allow_for_lateness(found, problem, plan, screened)
+        return replace(found, median=self._whole(found.median, plan, screened))
 
     def _find(self, problem: Problem, plan: Plan) -> Aggregate:
         found = self._solve(problem)
-        suspects = {**_far_off(found, problem, plan), **found.report.suspects}
-        return replace(found, report=replace(found.report, suspects=suspects, late=problem.ages))
+        keys = [key for key in plan.measured if key in found.median]
+        origin = problem.origin or {key: np.zeros_like(found.median[key]) for key in keys}
+        step_length = distance(found.median, origin, keys)
+        nodes = list(found.report.distances)
+        distances = np.array([found.report.distances[node] for node in nodes])
+        idle = {}
+        if problem.origin:
+            used = [k for k, node in enumerate(problem.nodes) if node in found.report.distances]
+            models, weights = [problem.models[k] for k in used], problem.weights[used]
+            lengths = idle_clients(models, origin, keys, weights, distances, step_length)
+            idle = {nodes[index]: length for index, length in lengths.items()}
+        suspects = _far_off(nodes, distances, step_length, plan) | dict(found.report.suspects)
+        return replace(found, report=replace(found.report, suspects=suspects, idle=idle))
+
+    def _allow_for_lateness(
+        self, found: Aggregate, problem: Problem, plan: Plan, screened: Screened
+    ) -> Aggregate:
+        """Discount the late replies, and count the awaited nodes as steps of zero."""
+        nodes, result, report = problem.nodes, found.median, found.report
+        late = {node: age for node, age in screened.ages.items() if node in screened.good}
+        keys, report = list(plan.measured), replace(report, late=late)
+        if late:
+            distances = np.array([report.distances[node] for node in nodes])
+            result, coefficients = discount_by_age(
+                problem.models,
+                result,
+                keys,
+                np.array([report.shares[node] for node in nodes]),
+                np.array([late.get(node, 0) for node in nodes]),
+                majority_radius(distances, shares(problem.weights)),
+            )
+            report = replace(report, shares=dict(zip(nodes, coefficients.tolist(), strict=True)))
+        if not screened.awaited or problem.origin is None:
+            return replace(found, median=result, report=report)
+        weights = shares(problem.weights) * self.options.share_of(screened, screened.good)
+        awaited = self.options.share_of(screened, screened.awaited)
+        result, left = limit_step(problem.models, result, keys, problem.origin, weights, awaited)
+        for key in plan.roles.layout.keys() - keys:
+            arrays = [*(model[key] for model in screened.models()), plan.unchanged(key)]
+            pairs = [as_pairs(values) for values in arrays]
+            result = result | {key: unbounded_median(pairs, np.append(weights, awaited))}
+        # Beside the huge step of a malicious majority of the replies, any honest one looks idle.
+        idle = {node: size for node, size in report.idle.items() if size <= NEARLY_ZERO * left}
+        return Aggregate(result, replace(report, idle=idle), found.metrics, left)
 
     def _follow(self, start: Model, plan: Plan) -> None:
         self._memory.follow(start)
@@ -170,20 +210,10 @@ class Aggregator:
         models = [real(model) for model in screened.models()]
         weights, nodes = self.options.weights(screened), list(screened.good)
         judge = loss and (lambda found: loss(plan.next_model(self._whole(found, plan, screened))))
-        ages = {node: age for node, age in screened.ages.items() if node in screened.good}
-        extras = judge, ages, self._absent(screened) if origin else 0.0, self._trail(start)
+        extras = judge, self._trail(start)
         return Problem(
             server_round, nodes, models, weights, plan.unmeasured, origin, start, *extras
         )
-
-    def _absent(self, screened: Screened) -> float:
-        """Under `max_staleness`, unless the user has said how many replies are enough."""
-        if not self.options.max_staleness or self.options.min_good_replies:
-            return 0.0
-        heard = screened.good.keys() | {drop.node for drop in screened.dropped}
-        weights = {node: screened.weights.get(node, 1.0) for node in screened.asked}
-        awaited = sum(weights[node] for node in weights.keys() - heard)
-        return awaited / sum(weights[node] for node in screened.good)
 
     def _whole(self, real: Model, plan: Plan, screened: Screened) -> Model:
         """The solver's median in the replies' layout, with the arrays that it did not see."""
@@ -215,9 +245,7 @@ class Aggregator:
         judge = loss and (lambda found: loss(transposed(found, flipped)))
         names = names_of(self.options.trusted_nodes)
         trusted = {node for node in problem.nodes if str(node) in names} if names else ()
-        senders = Senders(
-            problem.nodes, self._memory, trail, judge, trusted, problem.ages, problem.absent
-        )
+        senders = Senders(problem.nodes, self._memory, trail, judge, trusted)
         result = find_median(points, problem.weights, settings, origin, senders)
         if not result.converged:
             log(WARNING, "The median stopped at residual %.3g, above its tol", result.residual)
@@ -238,34 +266,12 @@ class Aggregator:
         return Aggregate(transposed(result.median, flipped), report, metrics)
 
 
-def _with_the_absent(plan: Plan, screened: Screened, problem: Problem) -> Model:
-    """The arrays outside the distance, where the nodes that are awaited vote for no change."""
-    weights, medians = np.append(shares(problem.weights), problem.absent), {}
-    for key in plan.roles.layout.keys() - plan.measured.keys():
-        arrays = [
-            *(as_pairs(model[key]) for model in screened.models()),
-            as_pairs(plan.unchanged(key)),
-        ]
-        values = coordinate_median(np.stack(arrays), weights)
-        medians[key] = from_pairs(values) if plan.roles.layout[key].dtype.kind == "c" else values
-    return medians
-
-
 def _length(plan: Plan) -> int:
     return sum(math.prod(s.shape) * (1 + (s.dtype.kind == "c")) for s in plan.measured.values())
 
 
-def _far_off(found: Aggregate, problem: Problem, plan: Plan) -> dict[Any, str]:
-    @np.errstate(all="ignore")
-    def step_length() -> float:
-        origin = problem.origin or dict.fromkeys(found.median, np.zeros(()))
-        keys = [key for key in plan.measured if key in found.median]
-        lengths = [np.linalg.norm(found.median[key] - origin[key]) for key in keys]
-        return float(np.nan_to_num(np.hypot.reduce(lengths), posinf=0))
-
-    nodes = list(found.report.distances)
-    distances = np.array([found.report.distances[node] for node in nodes])
-    far = far_points(distances, _length(plan), step_length)
+def _far_off(nodes: list[Any], distances: Floats, step_length: float, plan: Plan) -> dict[Any, str]:
+    far = far_points(distances, _length(plan), lambda: float(np.nan_to_num(step_length, posinf=0)))
     if far and not np.median(distances):
         return {nodes[k]: APART_FROM_EQUALS for k in far}
     return {

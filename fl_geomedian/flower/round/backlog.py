@@ -1,12 +1,12 @@
 """The rounds whose replies may still come, under `max_staleness`."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.flower.round.screening import BadReply, Model, Reply
+from fl_geomedian.flower.round.plan import Plan
+from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened
 from fl_geomedian.flower.round.translation import Translation
 from fl_geomedian.updates.layout import shapes_of
 
@@ -24,6 +24,8 @@ class Backlog:
     def __init__(self, api: Translation, most: int) -> None:
         self._api, self._most = api, most
         self._rounds: dict[int, _Sent] = {}
+        self._examples: dict[Any, float] = {}  # By node, the `num-examples` of its last good reply.
+        self._silent_since: dict[Any, int] = {}  # By node, the first round that it has missed.
 
     def add(self, server_round: int, addresses: list[Any], start: Model | None) -> None:
         """Note a round's instructions, and forget the rounds that are too old or complete."""
@@ -54,20 +56,47 @@ class Backlog:
                 found.append((node, fault if again else raw, server_round - number))
         return found
 
+    def note_missing(self, server_round: int, screened: Screened) -> list[Any]:
+        """Tell `screened` who is missing, and who is awaited. Returns the nodes that are not.
+
+        A node is awaited while a reply of its can still count. One that has been silent for longer
+        is taken to be down, like any silent node without `max_staleness`, until it replies again.
+        """
+        self._examples |= {node: reply.examples for node, reply in screened.good.items()}
+        heard = screened.good.keys() | {drop.node for drop in screened.dropped}
+        for node in heard:
+            self._silent_since.pop(node, None)
+        missing = [node for node in sorted(screened.asked) if node not in screened.good]
+        silent = [node for node in missing if node not in heard]
+        for node in silent:
+            self._silent_since.setdefault(node, server_round)
+        oldest = server_round - self._most
+        screened.missing = {node: self._examples.get(node) for node in missing}
+        screened.awaited = {node for node in silent if self._silent_since[node] >= oldest}
+        return [node for node in silent if node not in screened.awaited]
+
     @np.errstate(all="ignore")
-    def as_step(
-        self, reply: Reply, number: int, start: Model | None, keys: Collection[str]
-    ) -> Reply:
-        """A reply to the model of round `number`, as the same step from today's `start`."""
-        old = self._rounds[number].start
+    def rebased(self, reply: Reply, sent_in: int, plan: Plan, deltas: bool) -> Reply:
+        """A reply to the model of an earlier round, as if its node had trained today's model.
+
+        Parameters and counters are steps. BatchNorm's statistics, masks and booleans are values:
+        as a step, the old fall of a variance could turn today's negative.
+        """
+        old, start = self._rounds[sent_in].start, plan.start
         if old is None or start is None or shapes_of(old) != shapes_of(start):
             raise BadReply("it is late, and the model's layout has changed since")
         arrays = dict(reply.arrays)
-        for key in keys:
-            step = np.subtract(
-                arrays[key], old[key], dtype=np.promote_types(start[key].dtype, "f4")
-            )
-            arrays[key] = np.asarray(start[key] + step, start[key].dtype)
+        for key, sent in reply.arrays.items():
+            if sent.dtype.kind == "b" or key in plan.roles.unbounded:
+                continue
+            whole_numbers = sent.dtype.kind in "iu"
+            is_step = whole_numbers or key not in plan.roles.statistics
+            wide = sent.dtype if whole_numbers else np.promote_types(sent.dtype, "f4")
+            then, now = old[key].astype(wide), start[key].astype(wide)
+            if is_step and not deltas:
+                arrays[key] = np.asarray(now + (sent - then), sent.dtype)
+            elif deltas and not is_step:
+                arrays[key] = np.asarray(then + sent - now, sent.dtype)
         return replace(reply, arrays=arrays)
 
     def _busy(self, sent: _Sent) -> bool:

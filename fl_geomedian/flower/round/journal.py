@@ -6,18 +6,21 @@ from dataclasses import astuple, dataclass, replace
 from logging import ERROR, INFO, WARNING
 from typing import Any
 
+import numpy as np
 from flwr.common import log
 from flwr.serverapp.exception import AggregationError
 
 from fl_geomedian.checks.quoting import first_few
 from fl_geomedian.flower.round.aggregator import Aggregate, RoundReport
 from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.screening import SILENT, Model, Screened, node_name
+from fl_geomedian.flower.round.screening import SILENT, Model, Screened, node_name, node_names
 from fl_geomedian.updates.layout import distance_between
-from fl_geomedian.updates.weights import shares
+from fl_geomedian.updates.weights import TIE, majority_radius, shares
 
 _FIRST_ROUNDS = 3  # in which one structural fault of most nodes ends the run
 _NAMED = 10  # suspects in a log line
+_FAR_MORE = 1.5  # Idle nodes that hold this many times their share of the weight get a warning.
+_OTHER_SIDE = 10  # Updates this many spreads from the result have had no say in it.
 _ROWS = 50  # of the table
 _LATE = (
     "Some nodes did not reply in time. If they are only slow, set max_staleness, and their replies "
@@ -88,7 +91,10 @@ class Journal:
             self.once(WARNING, "late", _LATE)
         if found:
             self._warn_of_suspects(server_round, found.report.suspects)
+            self._warn_of_idle(server_round, screened, found.report)
+            self._warn_if_contested(server_round, screened, found.report)
             self._warn_if_few(len(screened.good))
+            self._warn_if_most_are_missing(server_round, screened)
             self._warn_if_one_decides(screened)
         self._attempts += not again
         self._models += not failure
@@ -173,6 +179,60 @@ class Journal:
         if suspects:
             named = [f"node {node_name(node)} ({why})" for node, why in suspects.items()]
             log(WARNING, "Suspects in round %d: %s", server_round, first_few(named, _NAMED))
+
+    def _warn_of_idle(self, server_round: int, screened: Screened, report: RoundReport) -> None:
+        if not report.idle:
+            return
+        names = node_names(report.idle)
+        log(
+            WARNING,
+            "Nodes with an update of zero or nearly zero in round %d: %s",
+            server_round,
+            names,
+        )
+        held = sum(report.shares[node] for node in report.idle)
+        options = self._options
+        weight = options.share_of(screened, report.idle) / options.share_of(screened, screened.good)
+        if held > _FAR_MORE * weight:
+            remedy = "Ban them in node_weights"
+            if not options.spectral_filter:
+                remedy = "Use spectral_filter=True, or ban them in node_weights"
+            self.once(
+                WARNING,
+                "idle share",
+                f"The idle nodes {names} have {weight:.0%} of the weight, but make up {held:.0%} "
+                f"of the result in round {server_round}, which slows or stops training. {remedy}",
+            )
+
+    def _warn_if_contested(
+        self, server_round: int, screened: Screened, report: RoundReport
+    ) -> None:
+        if not screened.awaited:
+            return
+        distances = np.array([report.distances[node] for node in screened.good])
+        spread = majority_radius(distances, shares(self._options.weights(screened)))
+        far = [node for node in screened.good if report.distances[node] > _OTHER_SIDE * spread]
+        if far and self._options.share_of(screened, {*far, *screened.awaited}) >= 0.5 - TIE:
+            log(
+                WARNING,
+                "In round %d, the distant nodes %s may be the honest side: with the awaited nodes "
+                "%s they hold half of the weight. The model moves no farther than either side "
+                "does, and may stand still. Give the nodes more time",
+                server_round,
+                node_names(far),
+                node_names(sorted(screened.awaited)),
+            )
+
+    def _warn_if_most_are_missing(self, server_round: int, screened: Screened) -> None:
+        asked, good = len(screened.asked), len(screened.good)
+        if asked > 2 and 2 * good <= asked and not self._options.min_good_replies:
+            self.once(
+                WARNING,
+                "most missing",
+                f"Round {server_round} goes on with only {good} of the {asked} nodes asked, so a "
+                "malicious minority could be most of its replies. To rule that out, set "
+                "min_good_replies to more than twice the number of malicious nodes",
+            )
 
     def _warn_if_few(self, good: int) -> None:
         assumed = max(self._options.num_malicious_nodes, 1)

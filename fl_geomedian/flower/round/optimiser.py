@@ -68,8 +68,7 @@ class ServerOptimiser:
         """The next model. `run` puts the strategy at a start, and has it aggregate one reply."""
         kept = plan.frozen | plan.roles.statistics | plan.roles.unbounded
         kept |= plan.matching(self.bypass, "bypass")
-        free = [key for key, values in median.items() if values.dtype.kind in "fc"]
-        free = [key for key in free if key not in kept]
+        free = {key for key, values in median.items() if values.dtype.kind in "fc"} - kept
         known = plan.start or {}
         start = median | {key: known[key] for key in free if key in known}
         before, handed = self.state(), median

@@ -1,6 +1,6 @@
 """The options that every strategy here takes besides Flower's own."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict, get_args
 
@@ -12,7 +12,7 @@ from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.flower.round.roster import NodeWeights, checked_nodes, checked_weights
 from fl_geomedian.flower.round.screening import Screened
-from fl_geomedian.updates.weights import capped
+from fl_geomedian.updates.weights import capped, shares
 
 Weighting = Literal["equal", "capped", "reported"]
 Average = Literal["median", "mean"]
@@ -111,23 +111,35 @@ class Options(Settings):
     def quorum(self, asked: int) -> int:
         """Good replies needed: three outvote one bad value, and a minority must not stall a run.
 
-        Two nodes cannot outvote anyone, so nothing is gained by waiting for both. Where replies
-        may be late, the first to come may be the hostile ones, so half must have come.
+        Two nodes cannot outvote anyone, so nothing is gained by waiting for both.
         """
-        if self.max_staleness and not self.min_good_replies:
-            return max((asked + 1) // 2, min(3, asked // 2 + 1) if asked > 2 else 1)
         return self.min_good_replies or (1 if asked <= 2 else min(3, asked // 2 + 1))
 
     def weights(self, screened: Screened) -> Floats:
-        """The good replies' votes: by the examples that they claim, times `node_weights`."""
-        claims = screened.claims()
+        """The weights of the good replies: by `weighting`, times `node_weights`."""
+        return self.all_weights(screened)[: len(screened.good)]
+
+    def all_weights(self, screened: Screened) -> Floats:
+        """The weights of the good replies, followed by those of the missing nodes.
+
+        A node that has never replied may be a large one, so it counts as the largest known.
+        """
+        sizes = [reply.examples for reply in screened.good.values()]
+        sizes += [size or 0.0 for size in screened.missing.values()]
+        claims = np.array(sizes)
+        claims[claims == 0] = claims.max(initial=0) or 1
         if self.weighting == "capped":
             claims = capped(claims, self.weight_cap)
         votes = np.ones(len(claims)) if self.weighting == "equal" else claims
         if not screened.weights:
             return votes
-        given = np.array([screened.weights[node] for node in screened.good])
+        given = np.array([screened.weights[node] for node in (*screened.good, *screened.missing)])
         return np.asarray((votes / votes.max() * (given / given.max())).clip(1e-300))
+
+    def share_of(self, screened: Screened, nodes: Collection[Any]) -> float:
+        """The share of the round's weight that some good or missing nodes hold."""
+        chosen = [node in nodes for node in (*screened.good, *screened.missing)]
+        return float(shares(self.all_weights(screened))[chosen].sum())
 
 
 def read_options(keywords: Mapping[str, Any]) -> Options:

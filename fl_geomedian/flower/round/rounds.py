@@ -11,7 +11,7 @@ from flwr.common import log
 
 from fl_geomedian.checks.adapters import OTHER_BASES
 from fl_geomedian.checks.quoting import first_few, quoted
-from fl_geomedian.flower.round.aggregator import Aggregator
+from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator
 from fl_geomedian.flower.round.backlog import Backlog
 from fl_geomedian.flower.round.journal import Journal
 from fl_geomedian.flower.round.metrics import average, average_metrics, common_metrics
@@ -26,10 +26,12 @@ from fl_geomedian.flower.round.screening import (
     Model,
     Reply,
     Screened,
+    node_names,
     screen,
 )
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 from fl_geomedian.flower.round.validation import validation_loss
+from fl_geomedian.updates.weights import TIE
 
 Metrics = dict[str, Any]
 # Puts the inner strategy at a start, and has it aggregate one reply with the round's metrics.
@@ -37,6 +39,24 @@ InnerStep = Callable[[Reply, Metrics, Model | None], tuple[Model | None, Metrics
 _STILL = (
     "The median of round {} changes nothing: nodes sent the model back as they got it. "
     "Check that clients train, and reply with what they have trained"
+)
+_MOSTLY_CUT = 0.5  # A warning tells when the awaited nodes leave less of a step than this.
+_WITHOUT_WAITING = (
+    "Give the nodes more time or, if at most f are malicious, set min_good_replies to 2f + 1, "
+    "and rounds no longer wait for the others"
+)
+_STEP_CUT = (
+    "The step of round {} is cut to {:.0%}, because the awaited nodes {} count as not having "
+    "moved, and less than half of all the weight went farther that way. " + _WITHOUT_WAITING
+)
+_UNDER_HALF = (
+    "the good replies hold only {:.0%} of the weight, and max_staleness needs half, because the "
+    "first to reply may be malicious. The nodes {} are missing. " + _WITHOUT_WAITING
+)
+_DOWN = (
+    "The nodes {} have been silent for more than max_staleness rounds, and are no longer awaited. "
+    "Until they reply in time, the bound needs malicious nodes to be a minority without them. "
+    "If they are only slow, raise max_staleness"
 )
 _NOT_DELTAS = (
     "With deltas=True the replies are added to the model, but they look like the model itself. "
@@ -88,6 +108,7 @@ class Rounds:
         self.roles: Roles | None = None  # as of the last round that was aggregated
         self._sent: dict[str, tuple[int, list[Any]]] = {}  # by stage: a round, and its addresses
         self._offered: dict[Any, float | None] = {}  # by node, the claims that a subclass was given
+        self._down: set[Any] = set()  # The nodes that a warning has called no longer awaited.
         self._missed: set[str] = set()  # the operator's ids that a warning has named
         self.plan = Plan({}, replace(self.options, trained_keys=None), None)
         self.backlog = Backlog(self.api, self.options.max_staleness)
@@ -107,7 +128,7 @@ class Rounds:
         named = named_in(self.options.node_weights, self.options.trusted_nodes) - self._missed
         if named and (absent := named - set(map(str, connected()))):
             self._missed |= absent
-            log(WARNING, "%s", _UNKNOWN_IDS.format(first_few(sorted(absent))))
+            log(WARNING, "%s", _UNKNOWN_IDS.format(first_few([quoted(k) for k in sorted(absent)])))
 
     def begin(self, model: Model, nodes: int) -> None:
         """Keep the model that `nodes` clients are about to train."""
@@ -123,9 +144,7 @@ class Rounds:
         """Keep track of the instructions that go out."""
         self._sent[stage] = server_round, (addresses := self.api.addresses(sent))
         if stage == TRAIN and self.options.max_staleness:
-            self.backlog.add(
-                server_round, addresses, None if self.options.deltas else self.plan.start
-            )
+            self.backlog.add(server_round, addresses, self.plan.start)
 
     @contextmanager
     def offering(self, stage: str, server_round: int, replies: Any) -> Iterator[bool]:
@@ -149,14 +168,15 @@ class Rounds:
         plan.follow_majority(screened)
         lossy = plan.loses_steps(screened)
         screened.sift(plan.conform, screened.good)
-        self._rebase(server_round, plan, screened)
+        if self.options.max_staleness:
+            self._allow_for_late_replies(server_round, plan, screened)
         own, found = self.options.validation_loss, None
         if not screened.veto:
             loss = None if own is None else partial(validation_loss, own, self.api, self.journal)
             found = self.aggregator.aggregate(server_round, plan, screened, loss)
         model, metrics, failure = None, dict(screened.counts()), self.journal.shortfall(screened)
         if found:
-            self._warn_of_lost_work(server_round, plan, screened, found.median, lossy)
+            self._warn_of_lost_work(server_round, plan, screened, found, lossy)
             metrics = self._metrics(TRAIN, screened) | metrics | found.metrics
             model, failure = plan.next_model(found.median), ""
             if inner_step:
@@ -170,18 +190,34 @@ class Rounds:
         self.journal.note_move(server_round, plan.model, self.model)
         return model, metrics if screened.asked or screened.banned else {}
 
-    def _rebase(self, server_round: int, plan: Plan, screened: Screened) -> None:
-        late = [node for node in screened.ages if node in screened.good and not self.options.deltas]
-        for node in late:
-            sent = {"number": server_round - screened.ages[node], "start": plan.start}
-            screened.sift(partial(self.backlog.as_step, keys=plan.measured, **sent), [node])  # type: ignore[arg-type]
+    def _allow_for_late_replies(self, server_round: int, plan: Plan, screened: Screened) -> None:
+        """Rebase the late replies, and give the missing nodes their weight."""
+        for node in screened.ages.keys() & screened.good.keys():
+            sent_in, deltas = server_round - screened.ages[node], self.options.deltas
+            rebase = partial(self.backlog.rebased, sent_in=sent_in, plan=plan, deltas=deltas)
+            screened.sift(rebase, [node])
+        # Weights depend on who is left, so this cannot wait for the solver to find NaN.
+        plan.adopt_masks(screened)
+        screened.sift(plan.check_finite, screened.good)
+        if self.options.min_good_replies or not screened.good:
+            return
+        down = self.backlog.note_missing(server_round, screened)
+        if not self._down.issuperset(down):
+            log(WARNING, "%s", _DOWN.format(node_names(down)))
+        self._down = (self._down - screened.good.keys()).union(down)
+        arrived = self.options.share_of(screened, screened.good)
+        if arrived < 0.5 - TIE and not screened.veto:
+            screened.veto = _UNDER_HALF.format(arrived, node_names(screened.missing))
 
     def _warn_of_lost_work(
-        self, server_round: int, plan: Plan, screened: Screened, median: Model, lossy: bool
+        self, server_round: int, plan: Plan, screened: Screened, found: Aggregate, lossy: bool
     ) -> None:
-        once = partial(self.journal.once, WARNING)
+        once, median = partial(self.journal.once, WARNING), found.median
         if lossy or plan.loses_change(median):
             once("rounding", LOST_STEP)
+        elif found.step_left < _MOSTLY_CUT:
+            awaited = node_names(sorted(screened.awaited))
+            log(WARNING, "%s", _STEP_CUT.format(server_round, found.step_left, awaited))
         elif plan.stands_still(median):
             once("still", _STILL.format(server_round))
         elif self.roles is None and plan.takes_models_for_changes(median):

@@ -12,7 +12,7 @@ import numpy as np
 from flwr.common import log
 from flwr.serverapp.exception import AggregationError, InconsistentMessageReplies
 
-from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files import npy
 
@@ -67,6 +67,9 @@ class Screened:
     weights: Mapping[Any, float] = field(default_factory=dict)  # the operator's, if there are any
     banned: Collection[Any] = ()  # these count as not asked
     ages: dict[Any, int] = field(default_factory=dict)  # in rounds, of the late replies
+    # The next two are for `max_staleness`. By node without a good reply, its last `num-examples`:
+    missing: Mapping[Any, float | None] = field(default_factory=dict)
+    awaited: Collection[Any] = ()  # The missing nodes whose replies can still count.
 
     def drop(self, node: Any, fault: BadReply) -> None:
         """Record a dropped reply, in one log line."""
@@ -148,6 +151,11 @@ def most(n: int, votes: Iterable[bool]) -> bool:
 def node_name(node: Any) -> str:
     """A node's id, safe to log."""
     return str(node) if isinstance(node, int) else quoted(node)
+
+
+def node_names(nodes: Iterable[Any]) -> str:
+    """Some nodes' ids for a line of the log, with a count in place of a long tail."""
+    return first_few([node_name(node) for node in nodes], 10)
 
 
 def as_finite(value: Any) -> float | None:

@@ -24,6 +24,9 @@ class Translation(Protocol):
     def to_evaluate(self, model: Model) -> Any:
         """A model in the form that the API's `evaluate_fn` gets."""
 
+    def nodes_needed(self, stage: str) -> int:
+        """How many nodes must be connected before FedAvg samples."""
+
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
         """As much of these instructions as it takes to trace replies to them."""
 

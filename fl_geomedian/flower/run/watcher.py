@@ -10,6 +10,7 @@ from fl_geomedian.flower.round.rounds import InnerStep, Rounds
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.overrides import Call
 from fl_geomedian.flower.run.progress import Run
+from fl_geomedian.flower.run.sampling import waiting_for_nodes
 
 _NO_MEDIAN = (
     "The model of round %s is not robust: your class made it without the median. Have it call "
@@ -22,6 +23,7 @@ class Watcher:
 
     fedavg: ClassVar[Any]  # of this API
     methods: ClassVar[tuple[str, ...]]
+    node_source: ClassVar[tuple[str, str]]  # The argument that knows the nodes, and its method.
 
     def __init__(self, rounds: Rounds, caveats: Sequence[str]) -> None:
         self.rounds, self.run = rounds, Run(rounds)
@@ -53,7 +55,7 @@ class Watcher:
         self.run.before_sampling(stage, server_round)
         self.run.compare_with_returned(model)
         self._begun = False
-        sent = list(call())
+        sent = self._sample(stage, call)
         if resuming:
             self.run.compare_nodes(connected)
         if stage == EVALUATE:
@@ -81,6 +83,16 @@ class Watcher:
                 log(WARNING, _NO_MEDIAN, server_round, rounds.api.aggregate_name)
             self.run.reached(stage, server_round, model)
         return result
+
+    def _sample(self, stage: str, call: Call) -> list[Any]:
+        """Make the call that samples nodes, once as many are connected as the options ask for."""
+        argument, method = self.node_source
+        source = call[argument]
+        with waiting_for_nodes(source, method, self.rounds.api.nodes_needed(stage)) as view:
+            call[argument] = view
+            sent = list(call())
+        call[argument] = source
+        return sent
 
     def _check_aggregated(self) -> None:
         if self._open is not None:

@@ -1,0 +1,46 @@
+"""Nodes that send the model back unchanged."""
+
+from logging import WARNING
+
+import numpy as np
+import pytest
+
+from tests.support.apps import Api, lines
+
+START = {"0": np.ones(10, "f4")}
+
+
+def with_idle(idle, length=0.0, deltas=False):
+    """Ten non-IID nodes, each of which learns one coordinate."""
+
+    def train(model, node):
+        step = np.eye(10, dtype="f4")[node - 1] * (length if node in idle else 1)
+        return {"0": step if deltas else model["0"] + step}
+
+    return train
+
+
+@pytest.mark.parametrize("deltas", [False, True])
+@pytest.mark.parametrize("length", [0, 0.01])
+def test_idle_nodes_are_named_with_the_option_that_helps(api, length, deltas, caplog):
+    run = api.run(START, with_idle({1, 4, 7}, length, deltas), nodes=10, rounds=2, deltas=deltas)
+    idle = run.strategy.reports[2].idle
+    assert idle == pytest.approx(dict.fromkeys(map(api.node, (1, 4, 7)), length), abs=2e-3)
+    assert len(lines(caplog, "zero or nearly zero", WARNING)) == 2
+    (warning,) = lines(caplog, "have 30% of the weight", WARNING)
+    assert "filter" in warning
+
+
+def test_the_median_stays_exact_and_the_filter_trains_on(caplog):
+    api, train = Api(False, "GeoMedian"), with_idle({1, 4, 7})
+    assert (api.run(START, train, nodes=10).model["0"] == 1).all()
+    caplog.clear()
+    run = api.run(START, train, nodes=10, spectral_filter=True)
+    assert run.model["0"][1] > 1.1 and len(run.strategy.reports[3].idle) == 3
+    assert not lines(caplog, "slows or stops training")
+
+
+@pytest.mark.parametrize("length", [0.1, 1])
+def test_a_small_site_with_a_short_step_is_not_idle(length, caplog):
+    run = Api(False, "GeoMedian").run(START, with_idle({1}, length), nodes=10)
+    assert not run.strategy.reports[3].idle and not lines(caplog, "nearly zero")
