@@ -44,3 +44,10 @@ def test_the_median_stays_exact_and_the_filter_trains_on(caplog):
 def test_a_small_site_with_a_short_step_is_not_idle(length, caplog):
     run = Api(False, "GeoMedian").run(START, with_idle({1}, length), nodes=10)
     assert not run.strategy.reports[3].idle and not lines(caplog, "nearly zero")
+
+
+def test_the_report_names_idle_nodes(tmp_path):
+    run = Api(False, "GeoMedian").run(START, with_idle({4}), nodes=10)
+    assert "Idle: node 4 (3 rounds)" in run.strategy.write_report(tmp_path).read_text()
+    rows = (tmp_path / "nodes.csv").read_text().splitlines()
+    assert [row[:9] for row in rows if "idle" in row] == ["1,4,idle,", "2,4,idle,", "3,4,idle,"]

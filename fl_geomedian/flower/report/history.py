@@ -28,8 +28,9 @@ class Status(IntEnum):
     SILENT = 3
     BANNED = 4
     REDUCED = 5
-    SUSPECT = 6
-    DROPPED = 7
+    IDLE = 6
+    SUSPECT = 7
+    DROPPED = 8
 
     @property
     def word(self) -> str:
@@ -59,6 +60,8 @@ def rows_of(number: int, report: RoundReport) -> Iterator[tuple[Any, ...]]:
         reason = report.reasons.get(node, "")
         if node in report.suspects:
             status, reason = Status.SUSPECT, reason or "it lies far from the median"
+        if node in report.idle:
+            status, reason = Status.IDLE, "its update is zero or nearly zero"
         yield number, node, status, report.distances[node], report.shares[node], kept, late, reason
 
 
@@ -132,7 +135,7 @@ class History:
 
     def worst_first(self) -> list[int]:
         """By the share of rounds in which a node stood out, then was away, and then by distance."""
-        weights = np.array([0, 0, 0.02, 0.05, 0.05, 0.5, 1, 1])[self.entries.status]
+        weights = np.array([0, 0, 0.02, 0.05, 0.05, 0.5, 1, 1, 1])[self.entries.status]
         asked = np.diff(self._starts).clip(min=_FEWEST_ROUNDS)
         severity = np.bincount(self.entries.place, weights) / asked
         return list(np.lexsort([-np.nan_to_num(self.usual_distances), -severity]))

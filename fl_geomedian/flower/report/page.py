@@ -19,6 +19,7 @@ _MEANINGS = {
     Status.ACCEPTED: "accepted",
     Status.REDUCED: "lost some weight",
     Status.SUSPECT: "suspect: lost most of it, or lay far off",
+    Status.IDLE: "idle: changed next to nothing",
     Status.DROPPED: "reply dropped",
     Status.LATE: "late",
     Status.SILENT: "no reply",
@@ -120,7 +121,7 @@ def _findings(history: History, order: list[int], moves: Mapping[int, float]) ->
     named = [f"<b>node {_name(history, k)}</b> from round {spell.first}" for k, spell in spells]
     yield f"Standing out: {first_few(named, 12)}." if named else "No node stands out for long."
     kinds = {Status.DROPPED: "Dropped", Status.SILENT: "No reply", Status.LATE: "Late"}
-    for status, title in (kinds | {Status.BANNED: "Banned"}).items():
+    for status, title in (kinds | {Status.IDLE: "Idle", Status.BANNED: "Banned"}).items():
         counts = history.counts(status)
         places = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         named = [f"node {_name(history, k)} ({_rounds(counts[k])})" for k in places]

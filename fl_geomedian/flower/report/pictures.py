@@ -8,10 +8,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fl_geomedian.checks.types import Array
+from fl_geomedian.flower.report.history import Status
 
 # Red, green, blue and opacity. The faint ones let a light or a dark page show through.
 STATUS_COLOURS = [
-    "00000000", "8c96a040", "3aa6d9ff", "7d8590ff", "7a5c3eff", "f2b134ff", "e5412dff", "a347c9ff",
+    "00000000", "8c96a040", "3aa6d9ff", "7d8590ff", "7a5c3eff", "f2b134ff",
+    "2f4fd0ff", "e5412dff", "a347c9ff",
 ]  # fmt: skip
 DISTANCE_COLOURS = ["00000000", "1f9e8920", "1f9e8950", "1f9e8990", "1f9e89ff"]
 DISTANCE_LIMITS = [0.7, 1.4, 2.5]  # times the usual distance, between those colours
@@ -60,5 +62,5 @@ def moves_chart(rounds: Sequence[int], moves: Mapping[int, float]) -> str:
     return (
         f'<svg role="img" aria-label="the step in each round" viewBox="0 0 {len(rounds)} 100" '
         f'preserveAspectRatio="none"><path fill="#5b7fd6" d="M0 100{bars}V100z"/>'
-        f'<path fill="#{STATUS_COLOURS[6]}" d="{still}"/></svg>'
+        f'<path fill="#{STATUS_COLOURS[Status.SUSPECT]}" d="{still}"/></svg>'
     )
