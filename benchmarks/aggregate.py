@@ -16,11 +16,11 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, FedMedian, MultiKrum
 from measure import apart, header, hostile_table, in_turns, measure, row, stolen_since
 
+from fl_geomedian.backends import background
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.grids import copy_record
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.flower import GeoMedian
-from fl_geomedian.passes import background
 
 LIMIT = 8  # seconds
 

@@ -33,14 +33,14 @@ def pytest_collection_finish():
 
 def _take_path(name, monkeypatch):
     if name != "numpy":
-        monkeypatch.setattr("fl_geomedian.passes.choice.LARGE", 1)
+        monkeypatch.setattr("fl_geomedian.backends.choice.LARGE", 1)
     if name in ("numpy", "device"):
-        monkeypatch.setattr("fl_geomedian.passes.choice._unusable", {"numba"})
+        monkeypatch.setattr("fl_geomedian.backends.choice._unusable", {"numba"})
     if name == "subspaces":
-        monkeypatch.setattr("fl_geomedian.passes.choice._suits_subspaces", lambda n, d: True)
+        monkeypatch.setattr("fl_geomedian.backends.choice._suits_subspaces", lambda n, d: True)
     if name == "device":
         monkeypatch.setattr("tests.support.solver.AS_TENSORS", True)
-        monkeypatch.setattr("fl_geomedian.updates.points.on_accelerator", is_tensor)
+        monkeypatch.setattr("fl_geomedian.model.points.on_accelerator", is_tensor)
 
 
 @pytest.fixture(params=["numpy", "compiled"])
@@ -64,8 +64,8 @@ def no_figures(monkeypatch):
 @pytest.fixture
 def passes_made(monkeypatch):
     """The shape of the data that each pass read."""
-    from fl_geomedian.passes import numpy_backend
-    from fl_geomedian.passes.numba_backend import integer_gram, probe, sketch
+    from fl_geomedian.backends import numpy_backend
+    from fl_geomedian.backends.numba_backend import integer_gram, probe, sketch
 
     shapes = []
     tiled = [(module, "sum_tiles") for module in (numpy_backend, integer_gram, probe, sketch)]

@@ -3,13 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-from fl_geomedian.checks.quoting import listed
 
 _EXTRAS = {
     "torch": "experiments",
@@ -69,12 +67,6 @@ def notes(label: str = "Note") -> Callable[[str], None]:
             typer.echo(f"{label}: {printable(message)}", err=True)
 
     return say
-
-
-def masks_note(keys: list[Any]) -> str:
-    """Tell which arrays were taken for masks."""
-    where = "the array" if keys == [None] else listed(keys)
-    return f"most hold infinity in {where}: taken value by value, outside the distance"
 
 
 def fail(message: str, status: int = 2) -> NoReturn:

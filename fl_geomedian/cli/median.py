@@ -11,19 +11,19 @@ import typer
 from rich.table import Column, Table
 
 from fl_geomedian import MedianResult
-from fl_geomedian.central.api import find_median
-from fl_geomedian.central.settings import Settings
-from fl_geomedian.central.workers import on_ray, on_threads
+from fl_geomedian.aggregate.api import find_median
 from fl_geomedian.checks.names import check_name, matching
 from fl_geomedian.cli.console import console, notes, plain_errors, printable
+from fl_geomedian.defences.settings import Settings
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.jobs import Run, in_turn
-from fl_geomedian.files.majority import open_alike
 from fl_geomedian.files.overwriting import check_apart
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
 from fl_geomedian.files.table import read_table, write_table
-from fl_geomedian.updates.points import read_points
-from fl_geomedian.updates.weights import read_weights
+from fl_geomedian.merge.majority import open_alike
+from fl_geomedian.merge.workers import on_ray, on_threads
+from fl_geomedian.model.points import read_points
+from fl_geomedian.model.weights import read_weights
 
 _TABLES = (".csv", ".tsv", ".txt")
 
@@ -109,8 +109,8 @@ def median(
             model = Checkpoint(result.median)
         else:
             # SciPy is slow to load
-            from fl_geomedian.central.adapter_files import shapes_without_ranks
-            from fl_geomedian.cli.merging import Merge, with_progress
+            from fl_geomedian.merge.adapter_files import shapes_without_ranks
+            from fl_geomedian.merge.checkpoints import Merge, with_progress
 
             refuse = _leave_out if skip_bad else _stop
             shapes = shapes_without_ranks if lora else None

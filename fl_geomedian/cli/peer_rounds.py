@@ -12,16 +12,15 @@ import typer
 
 from fl_geomedian.cli.console import (
     fail,
-    masks_note,
     notes,
     plain_errors,
     plain_warnings,
     printable,
 )
 from fl_geomedian.files import checkpoints
-from fl_geomedian.files.majority import common_extras
 from fl_geomedian.files.overwriting import check_apart
 from fl_geomedian.files.stored import Checkpoint
+from fl_geomedian.merge.majority import common_extras
 
 if TYPE_CHECKING:
     from fl_geomedian.network.peer import Site
@@ -66,6 +65,7 @@ def run(
 ) -> None:
     """Aggregate a file with the other peers. A failed round writes nothing and exits with 1."""
     with plain_errors():
+        from fl_geomedian.merge.checkpoints import masks_note
         from fl_geomedian.network import RoundFailed
         from fl_geomedian.network.masks import aggregate_with_masks
 

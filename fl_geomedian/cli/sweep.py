@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from fl_geomedian.backends.threads import cpu_allowance
 from fl_geomedian.cli.console import plain_errors, progress
 from fl_geomedian.cli.report import show_report
-from fl_geomedian.passes.threads import cpu_allowance
 
 
 def sweep(

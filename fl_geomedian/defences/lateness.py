@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.updates.weights import majority_radius
+from fl_geomedian.model.weights import majority_radius
 
 Model = dict[str, Array]
 # Age moves the result by at most this many spreads. Among honest replies it seldom asks for more.

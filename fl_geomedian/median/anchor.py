@@ -8,11 +8,11 @@ import zlib
 
 import numpy as np
 
+from fl_geomedian.backends.frame import Frame
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats, Indices, Mask
 from fl_geomedian.median.finite import NonFiniteRows
-from fl_geomedian.passes.frame import Frame
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.weights import coordinate_median, majority_radius
+from fl_geomedian.model.weights import coordinate_median, majority_radius
 
 _SAMPLED_ROWS = 256  # more would find a more central first anchor, at the cost of reading them
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fl_geomedian.backends.frame import Frame
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, survey_frame
 from fl_geomedian.median.span import OFF_CENTRE, GramSpan, factor, squared_distances
-from fl_geomedian.passes.frame import Frame
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.weights import majority_radius
+from fl_geomedian.model.weights import majority_radius
 
 _COARSE_NOISE = 2e-7  # the relative error of a coarse Gram matrix
 _EPS = float(np.finfo(np.float64).eps)

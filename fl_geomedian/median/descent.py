@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fl_geomedian.backends.frame import COINCIDENT, Frame
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_anchor, first_anchor, survey_frame
 from fl_geomedian.median.estimate import Estimate
@@ -14,9 +16,7 @@ from fl_geomedian.median.steps import (
     line_minimum,
     majorised_minimum,
 )
-from fl_geomedian.passes.frame import COINCIDENT, Frame
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.weights import majority_radius
+from fl_geomedian.model.weights import majority_radius
 
 ROUNDING = 1e-14  # a residual that float64 can barely improve on
 # A step must cut the residual to this share. Lower would spend more passes on careful steps; higher

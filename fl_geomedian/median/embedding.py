@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes, Path, Route
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import survey_frame
 from fl_geomedian.median.anchored import anchored_span
 from fl_geomedian.median.descent import descend
 from fl_geomedian.median.span import GramSpan, Span
 from fl_geomedian.median.tree import tree_span
-from fl_geomedian.passes.interface import Passes, Path, Route
 
 
 def find_span(data: Passes, weights: Floats, route: Route) -> GramSpan:

@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats, Indices
-from fl_geomedian.passes.interface import Passes
 
 Found = TypeVar("Found")
 

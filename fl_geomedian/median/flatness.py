@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import draw_rows, survey_frame
-from fl_geomedian.passes.interface import Passes
 
 _ROWS = 12  # more would steady the estimate, at the cost of reading them
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_geomedian.backends.frame import COINCIDENT, Frame
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.passes.frame import COINCIDENT, Frame
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ Its distances are off by about 4%, which is too much for a median but not for ju
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import central_row, scaled_frame
 from fl_geomedian.median.finite import NonFiniteRows
 from fl_geomedian.median.span import Span
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.weights import majority_radius
+from fl_geomedian.model.weights import majority_radius
 
 _STRETCH = 1.5  # that a measured distance may have. Chance alone gives under 1.25
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes, Path, Route
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.certificate import combine_and_certify
 from fl_geomedian.median.descent import ROUNDING, direct_median
@@ -10,7 +11,6 @@ from fl_geomedian.median.estimate import Estimate
 from fl_geomedian.median.flatness import curvature
 from fl_geomedian.median.span import OFF_CENTRE
 from fl_geomedian.median.subspace import by_subspaces
-from fl_geomedian.passes.interface import Passes, Path, Route
 
 _CORRECTIONS = 3  # each costs a pass and gains several digits; after them, direct passes are surer
 _FEW = 200  # up to this many points are solved to rounding anyway, so flatness does no harm

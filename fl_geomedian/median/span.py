@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fl_geomedian.backends.frame import COINCIDENT, Frame
 from fl_geomedian.checks.types import Array, Floats, Mask
-from fl_geomedian.passes.frame import COINCIDENT, Frame
-from fl_geomedian.updates.weights import middle_indices
+from fl_geomedian.model.weights import middle_indices
 
 # An anchor may lie this many times farther out than the best one. Lower would cost more Gram
 # matrices; higher would cost digits, by its square.

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
+from fl_geomedian.backends.frame import COINCIDENT
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.anchor import central_row, draw_rows
 from fl_geomedian.median.position import Position, nearest
-from fl_geomedian.passes.frame import COINCIDENT
-from fl_geomedian.updates.weights import majority_radius, middle_indices
+from fl_geomedian.model.weights import majority_radius, middle_indices
 
 _NEWTON_DIMENSIONS = 512  # beyond these, a Hessian costs more than the steps that it saves
 _DRAWN = 63  # rows that stand for a group: more would find a more central one

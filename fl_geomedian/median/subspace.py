@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.median.anchor import central_row
 from fl_geomedian.median.descent import direct_median
 from fl_geomedian.median.estimate import Estimate
 from fl_geomedian.median.finite import require_finite
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.weights import majority_radius, shares_by_distance
+from fl_geomedian.model.weights import majority_radius, shares_by_distance
 
 _GRADIENT = 1  # its place among the directions
 _STARTS = 3  # before the next path takes over: each costs a sketch and a pass or two

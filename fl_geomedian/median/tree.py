@@ -13,13 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_geomedian.backends.frame import COINCIDENT
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats, Indices, Mask
 from fl_geomedian.median.anchor import central_row, scaled_frame
 from fl_geomedian.median.finite import require_finite
 from fl_geomedian.median.span import GramSpan, factor, squared_distances
-from fl_geomedian.passes.frame import COINCIDENT
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.weights import majority_radius, middle_indices
+from fl_geomedian.model.weights import majority_radius, middle_indices
 
 _NOISE = 1e-6  # its root bounds the share by which the Gram matrix misplaces an edge
 # How much longer than the distance a path may be: in a sample's tree, and in those of sketches.

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.central.api import find_median
-from fl_geomedian.central.columns import unmeasured_medians
-from fl_geomedian.central.defended import Senders
+from fl_geomedian.aggregate.api import find_median
+from fl_geomedian.aggregate.columns import unmeasured_medians
+from fl_geomedian.aggregate.defended import Senders
+from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.model.weights import NoPointLeft, majority_radius
 from fl_geomedian.network.first_model import first_model
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
-from fl_geomedian.passes.threads import numerics
 from fl_geomedian.peers.certificate import measure
 from fl_geomedian.peers.full import full_median
 from fl_geomedian.peers.stepwise import Census, Waiting, Wire
 from fl_geomedian.peers.summed import LONG, Mean, summed_median
-from fl_geomedian.updates.weights import NoPointLeft, majority_radius
 
 # How far a leader's result may lie from this peer's own, in spreads: machines round differently.
 _LEEWAY = 1e-4

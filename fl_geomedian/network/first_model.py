@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_geomedian.central.columns import unmeasured_medians
+from fl_geomedian.aggregate.columns import unmeasured_medians
+from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arrays import widen
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.passes.threads import numerics
-from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.points import Entry, Points
+from fl_geomedian.model.layer import Layer
+from fl_geomedian.model.points import Entry, Points
 
 
 def first_model(points: Points, weights: Floats) -> Iterator[Array]:

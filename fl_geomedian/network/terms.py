@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from fl_geomedian.central.settings import Settings
 from fl_geomedian.checks.arguments import read_count, read_number, read_positive
 from fl_geomedian.checks.names import check_name
+from fl_geomedian.defences.settings import Settings
 
 
 @dataclass(frozen=True)

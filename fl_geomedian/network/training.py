@@ -15,8 +15,8 @@ from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.atomic import remove_drafts
-from fl_geomedian.files.majority import common_extras
 from fl_geomedian.files.stored import Checkpoint, Extras, rounded
+from fl_geomedian.merge.majority import common_extras
 from fl_geomedian.network.masks import Masked
 from fl_geomedian.network.peer import Site
 from fl_geomedian.network.result import RoundFailed, RoundResult

@@ -11,10 +11,10 @@ import numpy as np
 from fl_geomedian.checks.arrays import BFLOAT16, widen
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.files.stored import rounded
+from fl_geomedian.model.batch_norm import statistics
+from fl_geomedian.model.layer import Layer
+from fl_geomedian.model.points import Entry, Points, read_points
 from fl_geomedian.peers.certificate import BLOCK
-from fl_geomedian.updates.batch_norm import statistics
-from fl_geomedian.updates.layer import Layer
-from fl_geomedian.updates.points import Entry, Points, read_points
 
 
 class Update:

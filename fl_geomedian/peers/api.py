@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.central.api import warn_of_excluded
-from fl_geomedian.central.columns import unmeasured_medians
+from fl_geomedian.aggregate.api import warn_of_excluded
+from fl_geomedian.aggregate.columns import unmeasured_medians
+from fl_geomedian.backends.choice import open_passes
+from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.finite import on_finite_rows
-from fl_geomedian.passes.choice import open_passes
-from fl_geomedian.passes.threads import numerics
+from fl_geomedian.model.points import Points, read_points
+from fl_geomedian.model.vectors import left_out
+from fl_geomedian.model.weights import read_weights
 from fl_geomedian.peers.control import exchange_limit
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.method import Setup, State
@@ -28,9 +31,6 @@ from fl_geomedian.peers.result import PeerResult, PointBuilder
 from fl_geomedian.peers.simulation import pds
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.points import Points, read_points
-from fl_geomedian.updates.vectors import left_out
-from fl_geomedian.updates.weights import read_weights
 
 METHODS: dict[str, Callable[..., Iterator[State]]] = {
     "pds": pds,

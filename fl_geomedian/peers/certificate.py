@@ -10,8 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.model.weights import majority_radius
 from fl_geomedian.peers.packing import padded
-from fl_geomedian.updates.weights import majority_radius
 
 SKETCH = 4096  # numbers. More would be more faithful, and every peer floods one
 RESIDUAL = 1e-3  # that a result may have, as a share of the weight

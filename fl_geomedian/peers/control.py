@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.model.weights import majority_radius, shares
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.weights import majority_radius, shares
 
 REPORT = 3  # scalars: distance to the own vector, gap to the neighbours, length of the last move
 CENSUS = 3  # scalars flooded before the first exchange: weight, distance from the start, peak

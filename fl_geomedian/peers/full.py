@@ -3,11 +3,11 @@
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.model.weights import majority_radius
 from fl_geomedian.peers.coding import Exact
 from fl_geomedian.peers.control import Control, exchange_limit
 from fl_geomedian.peers.pds import FARTHEST
 from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
-from fl_geomedian.updates.weights import majority_radius
 
 
 def full_median(

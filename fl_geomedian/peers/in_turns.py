@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.model.weights import majority_radius
 from fl_geomedian.peers.certificate import BLOCK, measure
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.stepwise import Census, Result, Waiting
 from fl_geomedian.peers.summed import Mean, summed_median
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.weights import majority_radius
 
 
 class LocalWire:

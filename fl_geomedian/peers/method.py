@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.descent import direct_median
-from fl_geomedian.passes.choice import open_passes
+from fl_geomedian.model.vectors import Vectors
+from fl_geomedian.model.weights import majority_radius, shares
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.vectors import Vectors
-from fl_geomedian.updates.weights import majority_radius, shares
 
 
 class State(NamedTuple):

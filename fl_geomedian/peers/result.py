@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.passes.threads import numerics
+from fl_geomedian.model.points import Points
 from fl_geomedian.peers.method import median_of
 from fl_geomedian.peers.prox import row_norms
 from fl_geomedian.peers.space import Space
-from fl_geomedian.updates.points import Points
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.embedding import embed
-from fl_geomedian.passes.interface import Passes
-from fl_geomedian.updates.vectors import Vectors
-from fl_geomedian.updates.weights import shares
+from fl_geomedian.model.vectors import Vectors
+from fl_geomedian.model.weights import shares
 
 
 class Space:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.checks.types import Array
+from fl_geomedian.model.weights import majority_radius, shares
 from fl_geomedian.peers.certificate import BLOCK, measure
 from fl_geomedian.peers.coding import Differences
 from fl_geomedian.peers.control import Control, exchange_limit
@@ -18,7 +19,6 @@ from fl_geomedian.peers.packing import pack, packed_size, unpack
 from fl_geomedian.peers.pds import FARTHEST
 from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
 from fl_geomedian.peers.tree import stream, total_of
-from fl_geomedian.updates.weights import majority_radius, shares
 
 LONG = 16_384  # numbers. Up to here, full PDS sends little more
 Blocks = Callable[[int], Array]  # a new array with the k-th `BLOCK` numbers of a vector

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median
-from fl_geomedian.central.api import find_median
-from fl_geomedian.central.defended import Senders
-from fl_geomedian.central.settings import Settings
-from fl_geomedian.defences.appeals import MOST_CALLS
+from fl_geomedian.aggregate.api import find_median
+from fl_geomedian.aggregate.defended import Senders
+from fl_geomedian.defences.filter.appeals import MOST_CALLS
 from fl_geomedian.defences.memory import Memory
-from fl_geomedian.updates.points import read_points
+from fl_geomedian.defences.settings import Settings
+from fl_geomedian.model.points import read_points
 from tests.defences.test_spectral_filter import SHIFT, D, honest
 
 ALONG = np.ones(D)  # the honest step, and the model's progress

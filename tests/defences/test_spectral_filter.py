@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fl_geomedian import geometric_median
-from fl_geomedian.central.api import find_median
-from fl_geomedian.central.defended import Senders
-from fl_geomedian.central.settings import Settings
-from fl_geomedian.defences.groups import densest_group
+from fl_geomedian.aggregate.api import find_median
+from fl_geomedian.aggregate.defended import Senders
+from fl_geomedian.defences.filter.groups import densest_group
 from fl_geomedian.defences.memory import History, Memory
-from fl_geomedian.updates.points import read_points
+from fl_geomedian.defences.settings import Settings
+from fl_geomedian.model.points import read_points
 
 D = 400
 
@@ -196,7 +196,7 @@ def many():
 
 @pytest.mark.filterwarnings("ignore:1 non-finite")
 def test_very_many_points_are_judged_by_a_sketch(many, monkeypatch):
-    monkeypatch.delattr("fl_geomedian.central.defended.embed")
+    monkeypatch.delattr("fl_geomedian.aggregate.defended.embed")
     result = filtered(many, hostile=40)
     assert result.kept[:32].max() == 0 and result.kept[32:].mean() > 0.98
     assert result.median == pytest.approx(result.coefficients[32:] @ many[32:], abs=1e-5)
@@ -204,7 +204,7 @@ def test_very_many_points_are_judged_by_a_sketch(many, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:1 non-finite")
 def test_a_point_that_hides_from_the_sketch_is_found_all_the_same(many, monkeypatch):
-    from fl_geomedian.passes.numba_backend import sketch
+    from fl_geomedian.backends.numba_backend import sketch
 
     def blind(vectors, entropy, real=sketch.count_sketch):
         seen = real(vectors, entropy)

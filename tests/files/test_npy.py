@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_geomedian.files import npy
-from fl_geomedian.updates.conversion import conform
+from fl_geomedian.model.conversion import conform
 from tests.support.npy_mutations import DTYPES, SHAPES, check_one, framed, saved
 
 pytestmark = pytest.mark.filterwarnings("error")

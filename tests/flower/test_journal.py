@@ -13,7 +13,7 @@ from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp.exception import AggregationError
 
-from fl_geomedian.central.outliers import far_points
+from fl_geomedian.aggregate.outliers import far_points
 from fl_geomedian.experiments import LocalGrid
 from tests.support.apps import Api, lines, plus_one
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fl_geomedian.updates.batch_norm import find_statistics
+from fl_geomedian.model.batch_norm import find_statistics
 from tests.support.apps import lines, numbered
 
 OPTIMISERS = {"FedAvgM": {"server_momentum": 0.9}, "FedAdam": {}, "FedYogi": {}, "FedAdagrad": {}}

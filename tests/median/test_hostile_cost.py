@@ -44,7 +44,7 @@ def test_two_passes_become_five_at_most(n, d, share, passes_made):
 def test_many_long_vectors_take_under_three_times_their_four_passes(
     share, passes_made, monkeypatch
 ):
-    monkeypatch.setattr("fl_geomedian.passes.choice._LONG", 1000)
+    monkeypatch.setattr("fl_geomedian.backends.choice._LONG", 1000)
     n, d = 300, 1000
     assert geometric_median(np.random.default_rng(0).standard_normal((n, d), "f4")).converged
     assert numbers_read(passes_made) <= 5 * n * d

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
-from fl_geomedian.updates.weights import capped
+from fl_geomedian.model.weights import capped
 from tests.support.problems import norm, spread, within_bound
 from tests.support.solver import geometric_median
 

@@ -11,10 +11,10 @@ import pytest
 import torch
 
 from fl_geomedian import geometric_median, peer_median
+from fl_geomedian.backends import background
 from fl_geomedian.network import NoMajority, Peer
 from fl_geomedian.network.protocol.ledger import Ledger
 from fl_geomedian.network.setup import change_peers
-from fl_geomedian.passes import background
 from fl_geomedian.peers import make_graph
 from tests.support.peers import network, update_of
 from tests.support.processes import free_ports

@@ -16,7 +16,6 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 
-from fl_geomedian.checks.adapters import Pair
 from fl_geomedian.experiments.sweep.store import _read as read_cell
 from fl_geomedian.files import npy, peft_config
 from fl_geomedian.files.archive import read_archive
@@ -24,6 +23,7 @@ from fl_geomedian.files.checkpoints import open_checkpoint
 from fl_geomedian.files.graph_files import read_graph
 from fl_geomedian.files.table import read_table
 from fl_geomedian.files.text import read_json, read_toml
+from fl_geomedian.lora.keys import Pair
 
 SIGNS = [*b"\"'\\[]{}()<>,;|.=#-+e0 \t\n\r\x00\xff"]
 WORDS = [b"1e999", b"null", b"true", b"-1", b"[]", b"{}", b'""', b"9" * 30, b"\xef\xbb\xbf"]

@@ -3,7 +3,7 @@
 import tracemalloc
 from unittest import mock
 
-from fl_geomedian.passes import background
+from fl_geomedian.backends import background
 
 
 def peak_memory(work, threads=1):
@@ -12,7 +12,7 @@ def peak_memory(work, threads=1):
     Each thread has buffers of its own, so their number is fixed here. Imports and numba's compiler
     also allocate, so `work` runs twice, and only the second call is counted.
     """
-    with mock.patch("fl_geomedian.passes.threads.cpu_allowance", lambda: threads):
+    with mock.patch("fl_geomedian.backends.threads.cpu_allowance", lambda: threads):
         work()
         background.wait()  # An earlier test's strategy may still be compiling kernels.
         tracemalloc.start()

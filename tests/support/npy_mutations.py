@@ -14,7 +14,7 @@ from collections import Counter
 import numpy as np
 
 from fl_geomedian.files import npy
-from fl_geomedian.updates.conversion import conform
+from fl_geomedian.model.conversion import conform
 
 CODES = ["b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16"]
 DTYPES = list(dict.fromkeys(np.dtype(order + code) for order in "<>" for code in CODES))

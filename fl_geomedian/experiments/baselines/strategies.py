@@ -21,9 +21,9 @@ from fl_geomedian.flower import Robust, RoundReport
 from fl_geomedian.flower.messages.records import Records, data_of, to_record
 from fl_geomedian.flower.round.screening import BadReply, Model, read_model
 from fl_geomedian.flower.round.translation import TRAIN
-from fl_geomedian.updates.batch_norm import find_statistics
-from fl_geomedian.updates.layout import conformed, layout_of, shapes_of
-from fl_geomedian.updates.weights import coordinate_median
+from fl_geomedian.model.batch_norm import find_statistics
+from fl_geomedian.model.layout import conformed, layout_of, shapes_of
+from fl_geomedian.model.weights import coordinate_median
 
 Aggregated = tuple[ArrayRecord | None, MetricRecord | None]
 

@@ -12,12 +12,12 @@ from flwr.app import ConfigRecord, Context, Error, Message
 
 from fl_geomedian.flower.messages.records import data_of, to_record
 from fl_geomedian.flower.round.screening import read_model
+from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.network.config import read_config
 from fl_geomedian.network.peer import Node
 from fl_geomedian.network.result import RoundFailed
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.graphs import Graph, make_graph, numbered
-from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
 
 ORDER_RECORD = "geomedian-peers"
 CONFIG_KEY = "peer-config"

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.central.products import Factors, Products, Target, row_length
-from fl_geomedian.checks.adapters import Pair
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.files.stored import rounded
 from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.screening import Model
-from fl_geomedian.updates.layout import shapes_of
+from fl_geomedian.lora.keys import Pair
+from fl_geomedian.lora.products import Factors, Products, Target, row_length
+from fl_geomedian.model.layout import shapes_of
 
 _STILL = 2e-7  # of the adapter's length: a shorter step is rounding
 

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 from flwr.common import log
 
-from fl_geomedian.central.api import find_median
-from fl_geomedian.central.defended import Senders
-from fl_geomedian.central.idle import NEARLY_ZERO, distance, idle_clients
-from fl_geomedian.central.outliers import far_points
-from fl_geomedian.central.unbounded import unbounded_median
-from fl_geomedian.central.warm_up import warm_up
+from fl_geomedian.aggregate.api import find_median
+from fl_geomedian.aggregate.defended import Senders
+from fl_geomedian.aggregate.idle import NEARLY_ZERO, distance, idle_clients
+from fl_geomedian.aggregate.outliers import far_points
+from fl_geomedian.aggregate.unbounded import unbounded_median
+from fl_geomedian.aggregate.warm_up import warm_up
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.filter.spectral import APART_FROM_EQUALS
 from fl_geomedian.defences.lateness import discount_by_age, limit_step
 from fl_geomedian.defences.memory import Memory
-from fl_geomedian.defences.spectral import APART_FROM_EQUALS
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.roster import names_of
 from fl_geomedian.flower.round.screening import Model, Screened
-from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
-from fl_geomedian.updates.conversion import in_common_order, transposed
-from fl_geomedian.updates.points import read_points
-from fl_geomedian.updates.weights import NoPointLeft, majority_radius, shares
+from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
+from fl_geomedian.model.conversion import in_common_order, transposed
+from fl_geomedian.model.points import read_points
+from fl_geomedian.model.weights import NoPointLeft, majority_radius, shares
 
 _SUSPECT = 0.5  # of its weight: a node that the filter leaves less is named in the log
 Loss = Callable[[Model], float]

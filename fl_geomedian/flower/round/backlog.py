@@ -8,7 +8,7 @@ import numpy as np
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened
 from fl_geomedian.flower.round.translation import Translation
-from fl_geomedian.updates.layout import shapes_of
+from fl_geomedian.model.layout import shapes_of
 
 
 @dataclass

@@ -14,8 +14,8 @@ from fl_geomedian.checks.quoting import first_few
 from fl_geomedian.flower.round.aggregator import Aggregate, RoundReport
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.screening import SILENT, Model, Screened, node_name, node_names
-from fl_geomedian.updates.layout import distance_between
-from fl_geomedian.updates.weights import TIE, majority_radius, shares
+from fl_geomedian.model.layout import distance_between
+from fl_geomedian.model.weights import TIE, majority_radius, shares
 
 _FIRST_ROUNDS = 3  # in which one structural fault of most nodes ends the run
 _NAMED = 10  # suspects in a log line

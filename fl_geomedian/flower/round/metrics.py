@@ -11,7 +11,7 @@ from flwr.common import log
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.flower.round.screening import as_finite
-from fl_geomedian.updates.weights import coordinate_median, shares
+from fl_geomedian.model.weights import coordinate_median, shares
 
 Metrics = Mapping[str, Any]
 _APART = 100  # two camps are this many times farther from each other than either is wide

@@ -13,8 +13,8 @@ from fl_geomedian.checks.types import Array
 from fl_geomedian.flower.round.journal import Journal
 from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.flower.round.screening import Model
-from fl_geomedian.updates.complex_pairs import as_pairs, from_pairs
-from fl_geomedian.updates.rounding import rounding_spoils, sampled_distance
+from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
+from fl_geomedian.model.rounding import rounding_spoils, sampled_distance
 
 LOST_STEP = (
     "Rounding to the dtype of the server's model swallows much of this round's step. Start from a "

@@ -12,13 +12,13 @@ from fl_geomedian.checks.arguments import read_count
 from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem, RoundReport
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.plan import Plan
+from fl_geomedian.model.points import read_points
+from fl_geomedian.model.weights import shares_by_distance
 from fl_geomedian.peers.api import simulate
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.placement import Placement
 from fl_geomedian.peers.simulation import Lie, pds
 from fl_geomedian.peers.topology import Topology
-from fl_geomedian.updates.points import read_points
-from fl_geomedian.updates.weights import shares_by_distance
 
 
 def check_peer_options(options: Options) -> None:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.central.adapters import check_measured
-from fl_geomedian.checks import adapters
+from fl_geomedian.aggregate.adapters import check_measured
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import quoted
@@ -15,9 +14,10 @@ from fl_geomedian.checks.types import Array
 from fl_geomedian.files import npy
 from fl_geomedian.flower.round.options import Options
 from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply, Screened, most
-from fl_geomedian.updates.batch_norm import find_statistics
-from fl_geomedian.updates.infinity import added, mostly_masked
-from fl_geomedian.updates.layout import (
+from fl_geomedian.lora import keys as adapters
+from fl_geomedian.model.batch_norm import find_statistics
+from fl_geomedian.model.infinity import added, mostly_masked
+from fl_geomedian.model.layout import (
     Layout,
     Shapes,
     Slot,
@@ -32,7 +32,7 @@ from fl_geomedian.updates.layout import (
     shapes_of,
     values_in,
 )
-from fl_geomedian.updates.rounding import rounding_spoils
+from fl_geomedian.model.rounding import rounding_spoils
 
 _SAME_LAYOUT = (
     "All clients must send the same keys, shapes and kinds of number. If they send a part of the "

@@ -9,7 +9,6 @@ from typing import Any
 
 from flwr.common import log
 
-from fl_geomedian.checks.adapters import OTHER_BASES
 from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator
 from fl_geomedian.flower.round.backlog import Backlog
@@ -31,7 +30,8 @@ from fl_geomedian.flower.round.screening import (
 )
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 from fl_geomedian.flower.round.validation import validation_loss
-from fl_geomedian.updates.weights import TIE
+from fl_geomedian.lora.keys import OTHER_BASES
+from fl_geomedian.model.weights import TIE
 
 Metrics = dict[str, Any]
 # Puts the inner strategy at a start, and has it aggregate one reply with the round's metrics.

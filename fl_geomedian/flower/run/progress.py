@@ -16,7 +16,7 @@ from fl_geomedian.flower.round.plan import Roles
 from fl_geomedian.flower.round.rounds import Rounds
 from fl_geomedian.flower.round.screening import read_model
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
-from fl_geomedian.updates.layout import same_values, shapes_of
+from fl_geomedian.model.layout import same_values, shapes_of
 
 _KIND, _FORMAT = "saved run", 2
 _CHANGED = (

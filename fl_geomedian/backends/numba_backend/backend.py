@@ -1,0 +1,132 @@
+"""The passes that have a kernel. The rest are NumPy's, where a kernel gained too little."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_geomedian.backends.frame import Pull
+from fl_geomedian.backends.interface import FastPasses, Probe
+from fl_geomedian.backends.numba_backend import (
+    SHORT_ROW,
+    integer_gram,
+    kernels,
+    probe,
+    row_kernels,
+    sketch,
+)
+from fl_geomedian.backends.numpy_backend import HUGE_UNIT, NumpyFrame, NumpyPasses
+from fl_geomedian.backends.threads import summed
+from fl_geomedian.checks.types import Array, Floats, Indices
+from fl_geomedian.model.vectors import Tile
+
+_ROW_GROUPS = 8  # jobs in a pass over whole rows: more would use more threads, at a vector each
+_NARROW_TILE = 1 << 19  # numbers, where there are no strips: the anchor's part must stay in cache
+
+
+class NumbaPasses(NumpyPasses):
+    """The only back end with the passes of the fast paths."""
+
+    def frame(self, anchor: int, exponents: Indices | None) -> NumpyFrame:
+        return NumbaFrame(self, anchor, exponents)
+
+    @property
+    def fast(self) -> FastPasses:
+        return self
+
+    def sketch(self, entropy: bytes) -> Floats:
+        return sketch.sketch(self.vectors, entropy)
+
+    def count_sketch(self, entropy: bytes) -> Floats:
+        return sketch.count_sketch(self.vectors, entropy)
+
+    def difference_gram(self, parents: Indices) -> Floats:
+        return integer_gram.difference_gram(self.vectors, parents)
+
+    def probe(self, anchor: int, coefficients: Floats, pulls: Floats) -> Probe:
+        return probe.probe(self.vectors, anchor, coefficients, pulls)
+
+
+class _Located(NamedTuple):
+    arguments: tuple[Array, Array, Any, Floats]  # those that every tile kernel starts with
+    staged: object  # memory that the addresses may point into
+
+
+class NumbaFrame(NumpyFrame):
+    """A frame with the same results, to rounding, and fewer trips through memory."""
+
+    def _tile_size(self, all_rows: bool) -> int:
+        return kernels.WIDE_TILE if all_rows else _NARROW_TILE
+
+    def gram(self, coarse: bool) -> Floats:
+        """Always in float64. `integer_gram` is the quick way for float32 rows."""
+        n = self.vectors.n
+
+        def add(tile: Tile, total: Floats) -> None:
+            located, columns = self._locate(tile, by_address=True), tile.stop - tile.start
+            kernels.gram(*located.arguments, columns, kernels.strip_for(n), total)
+
+        padded = -(-n // 4) * 4
+        lower = np.tril(self._sum(add, (padded, padded), all_rows=True)[:n, :n])
+        return np.asarray(lower + np.tril(lower, -1).T)
+
+    def combine(self, factors: Floats) -> Floats:
+        def add(tile: Tile, total: Floats) -> None:
+            located = self._locate(tile)
+            kernels.combine(*located.arguments, factors[tile.rows], total[tile.columns])
+
+        return self._sum(add, (self.vectors.d,))
+
+    def pull(self, offset: Floats, weights: Floats, near: float) -> Pull:
+        if self._whole_rows is None:
+            return super().pull(offset, weights, near)
+        like, rows, anchor, ends = self._whole_rows
+        n, d, norms = self.vectors.n, self.vectors.d, np.empty(self.vectors.n)
+        kernel = row_kernels.pull_short if len(rows) == 1 and d <= SHORT_ROW else row_kernels.pull
+
+        def work(group: int) -> Floats:
+            part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
+            total, own = np.zeros(d + 2), np.ascontiguousarray(rows[:, part])
+            each = self.scales[part], self.closeness[part], weights[part]
+            kernel(like, own, anchor, ends, *each, offset, near, norms[part], total)
+            return total
+
+        total = summed(work, _ROW_GROUPS, d + 2)
+        return Pull(norms, total[:d], float(total[d]), float(total[d + 1]))
+
+    @cached_property
+    def _whole_rows(self) -> tuple[Array, Array, Floats, Array] | None:
+        layers, index = self.vectors.layers, self.vectors.index
+        dtype = layers[0].working_dtype
+        if not all(layer.in_place and layer.working_dtype == dtype for layer in layers):
+            return None
+        rows = np.stack([layer.addresses(index, 0, 0)[0] for layer in layers])
+        anchor = 0.5 * self.vectors.take(np.array([self.anchor])).matrix()[0]
+        return np.empty(0, dtype), rows, anchor, np.cumsum([0, *(layer.size for layer in layers)])
+
+    def _locate(self, tile: Tile, *, by_address: bool = False) -> _Located:
+        """The anchor comes halved in float64, or `by_address` as it lies, for tiles of all rows."""
+        layer = self.vectors.layers[tile.layer]
+        rows, staged = layer.addresses(self.vectors.index[tile.rows], tile.start, tile.stop)
+        anchor = rows[self.anchor] if by_address else 0.5 * self.vectors.read_row(self.anchor, tile)
+        like = np.empty(0, layer.working_dtype)
+        return _Located((like, rows, anchor, self.scales[tile.rows]), staged)
+
+    def _measure(self, tile: Tile, offset: Floats) -> Floats:
+        located = self._locate(tile)
+        squares = np.zeros(len(located.arguments[1]))
+        kernels.measure(*located.arguments, self.closeness[tile.rows], offset, squares)
+        return squares
+
+    def _form(self, tile: Tile, factors: Floats, point: list[Array], squares: Floats) -> None:
+        if self.unit >= HUGE_UNIT:
+            return super()._form(tile, factors, point, squares)
+        target, located = (
+            point[tile.layer][tile.start : tile.stop],
+            self._locate(tile, by_address=True),
+        )
+        values = target if target.itemsize >= 4 else np.empty(len(target))  # numba has no float16
+        sizes = 2.0 ** (self.unit + 1), float(np.finfo(target.dtype).max)
+        kernels.form(*located.arguments, factors, self.closeness, *sizes, values, squares)
+        if values is not target:
+            self.vectors.store(point, tile, values)

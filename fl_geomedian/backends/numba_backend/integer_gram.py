@@ -1,0 +1,103 @@
+"""Inner products of differences between float32 rows, rounded to 16-bit integers.
+
+CPUs multiply these twice as fast as float32. Each strip of each difference gets a scale of its own,
+so no magnitude can overflow, and none changes the time taken. Rounding moves a difference by about
+1e-4 of its norm, and by 5e-4 at most.
+"""
+
+import numpy as np
+
+from fl_geomedian.backends.numba_backend.jit import aligned_zeros, compiled
+from fl_geomedian.backends.numba_backend.kernels import WIDE_TILE, row_at
+from fl_geomedian.backends.numba_backend.lanes import lane_squares, sixteen_dots
+from fl_geomedian.backends.threads import sum_tiles
+from fl_geomedian.checks.types import Array, Floats, Indices
+from fl_geomedian.model.vectors import Tile, Vectors
+
+_WIDTH = 1024  # columns that share a scale: more would be rounded more coarsely, fewer take longer
+_FULL = 32700.0  # the norm of the fullest lane: values fit in int16, and sums of products in int32
+_INFINITY = 0x7F800000  # as the bits of a float32
+_ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float32's low bits
+
+
+def difference_gram(vectors: Vectors, parents: Indices) -> Floats:
+    """The Gram matrix of each row less its parent row. NaN marks a non-finite difference."""
+    n, padded = vectors.n, -(-vectors.n // 4) * 4
+
+    def add(tile: Tile, total: Floats) -> None:
+        rows, _staged = vectors.layers[tile.layer].addresses(vectors.index, tile.start, tile.stop)
+        # Two values a word, and a spare cache line so that rows are not a power of two apart.
+        block = aligned_zeros((padded, _WIDTH // 2 + 16), np.int32)
+        gaps = aligned_zeros((_WIDTH,), np.float32)
+        _add_products(rows, rows[parents], tile.stop - tile.start, gaps, block, total)
+
+    total = sum_tiles(vectors, add, (padded + 1, padded), size=WIDE_TILE)
+    lower, squares = np.tril(total[:n, :n]), total[padded, :n]
+    # Equal values all round the same way. Restoring each norm takes most of that error out.
+    stretch = np.sqrt(squares / np.where(squares, np.diag(lower), 1))
+    return np.asarray((lower + np.tril(lower, -1).T) * np.outer(stretch, stretch))
+
+
+@compiled()
+def _subtract(row: Array, parent: Array, gaps: Array, halved: bool) -> int:
+    """Return the bits of the largest magnitude. As integers, those of NaN are the largest."""
+    peak, half = np.int32(0), np.float32(0.5)
+    for j in range(len(row)):
+        gap = np.float32(half * row[j] - half * parent[j] if halved else row[j] - parent[j])
+        gaps[j] = gap
+        peak = max(peak, np.int32(gap.view(np.int32) & 0x7FFFFFFF))
+    return int(peak)
+
+
+@compiled("contract")
+def _round(row: Array, parent: Array, gaps: Array, target: Array) -> tuple[float, float]:
+    """Round a difference into `target`. Return what 1 stands for there, and the squared norm."""
+    peak, unit = _subtract(row, parent, gaps, False), 1.0
+    if peak == _INFINITY:  # perhaps a mere overflow
+        peak, unit = _subtract(row, parent, gaps, True), 2.0
+    if not 0 < peak < _INFINITY:
+        return (np.nan, np.nan) if peak else (0.0, 0.0)
+    gaps[len(row) :] = 0
+    # The power of two that brings the peak near 2**40, where squares are far from either limit.
+    scale = np.int32(min(294 - (peak >> 23), 254) << 23).view(np.float32)
+    square, fullest = lane_squares(gaps.ctypes.data, gaps.nbytes, scale)
+    gain, unit = np.float32(_FULL / np.sqrt(fullest)), unit / float(np.float64(scale))
+    lows, highs = gaps[: len(gaps) // 2], gaps[len(gaps) // 2 :]  # alike in their lanes
+    for j in range(len(lows)):
+        low = np.float32(lows[j] * scale * gain + np.float32(_ROUNDER)).view(np.int32)
+        high = np.float32(highs[j] * scale * gain + np.float32(_ROUNDER)).view(np.int32)
+        target[j] = low & 0xFFFF | high << 16
+    return unit / float(gain), float(square) * unit**2
+
+
+@compiled("contract")
+def _add_products(
+    rows: Array, parents: Array, columns: int, gaps: Array, block: Array, total: Floats
+) -> None:
+    """Add to the lower triangle of `total`, and the unrounded squares to its last row."""
+    n, height, stride, base = len(rows), len(block), block.strides[0], block.ctypes.data
+    steps, dots = np.zeros(height), np.empty(16, np.float32)
+    blocks = height // 4 * (height // 4 + 1) // 2
+    for start in range(0, columns, _WIDTH):
+        width = min(_WIDTH, columns - start)
+        padded = row_at(gaps, gaps.ctypes.data, 0, -(-width // 32) * 32)
+        for i in range(n):
+            row, parent = (
+                row_at(gaps, rows[i], start, width),
+                row_at(gaps, parents[i], start, width),
+            )
+            target = row_at(block, base + i * stride, 0, _WIDTH // 2)
+            steps[i], square = _round(row, parent, padded, target)
+            total[height, i] += square
+        fetched = credit = 0
+        for i in range(0, height, 4):
+            for k in range(0, i + 1, 4):
+                ahead, credit = base, credit + n
+                if credit >= blocks:  # the next strip arrives, row by row, during this one
+                    ahead = rows[fetched] + 4 * (start + _WIDTH)
+                    fetched, credit = fetched + 1, credit - blocks
+                left, right = base + i * stride, base + k * stride
+                sixteen_dots(left, right, stride, 2 * len(padded), ahead, dots.ctypes.data)
+                for a in range(4):
+                    for b in range(4):
+                        total[i + a, k + b] += dots[4 * a + b] * steps[k + b] * steps[i + a]

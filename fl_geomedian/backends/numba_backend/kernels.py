@@ -1,0 +1,225 @@
+"""Fused loops over rows given by address.
+
+Each kernel reads a row's values b as (b / 2 - anchor) * scale, where `anchor` is already halved.
+`like` is an empty array that only carries the rows' dtype. The caller vouches for the addresses.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from fl_geomedian.backends.numba_backend.jit import aligned_zeros, compiled, pointer, prefetch
+from fl_geomedian.checks.types import Array, Floats
+
+WIDE_TILE = 1 << 21  # numbers in a call: more cost less Python, but more memory for staged rows
+_CACHED = 100_000  # numbers in a strip: fewer cost more loop starts, more leave a core's cache
+
+
+@compiled("contract")
+def scaled(value: float, anchor: float, scale: float) -> float:
+    """Apart from its callers, so that their licence to reorder sums does not reach in here."""
+    return (0.5 * np.float64(value) - anchor) * scale
+
+
+@compiled("contract")
+def _gap(value: float, anchor: float, scale: float, closeness: float, offset: float) -> float:
+    return scaled(value, anchor, scale) - closeness * offset
+
+
+@compiled()
+def row_at(like: Array, address: int, start: int, width: int) -> Any:
+    """View part of the row at an address."""
+    return numba.carray(pointer(address + start * like.itemsize), width, like.dtype)
+
+
+@compiled()
+def quartet(like: Array, rows: Array, first: int, start: int, width: int) -> Any:
+    """Four rows, the last one repeated past the end. Four streams keep the memory busy."""
+    last = len(rows) - 1
+    return (
+        row_at(like, rows[first], start, width),
+        row_at(like, rows[min(first + 1, last)], start, width),
+        row_at(like, rows[min(first + 2, last)], start, width),
+        row_at(like, rows[min(first + 3, last)], start, width),
+    )
+
+
+@compiled()
+def four_values(values: Floats, first: int) -> Any:
+    """Four values, with zeros past the end."""
+    n = len(values)
+    return (
+        values[first],
+        values[first + 1] if first + 1 < n else 0.0,
+        values[first + 2] if first + 2 < n else 0.0,
+        values[first + 3] if first + 3 < n else 0.0,
+    )
+
+
+@compiled("contract")
+def add_four(rows: Any, anchor: Floats, scales: Any, factors: Any, total: Floats) -> None:
+    """Add four rows, each times its factor, to `total`."""
+    (a, b, c, d), (sa, sb, sc, sd), (fa, fb, fc, fd) = rows, scales, factors
+    for j in range(len(total)):
+        total[j] += (
+            fa * scaled(a[j], anchor[j], sa)
+            + fb * scaled(b[j], anchor[j], sb)
+            + fc * scaled(c[j], anchor[j], sc)
+            + fd * scaled(d[j], anchor[j], sd)
+        )
+
+
+@compiled("reassoc", "contract")
+def measure_four(rows: Any, anchor: Floats, scales: Any, closeness: Any, offset: Floats) -> Any:
+    """Four rows' squared distances from `offset`."""
+    (a, b, c, d), (sa, sb, sc, sd), (ca, cb, cc, cd) = rows, scales, closeness
+    ta = tb = tc = td = 0.0
+    for j in range(len(offset)):
+        ta += _gap(a[j], anchor[j], sa, ca, offset[j]) ** 2
+        tb += _gap(b[j], anchor[j], sb, cb, offset[j]) ** 2
+        tc += _gap(c[j], anchor[j], sc, cc, offset[j]) ** 2
+        td += _gap(d[j], anchor[j], sd, cd, offset[j]) ** 2
+    return ta, tb, tc, td
+
+
+@compiled()
+def combine(
+    like: Array, rows: Array, anchor: Floats, scales: Floats, factors: Floats, total: Floats
+) -> None:
+    """Add each row, times its factor, to `total`."""
+    for i in range(0, len(rows), 4):
+        four = quartet(like, rows, i, 0, len(total))
+        add_four(four, anchor, four_values(scales, i), four_values(factors, i), total)
+
+
+@compiled()
+def measure(
+    like: Array,
+    rows: Array,
+    anchor: Floats,
+    scales: Floats,
+    closeness: Floats,
+    offset: Floats,
+    squares: Floats,
+) -> None:
+    """Add each row's squared distance from `offset` to `squares`."""
+    for i in range(0, len(rows), 4):
+        four = quartet(like, rows, i, 0, len(offset))
+        sums = measure_four(four, anchor, four_values(scales, i), four_values(closeness, i), offset)
+        for k in range(min(4, len(rows) - i)):
+            squares[i + k] += sums[k]
+
+
+@compiled()
+def strip_width(n: int) -> int:
+    """Columns for a strip of n rows that is read twice, the second time from cache."""
+    return max(min(4 * _CACHED // n, 4096) // 64 * 64, 256)
+
+
+@compiled()
+def _halved(like: Array, address: int, start: int, halves: Array) -> Array:
+    row = row_at(like, address, start, len(halves))
+    for j in range(len(halves)):
+        halves[j] = 0.5 * row[j]
+    return halves
+
+
+@compiled("contract")
+def form(
+    like: Array,
+    rows: Array,
+    anchor_at: int,
+    scales: Floats,
+    factors: Floats,
+    closeness: Floats,
+    unit: float,
+    largest: float,
+    point: Array,
+    squares: Floats,
+) -> None:
+    """`combine` and `measure`, in strips that stay in cache meanwhile.
+
+    `point` gets the anchor plus `unit` times the combination, kept within `largest` of zero.
+    """
+    width = strip_width(len(rows))
+    halves, offsets = np.empty(width), np.empty(width)
+    for start in range(0, len(point), width):
+        strip, at = point[start : start + width], rows + start * like.itemsize
+        anchor, offset = (
+            _halved(like, anchor_at, start, halves[: len(strip)]),
+            offsets[: len(strip)],
+        )
+        offset[:] = 0
+        combine(like, at, anchor, scales, factors, offset)
+        measure(like, at, anchor, scales, closeness, offset, squares)
+        whole = row_at(like, anchor_at, start, len(strip))
+        for j in range(len(strip)):
+            strip[j] = min(max(whole[j] + unit * offset[j], -largest), largest)
+
+
+@compiled("contract")
+def _gather(like: Array, rows: Array, anchor: Floats, scales: Floats, block: Floats) -> None:
+    """Fill the top left of `block` with the rows."""
+    for i in range(len(rows)):
+        row, target, scale = row_at(like, rows[i], 0, len(anchor)), block[i], scales[i]
+        for j in range(len(anchor)):
+            target[j] = scaled(row[j], anchor[j], scale)
+
+
+@compiled("reassoc", "contract")
+def four_by_four(left: Any, right: Any, width: int) -> Any:
+    """The inner products of four rows with four others, all sums kept in registers."""
+    (a, b, c, d), (w, x, y, z) = left, right
+    aw = ax = ay = az = bw = bx = by = bz = cw = cx = cy = cz = dw = dx = dy = dz = 0.0
+    for j in range(width):
+        aw, ax, ay, az = aw + a[j] * w[j], ax + a[j] * x[j], ay + a[j] * y[j], az + a[j] * z[j]
+        bw, bx, by, bz = bw + b[j] * w[j], bx + b[j] * x[j], by + b[j] * y[j], bz + b[j] * z[j]
+        cw, cx, cy, cz = cw + c[j] * w[j], cx + c[j] * x[j], cy + c[j] * y[j], cz + c[j] * z[j]
+        dw, dx, dy, dz = dw + d[j] * w[j], dx + d[j] * x[j], dy + d[j] * y[j], dz + d[j] * z[j]
+    return aw, ax, ay, az, bw, bx, by, bz, cw, cx, cy, cz, dw, dx, dy, dz
+
+
+@compiled()
+def _four_rows(block: Floats, first: int) -> Any:
+    return block[first], block[first + 1], block[first + 2], block[first + 3]
+
+
+def strip_for(n: int) -> Floats:
+    """Scratch for `gram`. Rows start on cache lines, and no two a power of two apart."""
+    height = -(-n // 4) * 4
+    width = (max(min(_CACHED // height, 2048), 512) // 8 | 1) * 8
+    return aligned_zeros((height, width), np.float64)
+
+
+@compiled()
+def gram(
+    like: Array,
+    rows: Array,
+    anchor_at: int,
+    scales: Floats,
+    columns: int,
+    block: Floats,
+    total: Floats,
+) -> None:
+    """Add the rows' inner products to the lower triangle of `total`, a strip at a time.
+
+    `block` is scratch for a strip. It and `total` have zero rows up to a multiple of four.
+    For a hundred rows or fewer this is about twice as fast as BLAS.
+    """
+    height, width = block.shape
+    halves, lines = np.empty(width), width * like.itemsize // 64
+    share = min(len(rows) * lines // (height // 4 * (height // 4 + 1) // 2) + 1, 48)
+    for start in range(0, columns, width):
+        anchor = _halved(like, anchor_at, start, halves[: min(width, columns - start)])
+        _gather(like, rows + start * like.itemsize, anchor, scales, block)
+        row = line = 0
+        for i in range(0, height, 4):
+            for k in range(0, i + 1, 4):
+                for _ in range(share):  # fetch the next strip while this one is multiplied
+                    if row < len(rows):
+                        prefetch(rows[row] + (start + width) * like.itemsize + 64 * line)
+                        row, line = (row + 1, 0) if line + 1 == lines else (row, line + 1)
+                dots = four_by_four(_four_rows(block, i), _four_rows(block, k), len(anchor))
+                for m in range(16):
+                    total[i + m // 4, k + m % 4] += dots[m]

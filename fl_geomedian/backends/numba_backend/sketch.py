@@ -1,0 +1,93 @@
+"""Project float32 rows onto a few random directions, which keeps distances within a small factor.
+
+It takes one pass, and in float64 it needs neither an anchor nor scales.
+"""
+
+import hashlib
+
+import numpy as np
+
+from fl_geomedian.backends.numba_backend.jit import compiled
+from fl_geomedian.backends.numba_backend.kernels import WIDE_TILE, four_by_four, quartet, row_at
+from fl_geomedian.backends.threads import sum_tiles
+from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.model.vectors import Tile, Vectors
+
+_DIRECTIONS = 4  # as many as one loop keeps in registers; more would guess distances better
+# Each strip of this many columns takes a stretch of one random table, and signs of its own. A
+# longer table would be more random, but would leave the cache.
+_WIDTH = 4096
+BUCKETS = 256  # of a count sketch: more would be more faithful, and slow down all that reads it
+
+
+def sketch(vectors: Vectors, entropy: bytes) -> Floats:
+    """Four numbers for each row. They are finite if and only if the row is.
+
+    `entropy` should come from the data, so that the directions are hard to prepare against.
+    """
+    seed = int.from_bytes(hashlib.sha256(entropy).digest())
+    table = np.random.default_rng(seed).standard_normal((_DIRECTIONS, 2 * _WIDTH))
+    like = np.empty(0, np.float32)
+
+    def add(tile: Tile, total: Floats) -> None:
+        rows, _staged = vectors.layers[tile.layer].addresses(vectors.index, tile.start, tile.stop)
+        columns = tile.stop - tile.start
+        rng, strips = np.random.default_rng([seed, tile.columns.start]), columns // _WIDTH + 1
+        shifts, signs = rng.integers(_WIDTH, size=strips), rng.random((strips, _DIRECTIONS)) - 0.5
+        _project(like, rows, columns, table, shifts, np.sign(signs), total)
+
+    total = sum_tiles(vectors, add, (vectors.n + 3, _DIRECTIONS), size=WIDE_TILE)
+    return np.asarray(total[: vectors.n] / np.sqrt(_DIRECTIONS))
+
+
+@compiled()
+def _project(
+    like: Array,
+    rows: Array,
+    columns: int,
+    table: Floats,
+    shifts: Array,
+    signs: Floats,
+    total: Floats,
+) -> None:
+    for i in range(0, len(rows), 4):
+        for start in range(0, columns, _WIDTH):
+            four, at = quartet(like, rows, i, start, _WIDTH), shifts[start // _WIDTH]
+            directions = table[0, at:], table[1, at:], table[2, at:], table[3, at:]
+            dots = four_by_four(four, directions, min(_WIDTH, columns - start))
+            for m in range(16):
+                total[i + m // 4, m % 4] += signs[start // _WIDTH, m % 4] * dots[m]
+
+
+def count_sketch(vectors: Vectors, entropy: bytes) -> Floats:
+    """Each row's values with random signs, summed in buckets. That nearly keeps all distances."""
+    seed, like = int.from_bytes(hashlib.sha256(entropy).digest()), np.empty(0, np.float32)
+
+    def add(tile: Tile, total: Floats) -> None:
+        rows, _staged = vectors.layers[tile.layer].addresses(vectors.index, tile.start, tile.stop)
+        rng, columns = np.random.default_rng([seed, tile.columns.start]), tile.stop - tile.start
+        signs, shifts = (
+            np.sign(rng.random(columns) - 0.5),
+            rng.integers(BUCKETS, size=columns // BUCKETS + 1),
+        )
+        _fold(like, rows, signs, shifts, total)
+
+    return sum_tiles(vectors, add, (vectors.n, BUCKETS), size=4 * WIDE_TILE)
+
+
+@compiled()
+def _fold(like: Array, rows: Array, signs: Floats, shifts: Array, total: Floats) -> None:
+    """Each run of columns starts at a bucket of its own, or a matrix's columns would pile up."""
+    sums = np.empty(2 * BUCKETS)
+    for i in range(len(rows)):
+        sums[:] = 0
+        for start in range(0, len(signs), BUCKETS):
+            run = signs[start : start + BUCKETS]
+            values, target = (
+                row_at(like, rows[i], start, len(run)),
+                sums[shifts[start // BUCKETS] :],
+            )
+            for j in range(len(run)):
+                target[j] += run[j] * values[j]
+        for j in range(BUCKETS):
+            total[i, j] += sums[j] + sums[BUCKETS + j]

@@ -1,1 +1,0 @@
-"""The median of whole models in one place: the solver and the defences, put together."""

@@ -1,0 +1,1 @@
+"""LoRA adapters: their keys, their products and their configs."""

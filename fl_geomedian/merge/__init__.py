@@ -1,0 +1,1 @@
+"""Merge checkpoints that need not fit in memory, on threads or on Ray."""

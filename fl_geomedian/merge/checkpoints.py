@@ -1,0 +1,118 @@
+"""The part of `fl-geomedian median` that works on checkpoints."""
+
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from fl_geomedian.aggregate.result import MedianResult
+from fl_geomedian.checks.quoting import Note, listed
+from fl_geomedian.defences.settings import Settings
+from fl_geomedian.files import checkpoints
+from fl_geomedian.files.configs import as_companion, common_fields
+from fl_geomedian.files.jobs import Job, Run
+from fl_geomedian.files.stored import Arrays, Checkpoint, Extras
+from fl_geomedian.lora import peft_config
+from fl_geomedian.merge import adapter_files
+from fl_geomedian.merge.majority import common_extras
+from fl_geomedian.merge.streamed import streamed_median
+from fl_geomedian.model.batch_norm import statistics
+
+_QUIET = 5.0  # seconds between two lines of progress
+
+
+@dataclass
+class Merge:
+    """One checkpoint for each client, and what is to become of them."""
+
+    clients: list[Checkpoint]
+    usual: Arrays
+    output: Path | None  # if it is a checkpoint
+    run: Run
+    note: Note
+
+    def median(
+        self, settings: Settings, origin: Checkpoint | None, rank: int | None
+    ) -> tuple[MedianResult, Checkpoint]:
+        """The median's arrays are computed as they are read."""
+        for text in (text for client in self.clients for text in client.notes):
+            self.note(text)
+        settings = replace(settings, exclude=[*settings.exclude, *statistics(self.usual)])
+        if not settings.lora:
+            extras = self._extras(self.clients)
+            models = [client.arrays for client in self.clients]
+            result = self._solve(models, self.usual, settings, origin.arrays if origin else None)
+            adapter_files.warn_of_factors(self.clients, result.median, self.note)
+            return result, Checkpoint(result.median, extras)
+        extras = self._extras([_without_config(client) for client in self.clients])
+        result, layers = adapter_files.median_of_adapter_files(
+            self.clients, self.usual, settings, origin, rank, self._solve
+        )
+        self._add_config(extras, layers)
+        return result, Checkpoint(result.median, extras)
+
+    def _solve(
+        self, models: Sequence[Arrays], usual: Arrays, settings: Settings, origin: Arrays | None
+    ) -> MedianResult:
+        result, masks = streamed_median(models, usual, settings, origin, self.run)
+        if masks:
+            self.note(masks_note(masks))
+        return result
+
+    def _extras(self, clients: list[Checkpoint]) -> Extras:
+        if not self.output:
+            return Extras()
+        extras = common_extras(clients, self.output, self.note)
+        checkpoints.check_output(self.output, Checkpoint(self.usual, extras))
+        return extras
+
+    def _has_room(self, extras: Extras) -> bool:
+        model = Checkpoint(self.usual, extras)
+        return bool(self.output and "companions" in checkpoints.kept_extras(self.output, model))
+
+    def _add_config(self, extras: Extras, layers: adapter_files.Layers) -> None:
+        configs = [peft_config.config_of(client) for client in self.clients]
+        tables = [peft_config.without_ranks(config) for config in configs if config is not None]
+        if tables and len(tables) < len(configs):
+            lacking = f"{len(configs) - len(tables)} of {len(configs)} inputs"
+            self.note(f"{lacking} have no {peft_config.NAME}, so their scale is taken to be 1")
+        fields = peft_config.rank_fields(layers)
+        if 2 * len(tables) > len(configs) and self._has_room(extras):
+            kept, lost = common_fields(tables, len(configs))
+            extras.companions[peft_config.NAME] = as_companion(kept | fields)
+            if lost:
+                self.note(f"{peft_config.NAME} goes without {listed(lost)}: most inputs differ")
+        elif tables and self.output:
+            self.note(
+                f"{self.output} gets no {peft_config.NAME}, without which peft cannot load it. "
+                f"Its factors are meant for r={fields['r']} and lora_alpha={fields['lora_alpha']}"
+            )
+
+
+def with_progress(run: Run, usual: Arrays) -> Run:
+    """A `Run` that tells how far a long merge has come, over both passes."""
+    done, work, said = 0, 2 * sum(one.size for one in usual.values()), time.monotonic()
+
+    def reporting(jobs: Sequence[Job]) -> Iterator[Any]:
+        nonlocal done, said
+        for job, result in zip(jobs, run(jobs), strict=True):
+            done += job.size
+            if time.monotonic() - said > _QUIET:
+                said = time.monotonic()
+                print(f"Merging: {min(done / work, 1):.0%}", file=sys.stderr, flush=True)
+            yield result
+
+    return reporting
+
+
+def _without_config(model: Checkpoint) -> Checkpoint:
+    companions = {k: v for k, v in model.extras.companions.items() if k != peft_config.NAME}
+    return replace(model, extras=replace(model.extras, companions=companions))
+
+
+def masks_note(keys: list[Any]) -> str:
+    """Tell which arrays were taken for masks."""
+    where = "the array" if keys == [None] else listed(keys)
+    return f"most hold infinity in {where}: taken value by value, outside the distance"
