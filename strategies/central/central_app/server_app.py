@@ -19,7 +19,7 @@ def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     rounds, nodes = (int(context.run_config[key]) for key in ("num-server-rounds", "min-nodes"))
-    strategy = GeoMedian(fraction_evaluate=0.0, min_available_nodes=nodes, min_train_nodes=nodes)
+    strategy = GeoMedian(fraction_evaluate=0.0, min_available_nodes=nodes)
     initial = ArrayRecord(make_model().state_dict())
     result = strategy.start(grid, initial, rounds, evaluate_fn=evaluate)
     for node, distance in strategy.reports[rounds].distances.items():
