@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl_geomedian.checks.types import Floats, Mask
-from fl_geomedian.defences import limits
+from fl_geomedian.defences.filter import limits
 from fl_geomedian.defences.filter.appeals import Loss, hear_appeals
 from fl_geomedian.defences.filter.suspicions import suspect
 from fl_geomedian.defences.filter.view import Tests, View
