@@ -16,7 +16,6 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, FedMedian, MultiKrum
 from measure import apart, header, hostile_table, in_turns, measure, row, stolen_since
 
-from fl_geomedian.backends import background
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.grids import copy_record
 from fl_geomedian.experiments.quiet import quiet_flower
@@ -50,7 +49,6 @@ def compare(name):
     records = serialised(clean(name), SHAPES[name][1])
     n, timer = len(records), lambda strategy: partial(time_strategy, strategy, records, repeats=1)
     timer(GeoMedian())()  # loads the kernels
-    background.wait()
     stolen, rounds = stolen_since(), 18 if n <= 1000 else 6
     mean, ours = in_turns({0: timer(FedAvg()), 1: timer(GeoMedian())}, rounds).values()
     stolen = stolen()
@@ -83,7 +81,6 @@ def defended(name):
     timers += [partial(time_strategy, validated, own, repeats=1) for own in (records, mixed)]
     for timer in timers:
         timer()  # loads the kernels
-    background.wait()
     _, *ours = in_turns(dict(enumerate(timers)), 9).values()
     calls.clear()
     timers[-1]()

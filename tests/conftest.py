@@ -36,8 +36,8 @@ def _take_path(name, monkeypatch):
         monkeypatch.setattr("fl_geomedian.backends.choice.LARGE", 1)
     if name in ("numpy", "device"):
         monkeypatch.setattr("fl_geomedian.backends.choice._unusable", {"numba"})
-    if name == "subspaces":
-        monkeypatch.setattr("fl_geomedian.backends.choice._suits_subspaces", lambda n, d: True)
+    if name == "direct":
+        monkeypatch.setattr("fl_geomedian.backends.choice._MANY", 0)
     if name == "device":
         monkeypatch.setattr("tests.support.solver.AS_TENSORS", True)
         monkeypatch.setattr("fl_geomedian.model.points.on_accelerator", is_tensor)
@@ -49,7 +49,7 @@ def passes(request, monkeypatch):
     _take_path(request.param, monkeypatch)
 
 
-@pytest.fixture(params=["numpy", "compiled", "subspaces", "device"])
+@pytest.fixture(params=["numpy", "compiled", "direct", "device"])
 def every_path(request, monkeypatch):
     """The same, and on the paths for many points and accelerators, via `tests.support.solver`."""
     _take_path(request.param, monkeypatch)
@@ -65,10 +65,10 @@ def no_figures(monkeypatch):
 def passes_made(monkeypatch):
     """The shape of the data that each pass read."""
     from fl_geomedian.backends import numpy_backend
-    from fl_geomedian.backends.numba_backend import integer_gram, probe, sketch
+    from fl_geomedian.backends.numba_backend import integer_gram, sketch
 
     shapes = []
-    tiled = [(module, "sum_tiles") for module in (numpy_backend, integer_gram, probe, sketch)]
+    tiled = [(module, "sum_tiles") for module in (numpy_backend, integer_gram, sketch)]
     for owner, name in [*tiled, (numpy_backend.Vectors, "finite")]:
         real = getattr(owner, name)
 

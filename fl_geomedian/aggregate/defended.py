@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.backends.interface import Passes, Path, Route
+from fl_geomedian.backends.interface import Passes, Route
 from fl_geomedian.checks.types import Array, Floats, Mask
 from fl_geomedian.defences.filter.spectral import Verdict, spectral_filter
 from fl_geomedian.defences.memory import History, Memory
@@ -44,7 +44,7 @@ class Defended(Estimate):
 
 def may_sketch(route: Route, settings: Settings) -> bool:
     """Whether the points are too many for a Gram matrix, and a sketch will do for the defences."""
-    return Path.SUBSPACES in route.paths and settings.spectral_filter and not settings.steps
+    return route.sketch and settings.spectral_filter and not settings.steps
 
 
 def solve_defended(

@@ -25,7 +25,7 @@ LARGE = 1 << 18  # numbers from which kernels repay the second that it takes to 
 # stay with it for longer, since direct passes hold about twenty of them in float64.
 _MANY, _MANY_IF_VERY_LONG, _VERY_LONG = 200, 512, 500_000
 _SHORT = 64  # up to this length, a Gram matrix saves less than its set-up costs
-_LONG = 8192  # from this length on, a pass costs more than a search in a subspace
+_LONG = 8192  # from this length on, a sketch is much shorter than the points themselves
 _FLOAT32_TOL = 2e-7  # the least `tol` at which float32 data may trade digits for speed
 # In spreads, for such data. Smaller would let a group that is nested at many scales cost more
 # passes; larger would begin to show in a float32 result.
@@ -54,7 +54,6 @@ def choose(vectors: Vectors, tol: float, *, embedding: bool = False) -> Choice:
         spanned = d > 2 * n and (embedding or (few and d > _SHORT))
     fast = relaxed and backend == "numba"
     taken = {
-        Path.SUBSPACES: fast and not embedding and _suits_subspaces(n, d),
         Path.TREE: fast and spanned,
         Path.ANCHORED: spanned,
         # On a device, direct passes would bring the data to the host.
@@ -62,11 +61,8 @@ def choose(vectors: Vectors, tol: float, *, embedding: bool = False) -> Choice:
     }
     paths = tuple(path for path in taken if taken[path])
     coarse = relaxed and large and not fast  # what the tree turns down needs every digit
-    return Choice(backend, Route(paths, coarse, _FLOAT32_RESOLUTION * relaxed))
-
-
-def _suits_subspaces(n: int, d: int) -> bool:
-    return n > _MANY and d >= _LONG
+    sketch = fast and n > _MANY and d >= _LONG
+    return Choice(backend, Route(paths, coarse, _FLOAT32_RESOLUTION * relaxed, sketch))
 
 
 def open_passes(vectors: Vectors) -> "NumpyPasses":

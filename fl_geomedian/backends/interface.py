@@ -5,13 +5,12 @@ from enum import Enum
 from typing import NamedTuple, Protocol
 
 from fl_geomedian.backends.frame import Frame
-from fl_geomedian.checks.types import Array, Floats, Indices, Mask
+from fl_geomedian.checks.types import Floats, Indices, Mask
 
 
 class Path(Enum):
     """A way to the median. See docs/solver.md."""
 
-    SUBSPACES = "subspaces"
     TREE = "tree"
     ANCHORED = "anchored"
     DIRECT = "direct"
@@ -23,6 +22,7 @@ class Route(NamedTuple):
     paths: tuple[Path, ...]  # each takes over where the one before falls short
     coarse: bool = False  # the anchored path may start with a Gram matrix of seven digits
     resolution: float = 0.0  # points within this many spreads of a position count as lying on it
+    sketch: bool = False  # the filter may use a count sketch in place of a Gram matrix
 
 
 class Passes(ABC):
@@ -63,17 +63,8 @@ class Passes(ABC):
 
     @property
     def fast(self) -> "FastPasses":
-        """Needed only by a back end whose routes name the tree or subspaces."""
+        """Needed only by a back end whose routes name the tree or allow a sketch."""
         raise NotImplementedError(f"{type(self).__name__} has no passes for the fast paths")
-
-
-class Probe(NamedTuple):
-    """What `FastPasses.probe` found."""
-
-    point: list[Array]
-    distances: Floats
-    along: Floats  # (n, 3): each point less that one, times each direction
-    lengths: Floats  # of the directions
 
 
 class FastPasses(Protocol):
@@ -87,6 +78,3 @@ class FastPasses(Protocol):
 
     def difference_gram(self, parents: Indices) -> Floats:
         """The Gram matrix of each point less its parent, to 5e-4. NaN marks a non-finite one."""
-
-    def probe(self, anchor: int, coefficients: Floats, pulls: Floats) -> Probe:
-        """Form x from `coefficients`, and direction k as the sum of pulls[k, i] * (b_i - x)."""

@@ -10,7 +10,6 @@ from fl_geomedian.median.embedding import find_span
 from fl_geomedian.median.estimate import Estimate
 from fl_geomedian.median.flatness import curvature
 from fl_geomedian.median.span import OFF_CENTRE
-from fl_geomedian.median.subspace import by_subspaces
 
 _CORRECTIONS = 3  # each costs a pass and gains several digits; after them, direct passes are surer
 _FEW = 200  # up to this many points are solved to rounding anyway, so flatness does no harm
@@ -32,10 +31,6 @@ def solve(data: Passes, weights: Floats, tol: float, max_iterations: int) -> Est
 def _to_residual(data: Passes, weights: Floats, tol: float, max_iterations: int) -> Estimate:
     """Follow the route until a path reaches `tol`."""
     route = data.route(tol)
-    if Path.SUBSPACES in route.paths:
-        found = by_subspaces(data, weights, tol, max_iterations)
-        if found is not None:
-            return found
     if Path.ANCHORED not in route.paths:
         return direct_median(data, weights, tol, max_iterations)
     found = _by_span(data, weights, route, tol, max_iterations)

@@ -96,7 +96,7 @@ def test_a_change_to_any_file_of_the_kernels_outdates_them_all(tmp_path):
     code = "from fl_geomedian.backends.numba_backend.kernels import strip_width as kernel\n"
     code += "kernel(5); print(bool(kernel.stats.cache_hits))"
     assert [child(code, tmp_path)[0] for _ in range(2)] == ["False", "True"]
-    with (package / "passes/numba_backend/lanes.py").open("a") as lanes:
+    with (package / "backends/numba_backend/lanes.py").open("a") as lanes:
         lanes.write("# upgraded\n")
     assert child(code, tmp_path)[0] == "False"
 

@@ -11,7 +11,6 @@ import pytest
 import torch
 
 from fl_geomedian import geometric_median, peer_median
-from fl_geomedian.backends import background
 from fl_geomedian.network import NoMajority, Peer
 from fl_geomedian.network.protocol.ledger import Ledger
 from fl_geomedian.network.setup import change_peers
@@ -86,7 +85,6 @@ def test_a_pds_peers_memory_does_not_grow_with_the_network(tmp_path):
     for n in (4, 12):
         configs = network(tmp_path / str(n), make_graph("ring", n))
         updates = [update_of(k, 50_000) for k in range(n)]
-        background.wait()  # An earlier test may still be compiling kernels, which allocates.
         tracemalloc.start()
         together(configs, updates, tol=0, max_exchanges=8)
         vectors.append(tracemalloc.get_traced_memory()[1] / n / updates[0].nbytes)

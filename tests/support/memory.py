@@ -3,8 +3,6 @@
 import tracemalloc
 from unittest import mock
 
-from fl_geomedian.backends import background
-
 
 def peak_memory(work, threads=1):
     """The most bytes that `work()` holds at once, when the solver uses this many threads.
@@ -14,7 +12,6 @@ def peak_memory(work, threads=1):
     """
     with mock.patch("fl_geomedian.backends.threads.cpu_allowance", lambda: threads):
         work()
-        background.wait()  # An earlier test's strategy may still be compiling kernels.
         tracemalloc.start()
         try:
             work()

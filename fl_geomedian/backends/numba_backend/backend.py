@@ -6,15 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fl_geomedian.backends.frame import Pull
-from fl_geomedian.backends.interface import FastPasses, Probe
-from fl_geomedian.backends.numba_backend import (
-    SHORT_ROW,
-    integer_gram,
-    kernels,
-    probe,
-    row_kernels,
-    sketch,
-)
+from fl_geomedian.backends.interface import FastPasses
+from fl_geomedian.backends.numba_backend import integer_gram, kernels, row_kernels, sketch
 from fl_geomedian.backends.numpy_backend import HUGE_UNIT, NumpyFrame, NumpyPasses
 from fl_geomedian.backends.threads import summed
 from fl_geomedian.checks.types import Array, Floats, Indices
@@ -42,9 +35,6 @@ class NumbaPasses(NumpyPasses):
 
     def difference_gram(self, parents: Indices) -> Floats:
         return integer_gram.difference_gram(self.vectors, parents)
-
-    def probe(self, anchor: int, coefficients: Floats, pulls: Floats) -> Probe:
-        return probe.probe(self.vectors, anchor, coefficients, pulls)
 
 
 class _Located(NamedTuple):
@@ -82,13 +72,12 @@ class NumbaFrame(NumpyFrame):
             return super().pull(offset, weights, near)
         like, rows, anchor, ends = self._whole_rows
         n, d, norms = self.vectors.n, self.vectors.d, np.empty(self.vectors.n)
-        kernel = row_kernels.pull_short if len(rows) == 1 and d <= SHORT_ROW else row_kernels.pull
 
         def work(group: int) -> Floats:
             part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
             total, own = np.zeros(d + 2), np.ascontiguousarray(rows[:, part])
             each = self.scales[part], self.closeness[part], weights[part]
-            kernel(like, own, anchor, ends, *each, offset, near, norms[part], total)
+            row_kernels.pull(like, own, anchor, ends, *each, offset, near, norms[part], total)
             return total
 
         total = summed(work, _ROW_GROUPS, d + 2)

@@ -14,7 +14,6 @@ from fl_geomedian.aggregate.defended import Senders
 from fl_geomedian.aggregate.idle import NEARLY_ZERO, distance, idle_clients
 from fl_geomedian.aggregate.outliers import far_points
 from fl_geomedian.aggregate.unbounded import unbounded_median
-from fl_geomedian.aggregate.warm_up import warm_up
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.filter.spectral import APART_FROM_EQUALS
 from fl_geomedian.defences.lateness import discount_by_age, limit_step
@@ -112,11 +111,6 @@ class Aggregator:
     def restore(self, state: dict[str, Any]) -> None:
         """Take up a `state`. An empty one starts afresh."""
         self._memory = Memory.restored(state["filter"]) if "filter" in state else Memory()
-
-    def prepare(self, plan: Plan, n: int) -> None:
-        """Get the solver's kernels ready while `n` clients train."""
-        for dtype in {np.finfo(slot.dtype).dtype for slot in plan.measured.values()}:
-            warm_up(n, _length(plan), dtype, self.options)
 
     def aggregate(
         self, server_round: int, plan: Plan, screened: Screened, loss: Loss | None

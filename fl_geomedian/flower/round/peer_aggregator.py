@@ -1,7 +1,6 @@
 """A round's median, found by simulated peers on the server."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from logging import WARNING
 from typing import Any
@@ -11,7 +10,6 @@ from flwr.common import log
 from fl_geomedian.checks.arguments import read_count
 from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem, RoundReport
 from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.plan import Plan
 from fl_geomedian.model.points import read_points
 from fl_geomedian.model.weights import shares_by_distance
 from fl_geomedian.peers.api import simulate
@@ -65,11 +63,6 @@ class PeerAggregator(Aggregator):
     def restore(self, state: dict[str, Any]) -> None:
         """Take up saved places, or keep the present ones."""
         self._placement.places = state.get("places", self._placement.places)
-
-    def prepare(self, plan: Plan, n: int) -> None:
-        """Peers work in the span of the updates and their start, in float64, as clipping does."""
-        span = replace(self.options, tol=0, num_malicious_nodes=1, pre_aggregators="arc")
-        Aggregator(span).prepare(plan, n)
 
     def _solve(self, problem: Problem) -> Aggregate:
         nodes, weights = problem.nodes, problem.weights

@@ -138,7 +138,6 @@ class Rounds:
         self.model, self.plan = model, Plan(model, self.options, self.roles)
         if self.optimiser:
             self.plan.matching(self.optimiser.bypass, "bypass")  # a slip fails before training
-        self.aggregator.prepare(self.plan, nodes)
 
     def expect(self, stage: str, server_round: int, sent: Sequence[Any]) -> None:
         """Keep track of the instructions that go out."""
