@@ -38,6 +38,7 @@ def _take_path(name, monkeypatch):
         monkeypatch.setattr("fl_geomedian.backends.choice._unusable", {"numba"})
     if name == "direct":
         monkeypatch.setattr("fl_geomedian.backends.choice._MANY", 0)
+        monkeypatch.setattr("fl_geomedian.median.solve._FEW", 0)
     if name == "device":
         monkeypatch.setattr("tests.support.solver.AS_TENSORS", True)
         monkeypatch.setattr("fl_geomedian.model.points.on_accelerator", is_tensor)
