@@ -40,7 +40,7 @@ def train(seed, delay, most, overlaps):
         for reply in grid.send_and_receive(sent):
             due[number + delay * (reply.metadata.src_node_id in SLOW)].append(reply)
         model = strategy.aggregate_train(number, due.pop(number))[0]
-    return trainer.test(model)[0], trainer.service(model).unusual
+    return trainer.test(model)[0], trainer.client_accuracy(model).unusual
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Everything that decides one training run."""
+"""The settings of one training run, and how they are read from a user's table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -17,7 +17,7 @@ _MAY_BE_ZERO = (
 
 @dataclass(frozen=True, kw_only=True)
 class RunConfig:
-    """The keys are the flags of `fl-geomedian run`.
+    """The settings of one training run. Each field is a flag of `fl-geomedian run`.
 
     A stored config may lack a key that was added later, so a default must never change.
     """
@@ -64,16 +64,17 @@ class RunConfig:
                     raise TypeError(f"{name} must be text, not {value!r}")
             elif value is not None:
                 read = read_number if name in _MAY_BE_ZERO else read_positive
-                sign = -1 if name == "strength" and isinstance(value, Real) and value < 0 else 1
-                object.__setattr__(
-                    self, field.name, sign * read(-value if sign < 0 else value, name)
-                )
+                if name == "strength" and isinstance(value, Real) and value < 0:
+                    number = -read(-value, name)  # Only the strength may be negative.
+                else:
+                    number = read(value, name)
+                object.__setattr__(self, field.name, number)
         if self.byzantine >= self.clients:
             raise ValueError(f"byzantine ({self.byzantine}) must be below clients ({self.clients})")
         if self.momentum >= 1 or self.participation > 1:
             raise ValueError("momentum must be below 1, and participation at most 1")
         if self.validation >= 1:
-            raise ValueError("validation is a share of the training set, and must be below 1")
+            raise ValueError("validation is a fraction of the training set, and must be below 1")
         check_name(self.unusual, ("none", "class", "scanner"), "kind of unusual data")
         if self.unusual != "none" and self.byzantine + self.unusual_clients > self.clients:
             raise ValueError("the unusual clients are honest: lower unusual-clients or byzantine")
@@ -84,7 +85,7 @@ class RunConfig:
 
     @property
     def participants(self) -> int:
-        """How many clients train in a round."""
+        """The number of clients that are sampled for each round."""
         return max(round(self.participation * self.clients), min(self.clients, 2))
 
 
@@ -92,22 +93,28 @@ KEYS = [*(field.name.replace("_", "-") for field in fields(RunConfig)), "hostile
 
 
 def with_field_names(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Check a user's keys, which may be spelt with hyphens or underscores."""
-    named = {
-        check_name(k.replace("_", "-"), KEYS, "key").replace("-", "_"): table[k] for k in table
-    }
+    """Check a user's keys, and return the table with underscores in place of hyphens."""
+    named = {}
+    for key, value in table.items():
+        flag = check_name(key.replace("_", "-"), KEYS, "key")
+        named[flag.replace("-", "_")] = value
     if {"byzantine", "hostile_share"} <= named.keys():
         raise ValueError("give byzantine or hostile-share, not both")
     return named
 
 
 def overlaid(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A table with some keys changed. Either way to give the hostile count replaces the other."""
-    base, changes = with_field_names(table), with_field_names(changes)
-    counts = {"byzantine", "hostile_share"}
-    return {
-        k: v for k, v in base.items() if not (k in counts and counts & changes.keys())
-    } | changes
+    """Return `table` with `changes` applied.
+
+    The keys `byzantine` and `hostile-share` set the same thing, so a change to either replaces
+    both.
+    """
+    base = with_field_names(table)
+    changes = with_field_names(changes)
+    count_keys = {"byzantine", "hostile_share"}
+    if count_keys & changes.keys():
+        base = {key: value for key, value in base.items() if key not in count_keys}
+    return base | changes
 
 
 def make_config(table: Mapping[str, Any]) -> RunConfig:
@@ -116,5 +123,5 @@ def make_config(table: Mapping[str, Any]) -> RunConfig:
     if lists := [key for key, value in named.items() if isinstance(value, list)]:
         raise ValueError(f"{lists[0]} is a list, which is for `fl-geomedian sweep`")
     clients = read_count(named.get("clients", RunConfig.clients), "clients", 1)
-    share = read_number(named.pop("hostile_share", 0.2), "hostile-share")
-    return RunConfig(**{"byzantine": round(share * clients), **named})
+    fraction = read_number(named.pop("hostile_share", 0.2), "hostile-share")
+    return RunConfig(**{"byzantine": round(fraction * clients), **named})

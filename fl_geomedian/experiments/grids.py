@@ -10,11 +10,14 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
-_CLIENT_APP_RAISED = 2  # Flower's error code
+_CLIENT_APP_RAISED = 2  # Flower's error code for an exception in a ClientApp.
 
 
 def allow_messages() -> None:
-    """Let `Message` be built outside a run, which newer Flower refuses until it has an identity."""
+    """Allow a `Message` to be built outside a run.
+
+    Newer versions of Flower refuse to build one until the process has a task identity.
+    """
     try:
         from flwr.supercore.task_identity import TaskIdentity
     except ImportError:
@@ -27,20 +30,24 @@ def allow_messages() -> None:
 
 
 def copy_record(record: Any) -> Any:
-    """A record that can be emptied or changed without harm to the original."""
-    own = type(record)()
-    own.update({key: list(v) if isinstance(v, list) else v for key, v in record.items()})
-    return own
+    """Return a copy of a record that can be emptied or changed without affecting the original."""
+    duplicate = type(record)()
+    duplicate.update({key: list(v) if isinstance(v, list) else v for key, v in record.items()})
+    return duplicate
 
 
 def give_id(message: Message) -> str:
-    """Give a message a new id in place, as Flower's Grids do on sending. Replies to it name it."""
+    """Give a message a new id in place, as Flower's Grids do on sending, and return the id."""
     message.metadata.__dict__["_message_id"] = uuid.uuid4().hex  # Flower has no setter
     return message.metadata.message_id
 
 
 def _delivered(message: Message) -> Message:
-    """The receiver's own copy. Nodes are sent the same records, and may keep those they send."""
+    """Return the receiver's own copy of a message.
+
+    Without a copy, all nodes would share the records that they receive, and a sender could still
+    change a record after sending it.
+    """
     if message.has_error():
         return message
     sent: dict[str, Any] = dict(message.content)
@@ -49,22 +56,40 @@ def _delivered(message: Message) -> Message:
 
 
 def _flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Tables within tables become dotted keys, as when Flower reads `pyproject.toml`."""
+    """Turn nested tables into dotted keys, as Flower does when it reads `pyproject.toml`."""
     if not isinstance(config, Mapping):
         raise TypeError(f"run_config must be a mapping, not {type(config).__name__}")
     flat: dict[str, Any] = {}
     for key, value in config.items():
         name = f"{prefix}{key}"
-        flat |= _flattened(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+        if isinstance(value, Mapping):
+            flat |= _flattened(value, f"{name}.")
+        else:
+            flat[name] = value
     return flat
 
 
 class LocalGrid(Grid):
-    """Runs a ClientApp for each node in turn, with no runtime to start.
+    """A Grid that runs a ClientApp for each node in turn, in this process.
 
-    Node ids run from 1 to `nodes`. A node's `partition-id` is its id less one. Each node keeps its
-    `context.state` between messages, and finds `run_config` as `context.run_config`: pass what the
-    app's `pyproject.toml` has under `[tool.flwr.app.config]`.
+    It needs no Flower runtime. Each node keeps its `context.state` between messages.
+
+    Parameters
+    ----------
+    app
+        The ClientApp that every node runs.
+    nodes
+        The number of nodes. Their ids run from 1 to `nodes`, and a node's `partition-id` is its id
+        minus one.
+    run_config
+        The value of `context.run_config`. Pass the table that the app's `pyproject.toml` has under
+        `[tool.flwr.app.config]`.
+
+    Examples
+    --------
+    ::
+
+        result = GeoMedian().start(LocalGrid(app, 10), initial_arrays, num_rounds=5)
     """
 
     def __init__(
@@ -84,7 +109,8 @@ class LocalGrid(Grid):
             for node in range(1, nodes + 1)
         }
         self._replies: dict[str, Message] = {}
-        self._run: Any = SimpleNamespace(run_id=1)  # all that Flower's legacy server asks of it
+        # Flower's legacy server reads only the id of the run.
+        self._run: Any = SimpleNamespace(run_id=1)
 
     def set_run(self, run: Any) -> None:
         self._run = run
@@ -125,13 +151,13 @@ class LocalGrid(Grid):
             if not isinstance(reply, Message):
                 raise TypeError(f"the ClientApp returned {type(reply).__name__}, not a Message")
             return _delivered(reply)
-        except Exception as error:  # as on Flower's runtime, it becomes the node's reply
+        except Exception as error:  # Flower's runtime also turns an exception into an error reply.
             reason = f"{type(error).__name__}: {error}"
             return Message(Error(_CLIENT_APP_RAISED, reason), reply_to=message)
 
 
 class GridWrapper(Grid):
-    """Passes everything on to another Grid."""
+    """A base class for Grids that forward every call to another Grid."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid

@@ -1,4 +1,4 @@
-"""Find a user's own object from "module:name"."""
+"""Resolve a built-in name, or import a user's object from "module:name"."""
 
 import importlib
 import sys
@@ -10,11 +10,14 @@ from fl_geomedian.checks.names import check_name
 
 
 def find(name: str, known: Mapping[str, Any], what: str) -> Any:
-    """One of the `known` things, or the user's. Their module may be in the current folder."""
+    """Return `known[name]`, or import the object if `name` has the form "module:name".
+
+    The module may be in the current folder. `what` names the kind of object in errors.
+    """
     if ":" not in name:
         if "." in name and Path(f"{name.rpartition('.')[0]}.py").is_file():
-            own = ":".join(name.rsplit(".", 1))
-            raise ValueError(f"unknown {what} {name!r}. Did you mean {own!r}, with a colon?")
+            with_colon = ":".join(name.rsplit(".", 1))
+            raise ValueError(f"unknown {what} {name!r}. Did you mean {with_colon!r}, with a colon?")
         return known[check_name(name, known, what)]
     module_name, _, attribute = name.partition(":")
     if str(Path.cwd()) not in sys.path:

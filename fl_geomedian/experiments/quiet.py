@@ -1,4 +1,4 @@
-"""Silence Flower's log, which says a dozen lines a round."""
+"""Silence Flower's log, which prints a dozen lines in every round."""
 
 import logging
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def quiet_flower() -> Iterator[None]:
-    """Let only errors through."""
+    """Let Flower log only errors inside the `with` block."""
     logger = logging.getLogger("flwr")
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -1,4 +1,4 @@
-"""What one run gives, and its stored form."""
+"""The result of one training run, and its stored form."""
 
 from dataclasses import dataclass, field, fields
 from importlib.metadata import version
@@ -9,12 +9,13 @@ import flwr
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
 
-# 2 lacks unusual_accuracy and worst_client, and 1 also attack_version, losses and validation.
+# Format 2 lacks unusual_accuracy and worst_client. Format 1 also lacks attack_version, losses and
+# validation.
 RESULT_FORMAT = 3
 
 
 def versions() -> dict[str, str]:
-    """Of the packages that the numbers depend on."""
+    """Return the versions of the packages that a result depends on."""
     # Flower's nightly build has another distribution name, so its version comes from the module.
     names = "fl-geomedian", "flwr", "numpy", "torch"
     return {name: flwr.__version__ if name == "flwr" else version(name) for name in names}
@@ -22,28 +23,30 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """Lists have an item for each round that was reached.
+    """The result of one training run. Each list has an item for every round that was reached.
 
     Attributes
     ----------
     status, note
-        "crashed" if the strategy raised, "skipped" if it never changed the model; and why.
+        The status is "crashed" if the strategy raised, and "skipped" if it never changed the model.
+        The note gives the reason.
     curve, losses
-        Test accuracy and cross-entropy, before the first round and after each.
+        The test accuracy and cross-entropy, before the first round and after each round.
     validation
-        The last model's accuracy on the held-out training data.
+        The final model's accuracy on the held-out training data.
     unusual_accuracy, worst_client
-        Its test accuracy on the unusual clients' kind of data, and for the worst-served honest one.
+        The final model's test accuracy on the unusual clients' kind of data, and its lowest test
+        accuracy for any honest client.
     seconds
-        The time taken to aggregate.
+        The time that each aggregation took.
     bytes_sent
-        By all peers together.
+        The bytes that all peers together sent in each round.
     shares
-        Each client's share in the median, where the strategy reports it.
+        Each client's coefficient in the aggregate, if the strategy reports it.
     attack_version
-        Of the attack's definition.
+        The version of the attack's definition.
     model
-        The last global model. It is not stored.
+        The final global model. It is not stored.
     """
 
     config: RunConfig
@@ -64,16 +67,16 @@ class RunResult:
 
     @property
     def accuracy(self) -> float:
-        """Of the last model, from 0 to 1."""
+        """The test accuracy of the final model, from 0 to 1."""
         return self.curve[-1] if self.curve else 0.0
 
     def to_json(self) -> dict[str, Any]:
-        """In the stored format."""
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
-        return {"format": RESULT_FORMAT, **own, "config": dict(vars(self.config))}
+        """Return the result in its stored format, which omits the model."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
+        return {"format": RESULT_FORMAT, **values, "config": dict(vars(self.config))}
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "RunResult":
-        """The inverse of `to_json`."""
-        own = {key: value for key, value in stored.items() if key not in ("format", "config")}
-        return RunResult(make_config(stored["config"]), **own)
+        """Rebuild a result from the output of `to_json`."""
+        values = {key: value for key, value in stored.items() if key not in ("format", "config")}
+        return RunResult(make_config(stored["config"]), **values)

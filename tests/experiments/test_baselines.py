@@ -4,7 +4,7 @@ import pytest
 from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping, Flame
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.engines.run import run
-from fl_geomedian.experiments.tasks.training import Trainer
+from fl_geomedian.experiments.tasks.training import ClientTrainer
 
 UPDATES = 1 + np.random.default_rng(0).normal(size=(12, 30))
 SMALL = {"clients": 7, "byzantine": 1, "rounds": 3, "split": "iid"}
@@ -66,7 +66,7 @@ def test_a_senseless_chain_is_refused(name):
 @pytest.mark.parametrize("model", ["mlp", "logistic"])
 @pytest.mark.parametrize("attack", ["label-flip", "backdoor"])
 def test_batched_clients_give_the_same_replies(model, attack):
-    trainer = Trainer(RunConfig(model=model, attack=attack, **SMALL))
+    trainer = ClientTrainer(RunConfig(model=model, attack=attack, **SMALL))
     assert trainer.can_batch(0)
     for k, batched in zip([3, 0], trainer.train_batch(trainer.initial, [3, 0], 2), strict=True):
         single = trainer.train(trainer.initial, k, 2)

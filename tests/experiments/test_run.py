@@ -5,7 +5,7 @@ from flwr.app import RecordDict
 from fl_geomedian.experiments.baselines.registry import DEFENCES, make_strategy
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.engines.run import run
-from fl_geomedian.experiments.tasks.training import Trainer
+from fl_geomedian.experiments.tasks.training import ClientTrainer
 
 
 @pytest.mark.slow
@@ -85,7 +85,7 @@ def test_partial_participation_draws_anew_each_round():
 
 def test_client_momentum_carries_over_rounds():
     def second_update(momentum):
-        trainer, memory = Trainer(RunConfig(momentum=momentum, local_steps=1)), RecordDict()
+        trainer, memory = ClientTrainer(RunConfig(momentum=momentum, local_steps=1)), RecordDict()
         replies = [trainer.train(trainer.initial, 5, number, memory) for number in (1, 2)]
         start = trainer.initial["3.bias"].numpy()
         return [reply["arrays"]["3.bias"].numpy() - start for reply in replies]

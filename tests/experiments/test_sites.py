@@ -15,8 +15,8 @@ def test_only_the_unusual_clients_hold_the_rare_class():
     sites = Sites(RunConfig(clients=8, byzantine=1, unusual="class", unusual_clients=2), TASK)
     shares = [np.mean(TASK.train_labels[part] == 9) for part in sites.parts]
     assert not any(shares[:6]) and all(0.1 < share <= 0.5 for share in shares[6:])
-    service = sites.service(TASK.test_labels != 9, None)
-    assert service == (0, pytest.approx(1 - max(shares)))
+    accuracies = sites.client_accuracy(TASK.test_labels != 9, None)
+    assert accuracies == (0, pytest.approx(1 - max(shares)))
 
 
 def test_the_other_scanner_transposes_its_clients_images_and_their_share_of_the_tests():
@@ -24,7 +24,7 @@ def test_the_other_scanner_transposes_its_clients_images_and_their_share_of_the_
     assert np.array_equal(sites.inputs(3, rows), sites.inputs(2, rows).swapaxes(2, 3))
     assert np.mean((sites.test_inputs != TASK.test_inputs).any(axis=(1, 2, 3))) == 89 / 359
     right = np.ones(359, bool)
-    assert sites.service(right, ~right) == (0, 0)
+    assert sites.client_accuracy(right, ~right) == (0, 0)
 
 
 def test_local_steps_are_spread_over_the_clients():

@@ -15,7 +15,7 @@ from fl_geomedian.experiments.tasks.data import load_task
 from fl_geomedian.experiments.tasks.fortunes import SUBJECTS
 from fl_geomedian.experiments.tasks.models import MODELS
 from fl_geomedian.experiments.tasks.options import augmented
-from fl_geomedian.experiments.tasks.training import Trainer
+from fl_geomedian.experiments.tasks.training import ClientTrainer
 
 PIXELS = np.random.default_rng(0).integers(256, size=(3, 3072), dtype=np.uint8)
 NAMES = {10: [*(f"data_batch_{k}" for k in range(1, 6)), "test_batch"], 100: ["train", "test"]}
@@ -88,7 +88,7 @@ def test_resnet20_has_its_published_size(name):
 
 
 def step_of(server_round=1, **changes):
-    trainer = Trainer(replace(ONE_STEP, **changes))
+    trainer = ClientTrainer(replace(ONE_STEP, **changes))
     reply = trainer.train(trainer.initial, 0, server_round)
     start, end = (record.to_numpy_ndarrays()[0] for record in (trainer.initial, reply["arrays"]))
     return end - start, start, reply["metrics"], trainer
@@ -121,7 +121,7 @@ def test_epochs_cover_a_clients_data_and_sizes_are_reported():
 
 
 def test_held_out_data_goes_to_no_client():
-    trainer = Trainer(replace(ONE_STEP, validation=0.25))
+    trainer = ClientTrainer(replace(ONE_STEP, validation=0.25))
     dealt, labels = np.concatenate(trainer.parts), trainer.task.train_labels
     held = np.delete(labels, dealt)
     assert len(held) == np.ceil(len(labels) / 4)

@@ -1,1 +1,1 @@
-"""What hostile clients and peers do, and the Grid and mod through which they do it."""
+"""Byzantine attacks by clients and peers, and the Grid and the mod that apply them."""

@@ -1,4 +1,4 @@
-"""Attacks that need only the present round."""
+"""Attacks that use only the current round's updates. Each returns the malicious update."""
 
 from statistics import NormalDist
 
@@ -10,17 +10,23 @@ from fl_geomedian.median.span import squared_distances
 
 
 def sign_flip(scene: Scene, strength: float = 5.0) -> Floats:
-    """The honest mean, reversed and magnified."""
+    """Send the mean of the honest updates, reversed and scaled by `strength`."""
     return -strength * scene.mean
 
 
 def ipm(scene: Scene, strength: float = 0.5) -> Floats:
-    """Inner product manipulation (Xie et al. 2020): reversed, but small enough to pass."""
+    """Send a reversed mean that is small enough to pass for an honest update.
+
+    This is inner product manipulation (Xie et al. 2020).
+    """
     return sign_flip(scene, strength)
 
 
 def alie(scene: Scene, strength: float | None = None) -> Floats:
-    """A little is enough (Baruch et al. 2019): `strength` deviations below the mean."""
+    """Send an update that lies `strength` standard deviations below the honest mean.
+
+    This is "A little is enough" (Baruch et al. 2019).
+    """
     if strength is None:
         honest = len(scene.honest)
         supporters = (honest + scene.hostile) // 2 + 1 - scene.hostile
@@ -36,37 +42,44 @@ def mimic(scene: Scene) -> Floats:
 
 
 def min_max(scene: Scene) -> Floats:
-    """As far below the mean as the honest diameter allows (Shejwalkar and Houmansadr 2021)."""
-    centred, squares = scene.honest - scene.mean, squared_distances(scene.honest - scene.mean)
-    slack = squares.max() - np.einsum("ij,ij->i", centred, centred)
-    length, along = scene.deviation @ scene.deviation or 1, centred @ scene.deviation
-    # For each honest update, the larger root of |centred + strength * deviation|^2 = diameter^2.
+    """Go as far below the honest mean as the diameter of the honest updates allows.
+
+    This is Min-Max (Shejwalkar and Houmansadr 2021).
+    """
+    centred = scene.honest - scene.mean
+    squared_diameter = squared_distances(centred).max()
+    slack = squared_diameter - np.einsum("ij,ij->i", centred, centred)
+    length = scene.deviation @ scene.deviation or 1
+    along = centred @ scene.deviation
+    # Each honest update limits the strength to the larger root of
+    # |centred + strength * deviation|^2 = diameter^2.
     roots = (np.sqrt(along**2 + length * slack.clip(0)) - along) / length
     return alie(scene, float(roots.min()))
 
 
 def min_sum(scene: Scene) -> Floats:
-    """The same, bounded by the largest sum of squared distances from one honest update."""
-    # Both sums grow only with the distance from the mean, so the farthest update sets the reach.
+    """Like `min_max`, but stay within the largest sum of squared distances of an honest update."""
+    # The sum of squared distances depends only on the distance from the mean, so the farthest
+    # honest update sets the limit.
     reach = np.linalg.norm(scene.honest - scene.mean, axis=1).max()
     return alie(scene, float(reach / (np.linalg.norm(scene.deviation) or 1)))
 
 
 def gaussian(scene: Scene, strength: float = 1.0) -> Floats:
-    """Independent noise, with `strength` as its standard deviation."""
+    """Send independent Gaussian noise whose standard deviation is `strength`."""
     return scene.rng.normal(0, strength, (scene.hostile, scene.honest.shape[1]))
 
 
 def nan(scene: Scene) -> Floats:
-    """Values that are not numbers."""
+    """Send NaN in every coordinate."""
     return np.full(scene.honest.shape[1], np.nan)
 
 
 def huge(scene: Scene, strength: float = 1e30) -> Floats:
-    """Values whose squares overflow float32."""
+    """Send values whose squares overflow float32."""
     return np.full(scene.honest.shape[1], strength)
 
 
 def echo(scene: Scene) -> Floats:
-    """The global model, unchanged."""
+    """Send the global model back unchanged."""
     return np.zeros(scene.honest.shape[1])

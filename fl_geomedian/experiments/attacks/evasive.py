@@ -1,9 +1,10 @@
-"""Attacks built against the spectral filter and its memory.
+"""Adaptive attacks on the spectral filter with a known number of Byzantine clients.
 
-The attackers share one direction, and each adds its own disguise. They keep to a distance at which
-the filter hardly cuts them, and to a likeness just under that at which it sees a group, lower while
-it still judges them strictly. The direction is at right angles to the honest mean, so they do not
-oppose the others, and partly so to the model's recent progress, so they show little trend.
+The attackers share one direction, and each adds its own fixed noise. They stay at a distance at
+which the filter hardly lowers their weight. Their cosine similarity stays just below the threshold
+at which the filter detects a cluster, and lower in the first rounds, when the filter is stricter.
+The direction is orthogonal to the honest mean, so that they do not oppose the other clients. It is
+also partly orthogonal to the model's recent progress, so that they show little trend.
 """
 
 from collections.abc import Callable
@@ -11,33 +12,39 @@ from collections.abc import Callable
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.experiments.attacks.scene import Scene, across, unit
+from fl_geomedian.experiments.attacks.scene import Scene, project_out, unit
 
 Aim = Callable[[Scene], Floats]
 
 
 def undo(scene: Scene) -> Floats:
-    """Against what the honest clients have lately asked for."""
-    scene.memory["asked"] = 0.9 * scene.memory.get("asked", 0) + scene.mean
-    return np.asarray(-scene.memory["asked"])
+    """Aim against a moving average of the honest updates."""
+    scene.memory["honest_trend"] = 0.9 * scene.memory.get("honest_trend", 0) + scene.mean
+    return np.asarray(-scene.memory["honest_trend"])
 
 
 def decay(scene: Scene) -> Floats:
-    """Toward a model of zeros."""
+    """Aim at a model whose parameters are all zero."""
     return -scene.model
 
 
 def drift(scene: Scene) -> Floats:
-    """Every weight upward, which nothing in honest training resists at first."""
+    """Aim to increase every parameter, which honest training does not resist at first."""
     return np.ones(scene.honest.shape[1])
 
 
 def evasive(aim: Aim, reach: float, hidden: float, scene: Scene, strength: float = 0.33) -> Floats:
-    """At `reach` spreads, with the share `hidden` of the trend removed, and likeness `strength`."""
-    direction = across(aim(scene), scene.mean)
+    """Send updates that lie `reach` spreads from the honest mean, in the direction of `aim`.
+
+    `hidden` is the fraction of the component along the model's progress that is removed, and
+    `strength` is the cosine similarity between attackers.
+    """
+    direction = project_out(aim(scene), scene.mean)
     if scene.last_step is not None:
         scene.memory["progress"] = 0.9 * scene.memory.get("progress", 0) + scene.last_step
-        direction = across(direction, across(scene.memory["progress"], scene.mean), hidden)
-    likeness = np.clip(strength * np.interp(scene.round, [6, 16], [0.6, 1]), 0, 1)
-    offsets = np.sqrt(likeness) * unit(direction) + np.sqrt(1 - likeness) * scene.disguises
+        direction = project_out(
+            direction, project_out(scene.memory["progress"], scene.mean), hidden
+        )
+    similarity = np.clip(strength * np.interp(scene.round, [6, 16], [0.6, 1]), 0, 1)
+    offsets = np.sqrt(similarity) * unit(direction) + np.sqrt(1 - similarity) * scene.disguises
     return np.asarray(scene.mean + reach * scene.spread * offsets)

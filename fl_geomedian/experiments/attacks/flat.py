@@ -1,4 +1,4 @@
-"""A message's model as one update vector, and back."""
+"""Convert between the model in a message and a flat update vector."""
 
 from collections.abc import Collection, Sequence
 
@@ -11,49 +11,62 @@ from fl_geomedian.flower.round.screening import Model, read_model
 
 
 def arrays_of(content: RecordDict) -> ArrayRecord:
-    """The first ArrayRecord in a message's content."""
+    """Return the first ArrayRecord in a message's content."""
     return next(record for record in content.values() if isinstance(record, ArrayRecord))
 
 
 def round_of(message: Message) -> int:
-    """The round that a strategy has written into a message, or zero."""
+    """Return the round number that a strategy wrote into a message, or zero if there is none."""
     records = message.content.config_records.values()
     return next((int(str(r["server-round"])) for r in records if "server-round" in r), 0)
 
 
 def with_arrays(content: RecordDict, arrays: ArrayRecord) -> RecordDict:
-    """A copy of `content` that holds `arrays` in place of its own."""
+    """Return a copy of `content` whose ArrayRecord is replaced by `arrays`."""
     return RecordDict(
         {name: arrays if isinstance(old, ArrayRecord) else old for name, old in content.items()}
     )
 
 
 def model_of(arrays: ArrayRecord) -> Model:
-    """Views of a record's arrays."""
+    """Return NumPy views of a record's arrays."""
     return read_model(data_of(arrays))
 
 
 class Flattener:
-    """Measures updates from one global model, over the float arrays of `like` but those `left`."""
+    """Converts models to update vectors relative to one global model, and back.
 
-    def __init__(self, sent: Model, like: Model, left: Collection[str] = ()) -> None:
-        self._like = like
-        self.keys = [k for k, values in like.items() if values.dtype.kind == "f" and k not in left]
-        self.origin: Floats = np.concatenate([sent[k].ravel() for k in self.keys], dtype=np.float64)
+    A vector covers the floating-point arrays of `template`, except those in `excluded`.
+    """
+
+    def __init__(
+        self, global_model: Model, template: Model, excluded: Collection[str] = ()
+    ) -> None:
+        self._template = template
+        self.keys = [
+            k for k, values in template.items() if values.dtype.kind == "f" and k not in excluded
+        ]
+        self.global_vector: Floats = np.concatenate(
+            [global_model[k].ravel() for k in self.keys], dtype=np.float64
+        )
 
     def updates(self, models: Sequence[Model]) -> Floats:
-        """Each model less the global one, as a row."""
-        rows = np.empty((len(models), len(self.origin)))
+        """Return a matrix with one row for each model: that model minus the global model."""
+        rows = np.empty((len(models), len(self.global_vector)))
         for row, model in zip(rows, models, strict=True):
             np.concatenate([model[key].ravel() for key in self.keys], out=row)
-        return np.subtract(rows, self.origin, out=rows)
+        return np.subtract(rows, self.global_vector, out=rows)
 
     @np.errstate(over="ignore")
     def model(self, update: Floats) -> Model:
-        """The global model plus `update`."""
-        model, vector, start = dict(self._like), self.origin + update, 0
+        """Return the global model plus `update`."""
+        model = dict(self._template)
+        vector = self.global_vector + update
+        start = 0
         for key in self.keys:
-            like = model[key]
-            model[key] = vector[start : start + like.size].reshape(like.shape).astype(like.dtype)
-            start += like.size
+            template = model[key]
+            model[key] = (
+                vector[start : start + template.size].reshape(template.shape).astype(template.dtype)
+            )
+            start += template.size
         return model

@@ -1,4 +1,4 @@
-"""Harder forms of an attack: disguised, or with its strength searched against the defence."""
+"""Stronger variants of an attack, which add noise or search for the most harmful strength."""
 
 from collections.abc import Callable
 
@@ -8,36 +8,35 @@ from fl_geomedian.checks.types import Floats
 from fl_geomedian.experiments.attacks.scene import Scene
 
 Family = Callable[[Scene, float], Floats]
-_JITTER = 0.7  # spreads
+_JITTER = 0.7  # The length of each attacker's noise, in spreads.
 
 
 def jittered(family: Family, scene: Scene, strength: float) -> Floats:
-    """With noise that is fixed for each attacker, so that no two look alike."""
+    """Add noise that is fixed for each attacker, so that no two malicious updates are alike."""
     return np.asarray(family(scene, strength) + _JITTER * scene.spread * scene.disguises)
 
 
 def camouflaged(family: Family, scene: Scene, strength: float) -> Floats:
-    """Each attacker's own honest update, moved as the attack moves the honest mean."""
+    """Shift each attacker's honest update by the offset that the attack adds to the honest mean."""
     return np.asarray(scene.own + (family(scene, strength) - scene.mean))
 
 
 def searched(
     family: Family, scene: Scene, *, signs: tuple[int, ...] = (1,), rescan: int = 1
 ) -> Floats:
-    """The strength that moves the defence farthest from the honest mean.
+    """Attack with the strength that moves the aggregate farthest from the honest mean.
 
-    Every `rescan` rounds it tries eight powers of two with each sign, and then four strengths near
-    the best. In between, it tries the last one and its two neighbours.
+    Every `rescan` rounds, the search tries eight powers of two with each sign, and then four
+    strengths near the best. In other rounds it tries the last strength and its two neighbours.
     """
     if scene.defence is None:
         raise ValueError("a searched attack needs the strategy that it is up against: pass defence")
     trials = [sign * 2.0**power for sign in signs for power in range(-2, 6)]
     widths = [2**0.5, 2**0.25, 1]
-    if (scene.round - 1) % rescan and (last := scene.memory.get("strength")):
-        trials, widths = (
-            [last * 2**power for power in (0, -0.33, 0.33) if abs(last) * 2**power < 64],
-            [1],
-        )
+    last = scene.memory.get("strength")
+    if last and (scene.round - 1) % rescan:
+        trials = [last * 2**power for power in (0, -0.33, 0.33) if abs(last) * 2**power < 64]
+        widths = [1]
     harm: dict[float, float] = {}
     for width in widths:
         for strength in trials:

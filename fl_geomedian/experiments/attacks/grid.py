@@ -35,17 +35,24 @@ class AttackGrid(GridWrapper):
     grid
         The Grid to wrap. Only training replies to `send_and_receive` are changed.
     attack
-        A name, or a function from a `Scene` to the hostile update.
+        The name of an attack, or a function from a `Scene` to the malicious update.
     byzantine
-        The hostile node ids, or how many of the lowest ids are hostile.
+        The ids of the Byzantine nodes, or their number. A number selects the lowest ids.
     strength
-        In place of the attack's own.
+        The strength to use in place of the attack's default.
     defence
-        The strategy in use, for the searched attacks, which try their updates on copies of it.
+        The strategy in use. The searched attacks try their updates on copies of it.
     seed
-        For attacks that draw at random.
+        The seed for attacks that draw random numbers.
     first_round
-        Before it, the Byzantine nodes are honest.
+        The round in which the attack begins. Until then, the Byzantine nodes are honest.
+
+    Examples
+    --------
+    ::
+
+        attacked = AttackGrid(grid, "alie-search", byzantine=4, defence=strategy)
+        result = strategy.start(attacked, initial_arrays, num_rounds=10)
     """
 
     def __init__(
@@ -63,11 +70,13 @@ class AttackGrid(GridWrapper):
         self._attack = None if attack == MALFORMED else find_attack(attack, strength)
         if not isinstance(byzantine, Collection):
             read_count(byzantine, "byzantine")
-        self._byzantine, self._defence = byzantine, defence
+        self._byzantine = byzantine
+        self._defence = defence
         self._rng = np.random.default_rng(seed)
         self._memory: dict[Any, Any] = {}
         self._last_model: Floats | None = None
-        self._rounds, self._first_round = 0, read_count(first_round, "first_round", 1)
+        self._rounds = 0
+        self._first_round = read_count(first_round, "first_round", 1)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
@@ -79,70 +88,80 @@ class AttackGrid(GridWrapper):
         self._rounds += 1
         if self._rounds < self._first_round:
             return replies
-        if not isinstance(self._byzantine, Collection):  # by now the nodes have connected
+        if not isinstance(self._byzantine, Collection):  # The nodes have connected by now.
             self._byzantine = sorted(self.get_node_ids())[: self._byzantine]
         trained = {r.metadata.src_node_id: r for r in replies if r.has_content()}
         contents = {node: trained[node].content for node in sorted(trained)}
-        if hostile := [node for node in contents if node in self._byzantine]:
+        attackers = [node for node in contents if node in self._byzantine]
+        if attackers:
             with np.errstate(all="ignore"):
-                asked = {message.metadata.dst_node_id: message for message in sent}
-                for node, content in self._forge(asked, contents, hostile).items():
+                requests = {message.metadata.dst_node_id: message for message in sent}
+                for node, content in self._forge(requests, contents, attackers).items():
                     trained[node].content = content
         return replies
 
     def _forge(
-        self, asked: Mapping[int, Message], contents: dict[int, RecordDict], hostile: list[int]
+        self, requests: Mapping[int, Message], contents: dict[int, RecordDict], attackers: list[int]
     ) -> dict[int, RecordDict]:
+        """Return the content that each attacker sends in place of its honest reply."""
         if self._attack is None:
-            return {node: malform(contents[node], self._rng) for node in hostile}
-        sent, honest = asked[hostile[0]], [node for node in contents if node not in hostile]
+            return {node: malform(contents[node], self._rng) for node in attackers}
+        sent = requests[attackers[0]]
+        honest = [node for node in contents if node not in attackers]
         models = {node: model_of(arrays_of(content)) for node, content in contents.items()}
-        flat = Flattener(model_of(arrays_of(sent.content)), models[hostile[0]])
-        updates = flat.updates([models[node] for node in honest or hostile])
-        if not np.isfinite(updates).all():  # the model is ruined already
+        flat = Flattener(model_of(arrays_of(sent.content)), models[attackers[0]])
+        updates = flat.updates([models[node] for node in honest or attackers])
+        if not np.isfinite(updates).all():  # Training has already diverged.
             return {}
 
-        def sending(forged: Floats) -> dict[int, RecordDict]:
-            rows = np.broadcast_to(forged, (len(hostile), updates.shape[1]))
-            distinct = [
-                to_record(flat.model(row)) for row in rows[: 1 if forged.ndim < 2 else None]
-            ]
-            pairs = zip(hostile, itertools.cycle(distinct))
-            return {node: with_arrays(contents[node], copy_record(own)) for node, own in pairs}
+        def malicious_contents(forged: Floats) -> dict[int, RecordDict]:
+            rows = np.broadcast_to(forged, (len(attackers), updates.shape[1]))
+            if forged.ndim < 2:  # All attackers send the same update, so it is encoded only once.
+                rows = rows[:1]
+            records = itertools.cycle([to_record(flat.model(row)) for row in rows])
+            return {
+                node: with_arrays(contents[node], copy_record(next(records))) for node in attackers
+            }
 
         copies: dict[int, Message] = {}
 
-        def rehearse(forged: Floats) -> Floats:
-            for node, content in (contents | sending(forged)).items():
-                # Of copied records, since some strategies empty them. The others can be used again.
+        def simulate_defence(forged: Floats) -> Floats:
+            for node, content in (contents | malicious_contents(forged)).items():
+                # Some strategies empty the records that they read, so they get copies. A copy that
+                # is still intact is reused in the next trial.
                 if node not in copies or not _same_arrays(copies[node].content, content):
-                    own = with_arrays(content, copy_record(arrays_of(content)))
-                    copies[node] = Message(own, reply_to=asked[node])
+                    copied = with_arrays(content, copy_record(arrays_of(content)))
+                    copies[node] = Message(copied, reply_to=requests[node])
             replies = list(copies.values())
             with quiet_flower():
-                arrays, _ = self._copy_of_defence(asked).aggregate_train(round_of(sent), replies)
+                arrays, _ = self._copy_of_defence(requests).aggregate_train(round_of(sent), replies)
             return np.asarray(flat.updates([model_of(arrays or arrays_of(sent.content))])[0])
 
-        last, self._last_model = self._last_model, flat.origin
+        last_step = None
+        if self._last_model is not None and self._last_model.shape == flat.global_vector.shape:
+            last_step = flat.global_vector - self._last_model
+        self._last_model = flat.global_vector
         scene = Scene(
             updates,
-            len(hostile),
+            len(attackers),
             self._rng,
-            rehearse if self._defence else None,
-            own=flat.updates([models[node] for node in hostile]),
-            nodes=hostile,
+            simulate_defence if self._defence else None,
+            own=flat.updates([models[node] for node in attackers]),
+            nodes=attackers,
             round=self._rounds,
-            model=flat.origin,
-            last_step=None
-            if last is None or last.shape != flat.origin.shape
-            else flat.origin - last,
+            model=flat.global_vector,
+            last_step=last_step,
             memory=self._memory,
         )
-        return sending(np.asarray(self._attack(scene)))
+        return malicious_contents(np.asarray(self._attack(scene)))
 
-    def _copy_of_defence(self, asked: Mapping[int, Message]) -> Any:
-        """A copy of the defence. Messages and reports never change, and are slow to copy."""
-        shared = [*asked.values(), *getattr(self._defence, "reports", {}).values()]
+    def _copy_of_defence(self, requests: Mapping[int, Message]) -> Any:
+        """Return a deep copy of the strategy.
+
+        The copy shares messages and reports with the original, because they never change and are
+        slow to copy.
+        """
+        shared = [*requests.values(), *getattr(self._defence, "reports", {}).values()]
         return copy.deepcopy(self._defence, {id(item): item for item in shared})
 
 

@@ -1,4 +1,4 @@
-"""False iterates, for `peer_median(..., liars={node: lie})` and for training runs."""
+"""Attacks by Byzantine peers, for `peer_median(..., liars={node: attack})` and training runs."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -16,28 +16,66 @@ DISSENSUS = "dissensus"
 
 
 def steady_pull(target: Any) -> Lie:
-    """Always claim to be at `target`."""
-    return lambda estimates, listener: target
+    """Make a Byzantine peer that always sends the same estimate.
+
+    Parameters
+    ----------
+    target
+        The point that the peer sends to every neighbour in every iteration.
+
+    Returns
+    -------
+    callable
+        A value for the `liars` argument of `peer_median`.
+
+    Examples
+    --------
+    ::
+
+        peer_median(points, graph, liars={0: steady_pull(np.full(3, 100.0))})
+    """
+    return lambda estimates, receiver: target
 
 
 def dissensus(graph: Graph, liars: Collection[Any], strength: float = 1.0) -> Lie:
-    """Cancel the pull of each listener's honest neighbours (He, Karimireddy and Jaggi, 2022).
+    """Make Byzantine peers that prevent consensus (He, Karimireddy and Jaggi, 2022).
 
-    A strength above one reverses that pull.
+    Each sends its neighbour the estimate that cancels the effect of that neighbour's honest peers.
+
+    Parameters
+    ----------
+    graph
+        The graph of peers.
+    liars
+        The Byzantine nodes.
+    strength
+        The fraction of the effect to cancel. A strength above one reverses it.
+
+    Returns
+    -------
+    callable
+        A value for the `liars` argument of `peer_median`.
+
+    Examples
+    --------
+    ::
+
+        peer_median(points, graph, liars={0: dissensus(graph, [0])})
     """
-    nodes, mixing = numbered(graph)[1], mixing_matrix(graph).toarray()
-    lying = np.array([node in liars for node in nodes])
+    nodes = numbered(graph)[1]
+    mixing = mixing_matrix(graph).toarray()
+    byzantine = np.array([node in liars for node in nodes])
 
-    def lie(estimates: Floats, listener: Any) -> Floats:
-        own = nodes.index(listener)
-        pull = (mixing[own] * ~lying) @ (estimates - estimates[own])
-        return np.asarray(estimates[own] - strength * pull / mixing[own, lying].sum())
+    def false_estimate(estimates: Floats, receiver: Any) -> Floats:
+        row = nodes.index(receiver)
+        honest_step = (mixing[row] * ~byzantine) @ (estimates - estimates[row])
+        return np.asarray(estimates[row] - strength * honest_step / mixing[row, byzantine].sum())
 
-    return lie
+    return false_estimate
 
 
-class LyingPeers(PeerGeoMedian):
-    """In-process peers, of which the config's hostile nodes practise dissensus."""
+class DissensusPeers(PeerGeoMedian):
+    """`PeerGeoMedian` in which the config's Byzantine nodes run the dissensus attack."""
 
     def __init__(self, config: RunConfig, **arguments: Any) -> None:
         super().__init__(**arguments)

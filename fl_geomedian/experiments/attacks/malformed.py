@@ -1,4 +1,4 @@
-"""Replies that are not what they should be."""
+"""An attack that sends malformed replies."""
 
 import numpy as np
 from flwr.app import Array, RecordDict
@@ -10,7 +10,7 @@ FAULTS = ("cut bytes", "corrupt bytes", "wrong shape", "text", "missing key", "n
 
 
 def malform(content: RecordDict, rng: np.random.Generator) -> RecordDict:
-    """A copy of a reply's content with one fault, drawn at random."""
+    """Return a copy of a reply's content with one fault, which is drawn at random."""
     fault = FAULTS[rng.integers(len(FAULTS))]
     content = RecordDict({name: copy_record(record) for name, record in content.items()})
     arrays = next(iter(content.array_records.values()))

@@ -3,11 +3,11 @@
 from fl_geomedian.checks.types import Array
 
 LABEL_FLIP, BACKDOOR = "label-flip", "backdoor"
-# Built against the validated filter: the attackers train on all clients' data, so as to be worth
-# more to the model than any honest client, and poison little of it.
+# This backdoor targets the filter's validation check. The attackers train on all clients' data and
+# poison little of it, so they improve the loss more than any honest client does.
 USEFUL_BACKDOOR = "backdoor-useful"
-BACKDOORS = {BACKDOOR: 2, USEFUL_BACKDOOR: 8}  # one example in so many gets the trigger
-TARGET = 0  # the label that the trigger is to bring about
+BACKDOORS = {BACKDOOR: 2, USEFUL_BACKDOOR: 8}  # Every n-th example gets the trigger.
+TARGET = 0  # The label that the model should predict when it sees the trigger.
 
 
 def with_trigger(inputs: Array, value: float) -> Array:
@@ -24,10 +24,12 @@ def with_trigger(inputs: Array, value: float) -> Array:
 def poisoned(
     attack: str, inputs: Array, labels: Array, classes: int, value: float
 ) -> tuple[Array, Array]:
-    """A hostile client's batch: all labels reversed, or some examples with the trigger."""
+    """Return a Byzantine client's batch, with its labels flipped or with a backdoor trigger."""
     if attack == LABEL_FLIP:
         return inputs, classes - 1 - labels
     if every := BACKDOORS.get(attack):
-        inputs, labels = inputs.copy(), labels.copy()
-        inputs[::every], labels[::every] = with_trigger(inputs[::every], value), TARGET
+        inputs = inputs.copy()
+        labels = labels.copy()
+        inputs[::every] = with_trigger(inputs[::every], value)
+        labels[::every] = TARGET
     return inputs, labels

@@ -11,7 +11,7 @@ from fl_geomedian.experiments.attacks.forms import camouflaged, jittered, search
 from fl_geomedian.experiments.attacks.scene import Attack
 from fl_geomedian.experiments.plugins import find
 
-_tracking = partial(searched, rescan=10)  # a third of the trials
+_tracking = partial(searched, rescan=10)  # This needs a third of the trials of a full search.
 _either_sign = partial(_tracking, signs=(1, -1))
 
 ATTACKS: dict[str, Attack] = {
@@ -45,20 +45,22 @@ ATTACKS: dict[str, Attack] = {
     "nan": classic.nan,
     "huge": classic.huge,
 }
-# These make sense for a client that knows only its own update, and only of this round.
-SOLITARY = ("sign-flip", "ipm", "echo", "gaussian", "nan", "huge")
-# Raise an attack's version when its definition changes. Stored results of others are set aside.
+# These attacks work for a client that knows only its own update in the current round.
+SINGLE_CLIENT_ATTACKS = ("sign-flip", "ipm", "echo", "gaussian", "nan", "huge")
+# Raise an attack's version when its definition changes. A sweep then ignores older results.
 _VERSIONS = {"alie-search": 2}
 
 
 def attack_version(name: str) -> int:
-    """Of the definition in use."""
+    """Return the version of an attack's current definition."""
     return _VERSIONS.get(name, 1)
 
 
 def find_attack(attack: str | Attack, strength: float | None = None) -> Attack:
-    """An attack by name or "module:name". One that has no strength ignores `strength`."""
-    found: Callable[..., Floats] = attack if callable(attack) else find(attack, ATTACKS, "attack")
-    if strength is None or "strength" not in inspect.signature(found).parameters:
-        return found
-    return partial(found, strength=strength)
+    """Look up an attack by name or "module:name", and set its strength if it has one."""
+    function: Callable[..., Floats] = (
+        attack if callable(attack) else find(attack, ATTACKS, "attack")
+    )
+    if strength is None or "strength" not in inspect.signature(function).parameters:
+        return function
+    return partial(function, strength=strength)

@@ -1,4 +1,4 @@
-"""What attackers know. An update is a client's model less the global one."""
+"""The attackers' view of a round. An update is a client's model minus the global model."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,28 +12,38 @@ from fl_geomedian.checks.types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """What the attackers know in one round.
+    """Everything that the attackers know in one round. An attack is a function of a `Scene`.
 
     Attributes
     ----------
     honest
-        The honest updates, one a row.
+        The honest updates, one in each row.
     hostile
-        How many attackers take part.
+        The number of Byzantine clients in this round.
     rng
-        The attack's source of randomness.
+        The attack's random number generator.
     defence
-        Gives the update that the server would make if all attackers sent a given one, or one each.
+        A function that simulates the server. It takes one malicious update for all attackers, or
+        one for each, and returns the aggregated update.
     own
-        The updates that the attackers would have sent if they were honest, one a row.
+        The updates that the attackers would have sent if they were honest, one in each row.
     nodes
-        Their ids.
+        The attackers' node ids.
     round
-        From one.
+        The round number, starting at 1.
     model, last_step
         The global model as a vector, and its change since the attackers last took part.
     memory
-        The attack's own, kept over the rounds.
+        A dict in which the attack can keep state between rounds.
+
+    Examples
+    --------
+    ::
+
+        def reversed_mean(scene):
+            return -scene.mean
+
+        grid = AttackGrid(grid, reversed_mean, byzantine=4)
     """
 
     honest: Floats
@@ -49,17 +59,17 @@ class Scene:
 
     @cached_property
     def mean(self) -> Floats:
-        """Of the honest updates."""
+        """The mean of the honest updates."""
         return np.asarray(self.honest.mean(axis=0))
 
     @cached_property
     def deviation(self) -> Floats:
-        """Their sample standard deviation, coordinate by coordinate."""
+        """The coordinate-wise sample standard deviation of the honest updates."""
         return np.asarray(self.honest.std(axis=0, ddof=min(len(self.honest) - 1, 1)))
 
     @cached_property
     def spread(self) -> float:
-        """Their median distance from their mean."""
+        """The median distance of the honest updates from their mean."""
         return float(np.median(np.linalg.norm(self.honest - self.mean, axis=1)))
 
     @cached_property
@@ -73,14 +83,14 @@ class Scene:
 
 
 def unit(vector: Floats) -> Floats:
-    """At length one, unless it is zero."""
+    """Scale a vector to length one. A zero vector stays zero."""
     return np.asarray(vector / (np.linalg.norm(vector) or 1))
 
 
-def across(vector: Floats, other: Floats, share: float = 1.0) -> Floats:
-    """`vector` less its part along `other`, or a share of that part."""
-    return np.asarray(vector - share * (vector @ unit(other)) * unit(other))
+def project_out(vector: Floats, other: Floats, fraction: float = 1.0) -> Floats:
+    """Remove from `vector` its component along `other`, or a fraction of that component."""
+    return np.asarray(vector - fraction * (vector @ unit(other)) * unit(other))
 
 
-# Gives one update that all attackers send, or a row for each.
+# An attack returns one update that all attackers send, or one row for each attacker.
 Attack = Callable[[Scene], Floats]

@@ -1,4 +1,4 @@
-"""The strategies that an experiment can name, told the true number of attackers if need be."""
+"""Build the strategy that an experiment names, with the true number of Byzantine clients."""
 
 import copy
 import inspect
@@ -12,7 +12,7 @@ from flwr.serverapp import strategy as flower
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.defences.steps import STEPS
 from fl_geomedian.defences.threat import Threat
-from fl_geomedian.experiments.attacks.liars import DISSENSUS, LyingPeers
+from fl_geomedian.experiments.attacks.liars import DISSENSUS, DissensusPeers
 from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping, Flame
 from fl_geomedian.experiments.baselines.strategies import (
     Optimised,
@@ -45,7 +45,8 @@ OPTIMISERS = ("fedavgm", "fedadam")
 FILTERS = FILTER, MILD, VALIDATED = "filter", "mild", "validated"
 CAPPED, TRUSTED = "capped", "trusted"
 _BUCKET = 2
-_WEIGHTING: dict[str, Any] = {"equal": "equal", "size": "reported"}  # as strategies name them
+# This maps a config's names for the weighting to those that the strategies use.
+_WEIGHTING: dict[str, Any] = {"equal": "equal", "size": "reported"}
 _SAMPLING: dict[str, Any] = {
     "min_train_nodes": 1,
     "min_available_nodes": 1,
@@ -54,42 +55,44 @@ _SAMPLING: dict[str, Any] = {
 
 
 def make_strategy(config: RunConfig, loss: Loss | None = None) -> flower.Strategy:
-    """Build the config's aggregator: any steps, one strategy, and perhaps a server optimiser.
+    """Build the config's aggregator from pre-aggregators, a strategy and a server optimiser.
 
-    `loss` is on the server's own data. Without it, the config is only being checked.
+    `loss` evaluates a model on the server's data. It is omitted when a config is only checked.
     """
     parts = config.aggregator.split("+")
-    first = next(
-        (k for k, part in enumerate(parts) if part not in (*STEPS, *FILTERS, CAPPED, TRUSTED)), None
-    )
-    if first is None:
+    prefixes = (*STEPS, *FILTERS, CAPPED, TRUSTED)
+    position = next((k for k, part in enumerate(parts) if part not in prefixes), None)
+    if position is None:
         raise ValueError(f"{config.aggregator!r} must end in an aggregator, such as +geomedian")
-    steps, name, after = parts[:first], parts[first], parts[first + 1 :]
+    steps = parts[:position]
+    name, *after = parts[position:]
     if after and ":" not in name:
         check_name(name, [*DEFENCES, *STEPS, *FILTERS], "pre-aggregator or aggregator")
     if len(after) > 1:
         raise ValueError(f"in {config.aggregator!r}, only a server optimiser can follow {name}")
-    for step, owner in (
-        dict.fromkeys([*FILTERS, TRUSTED], "geomedian") | {CAPPED: "peer-geomedian"}
-    ).items():
+    owners = dict.fromkeys([*FILTERS, TRUSTED], "geomedian") | {CAPPED: "peer-geomedian"}
+    for step, owner in owners.items():
         if step in steps and name != owner:
             raise ValueError(f"in {config.aggregator!r}, {step} can only stand before {owner}")
-    hostile = min(config.byzantine, config.participants - 1)
+    byzantine = min(config.byzantine, config.participants - 1)
     if name == "geomedian":
-        inner = _plain(after[0], config, hostile) if after else None
-        return _median(steps, inner, config, hostile, loss)
-    strategy = _peers(config, CAPPED in steps) if name == "peer-geomedian" else None
-    strategy = strategy or _plain(name, config, hostile)
-    if steps := [step for step in steps if step != CAPPED]:
-        strategy = PreAggregated(strategy, steps, Threat(hostile, _BUCKET, config.seed))
+        inner = _plain(after[0], config, byzantine) if after else None
+        return _median(steps, inner, config, byzantine, loss)
+    if name == "peer-geomedian":
+        strategy = _peers(config, CAPPED in steps)
+    else:
+        strategy = _plain(name, config, byzantine)
+    steps = [step for step in steps if step != CAPPED]
+    if steps:
+        strategy = PreAggregated(strategy, steps, Threat(byzantine, _BUCKET, config.seed))
     if after:
         optimiser = check_name(after[0], OPTIMISERS, "server optimiser")
-        strategy = Optimised(strategy, _plain(optimiser, config, hostile))
+        strategy = Optimised(strategy, _plain(optimiser, config, byzantine))
     return strategy
 
 
 def _median(
-    steps: Sequence[str], inner: Any, config: RunConfig, hostile: int, loss: Loss | None
+    steps: Sequence[str], inner: Any, config: RunConfig, byzantine: int, loss: Loss | None
 ) -> flower.Strategy:
     options: Keywords = {"seed": config.seed, "weighting": _WEIGHTING[config.weighting]}
     if TRUSTED in steps:  # the unusual clients. Node ids count from one
@@ -103,13 +106,15 @@ def _median(
         options["spectral_filter"] = True
         options["validation_loss"] = loss if VALIDATED in steps else None
         return Robust(inner, **options) if inner else GeoMedian(**_SAMPLING, **options)
-    filtered, steps = FILTER in steps, [step for step in steps if step != FILTER]
-    if not hostile and not filtered:  # then mixing gives the mean, and clipping does nothing
+    filtered = FILTER in steps
+    steps = [step for step in steps if step != FILTER]
+    # Without attackers, nearest-neighbour mixing gives the mean and clipping does nothing.
+    if not byzantine and not filtered:
         if "nnm" in steps:
-            return inner or _plain("fedavg", config, hostile)  # type: ignore[no-any-return]
+            return inner or _plain("fedavg", config, byzantine)  # type: ignore[no-any-return]
         steps = [step for step in steps if step != "arc"]
     options |= {
-        "num_malicious_nodes": max(hostile, int(filtered)),
+        "num_malicious_nodes": max(byzantine, int(filtered)),
         "pre_aggregators": steps,
         "spectral_filter": filtered,
     }
@@ -119,37 +124,41 @@ def _median(
 def _peers(config: RunConfig, capped: bool) -> flower.Strategy:
     peers = {"topology": config.topology, "edge_cap": "auto" if capped else None, **_SAMPLING}
     peers["weighting"] = _WEIGHTING[config.weighting]
-    return LyingPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
+    return DissensusPeers(config, **peers) if config.attack == DISSENSUS else PeerGeoMedian(**peers)
 
 
-def _plain(name: str, config: RunConfig, hostile: int) -> Any:
-    """A strategy, a function of the updates, or what builds either, given the settings it names."""
-    asked, found = config.participants, find(name, DEFENCES, "aggregator")
-    counts = {"num_malicious_nodes": hostile, "f": hostile, "seed": config.seed}
+def _plain(name: str, config: RunConfig, byzantine: int) -> Any:
+    """Build a strategy from a class, a factory or a function of the updates.
+
+    Each receives those settings that its signature names.
+    """
+    participants = config.participants
+    candidate = find(name, DEFENCES, "aggregator")
+    counts = {"num_malicious_nodes": byzantine, "f": byzantine, "seed": config.seed}
     offered = _SAMPLING | counts
-    offered |= {"num_nodes_to_select": asked - hostile}
-    offered |= {"beta": (hostile + 1e-9) / asked}  # FedTrimmedAvg rounds its count down
-    if callable(found) and not _takes_updates(found, offered):
-        found = call_with(found, offered)
-    if isinstance(found, flower.Strategy):
-        return found
-    if not callable(found):
+    offered |= {"num_nodes_to_select": participants - byzantine}
+    offered |= {"beta": (byzantine + 1e-9) / participants}  # FedTrimmedAvg rounds its count down
+    if callable(candidate) and not _takes_updates(candidate, offered):
+        candidate = call_with(candidate, offered)
+    if isinstance(candidate, flower.Strategy):
+        return candidate
+    if not callable(candidate):
         raise TypeError(
-            f"{name} gave {type(found).__name__}, not a flwr.serverapp strategy or a function of "
+            f"{name} gave {type(candidate).__name__}, not a flwr.serverapp strategy or a function of "
             "the updates"
         )
-    return RuleStrategy(copy.deepcopy(found), hostile, **_SAMPLING)
+    return RuleStrategy(copy.deepcopy(candidate), byzantine, **_SAMPLING)
 
 
 def _takes_updates(function: Callable[..., Any], offered: dict[str, Any]) -> bool:
-    """Whether its first argument is the updates: one that has no default, and is no setting."""
+    """Return whether a function aggregates updates, as opposed to building a strategy.
+
+    It does if its first parameter is positional, has no default and is not one of the `offered`
+    settings.
+    """
     if inspect.isclass(function):
         return False
     first = next(iter(inspect.signature(function).parameters.values()), None)
-    variadic = first is None or first.kind in (first.VAR_KEYWORD, first.KEYWORD_ONLY)
-    return (
-        not variadic
-        and first is not None
-        and first.default is first.empty
-        and first.name not in offered
-    )
+    if first is None or first.kind in (first.VAR_KEYWORD, first.KEYWORD_ONLY):
+        return False
+    return first.default is first.empty and first.name not in offered

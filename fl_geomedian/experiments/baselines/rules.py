@@ -1,4 +1,4 @@
-"""Rival aggregators that Flower lacks, each from an (n, d) array of updates to one update."""
+"""Baseline aggregators that Flower lacks. Each maps an (n, d) array of updates to one update."""
 
 import numpy as np
 
@@ -11,16 +11,22 @@ class Caf:
     shares: Floats
 
     def __call__(self, updates: Floats, f: int) -> Floats:
-        n, gram = len(updates), updates @ updates.T
-        weights, least, self.shares = np.ones(n), np.inf, np.full(n, 1 / n)
+        n = len(updates)
+        gram = updates @ updates.T
+        weights = np.ones(n)
+        smallest_eigenvalue = np.inf
+        self.shares = np.full(n, 1 / n)
         while weights.sum() > n - 2 * f:
             kept = np.flatnonzero(weights)
-            shares, own = weights[kept] / weights.sum(), gram[np.ix_(kept, kept)]
-            means, roots = own @ shares, np.sqrt(shares)
-            centred = own - means - means[:, None] + shares @ means
+            shares = weights[kept] / weights.sum()
+            kept_gram = gram[np.ix_(kept, kept)]
+            means = kept_gram @ shares
+            roots = np.sqrt(shares)
+            centred = kept_gram - means - means[:, None] + shares @ means
             values, axes = np.linalg.eigh(centred * roots * roots[:, None])
-            if values[-1] < least:
-                least, self.shares = values[-1], weights / weights.sum()
+            if values[-1] < smallest_eigenvalue:
+                smallest_eigenvalue = values[-1]
+                self.shares = weights / weights.sum()
             scores = (centred @ (roots * axes[:, -1])) ** 2
             if not scores.max() > 0:
                 break
@@ -29,15 +35,17 @@ class Caf:
 
 
 class CentredClipping:
-    """Karimireddy et al. 2021: from the last result, steps by the mean of clipped differences.
+    """Centred clipping (Karimireddy et al. 2021).
 
-    With no `radius`, it is the median distance from the centre, which needs no tuning to a task.
+    Starting from the previous aggregate, it steps by the mean of the clipped differences. The
+    default radius is the median distance from the centre, which needs no tuning for a task.
     """
 
     shares: Floats
 
     def __init__(self, radius: float | None = None, steps: int = 1) -> None:
-        self._radius, self._steps = radius, steps
+        self._radius = radius
+        self._steps = steps
         self._centre: Floats | float = 0.0
 
     def __call__(self, updates: Floats) -> Floats:
@@ -52,23 +60,31 @@ class CentredClipping:
 
 
 class Flame:
-    """Nguyen et al. 2022: the main cluster of models, clipped to the median norm, and noise."""
+    """FLAME (Nguyen et al. 2022).
+
+    It averages the main cluster of models, clipped to the median norm, and adds noise.
+    """
 
     shares: Floats
 
     def __init__(self, seed: int = 0, noise: float = 0.001) -> None:
-        self._rng, self._noise = np.random.default_rng(seed), noise
+        self._rng = np.random.default_rng(seed)
+        self._noise = noise
 
     def __call__(self, updates: Floats, model: Floats) -> Floats:
         from sklearn.cluster import HDBSCAN
 
-        n, models = len(updates), model + updates
-        gram, admitted = models @ models.T, np.ones(n, bool)
+        n = len(updates)
+        models = model + updates
+        gram = models @ models.T
+        admitted = np.ones(n, bool)
         lengths = np.sqrt(np.diag(gram)).clip(1e-150)
-        gaps = (1 - gram / lengths / lengths[:, None]).clip(0)
+        cosine_distances = (1 - gram / lengths / lengths[:, None]).clip(0)
         if n > 2:
             options = {"metric": "precomputed", "allow_single_cluster": True, "copy": True}
-            labels = HDBSCAN(n // 2 + 1, 1, **options).fit_predict((gaps + gaps.T) / 2)
+            labels = HDBSCAN(n // 2 + 1, 1, **options).fit_predict(
+                (cosine_distances + cosine_distances.T) / 2
+            )
             admitted = labels >= 0 if labels.max() >= 0 else admitted
         norms = np.sqrt(np.einsum("ij,ij->i", updates, updates))
         bound = max(float(np.median(norms)), 1e-300)

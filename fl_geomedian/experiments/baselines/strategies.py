@@ -1,4 +1,4 @@
-"""Small Flower strategies: around a rule on updates, and before or after any other strategy."""
+"""Flower strategies that wrap a rule on updates, or add a step before or after a strategy."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -29,7 +29,7 @@ Aggregated = tuple[ArrayRecord | None, MetricRecord | None]
 
 
 class _OnUpdates(FedAvg):
-    """Sees the well-formed, finite replies as updates, without BatchNorm's statistics."""
+    """A base class that reads valid, finite replies as updates, without BatchNorm's statistics."""
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -52,26 +52,32 @@ class _OnUpdates(FedAvg):
 
 
 class RuleStrategy(_OnUpdates):
-    """Aggregates by a function of the updates. Other arrays get the median of each value.
+    """Aggregates with a function of the updates. Other arrays get the coordinate-wise median.
 
-    The function gets `f` or `num_malicious_nodes`, and `model`, if it names them.
+    The function receives `f`, `num_malicious_nodes` and `model` if its signature names them.
     """
 
-    def __init__(self, rule: Callable[..., Any], hostile: int, **sampling: Any) -> None:
+    def __init__(self, rule: Callable[..., Any], byzantine: int, **sampling: Any) -> None:
         super().__init__(**sampling)
         self.reports: dict[int, RoundReport] = {}
-        self._rule, self._hostile = rule, hostile
+        self._rule = rule
+        self._byzantine = byzantine
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Aggregated:
         if not (usable := self._usable(replies)):
             return None, None
-        models, n = [model for _, model in usable], len(usable)
-        hostile = min(self._hostile, (n - 1) // 2)
-        offered = {"f": hostile, "num_malicious_nodes": hostile, "model": self._flat.origin}
+        models = [model for _, model in usable]
+        n = len(usable)
+        byzantine = min(self._byzantine, (n - 1) // 2)
+        offered = {
+            "f": byzantine,
+            "num_malicious_nodes": byzantine,
+            "model": self._flat.global_vector,
+        }
         update = np.asarray(call_with(self._rule, offered, self._flat.updates(models)), float)
-        if update.shape != self._flat.origin.shape:
+        if update.shape != self._flat.global_vector.shape:
             raise ValueError(
-                f"the aggregator must return one update of shape {self._flat.origin.shape}, "
+                f"the aggregator must return one update of shape {self._flat.global_vector.shape}, "
                 f"not {update.shape}"
             )
         if (shares := getattr(self._rule, "shares", None)) is not None:
@@ -90,7 +96,9 @@ class PreAggregated(_OnUpdates):
 
     def __init__(self, inner: Any, steps: Sequence[str], threat: Threat) -> None:
         super().__init__(fraction_evaluate=0.0)
-        self._inner, self._steps, self._threat = inner, steps, threat
+        self._inner = inner
+        self._steps = steps
+        self._threat = threat
 
     def _messages(self, *arguments: Any) -> Iterable[Message]:
         return self._inner.configure_train(*arguments)  # type: ignore[no-any-return]
@@ -106,39 +114,47 @@ class PreAggregated(_OnUpdates):
             matrix, weights = STEPS[step](rows, weights, threat)
             updates = matrix @ rows
         mixed = []
-        for (reply, model), update in zip(usable, updates, strict=False):  # buckets are fewer
-            own = {key: v for key, v in self._flat.model(update).items() if key in self._flat.keys}
-            content = with_arrays(reply.content, to_record(model | own))
+        # Bucketing returns fewer updates than there are replies.
+        for (reply, model), update in zip(usable, updates, strict=False):
+            changed = {
+                key: v for key, v in self._flat.model(update).items() if key in self._flat.keys
+            }
+            content = with_arrays(reply.content, to_record(model | changed))
             mixed.append(Message(metadata=reply.metadata, content=content))  # type: ignore[call-overload]
         return self._inner.aggregate_train(server_round, mixed)  # type: ignore[no-any-return]
 
 
 class Optimised(FedAvg):
-    """Hands the result of `inner` to a server optimiser, just as `Robust` hands it the median."""
+    """Passes the result of `inner` to a server optimiser, as `Robust` does with the median."""
 
     def __init__(self, inner: Any, optimiser: FedAvg) -> None:
         super().__init__(fraction_evaluate=0.0)
-        self._inner, self._optimiser = inner, Robust(optimiser)
+        self._inner = inner
+        self._optimiser = Robust(optimiser)
 
     @property
     def reports(self) -> Mapping[int, RoundReport]:
-        """The inner strategy's, if it has any."""
+        """The inner strategy's reports, if it keeps any."""
         return getattr(self._inner, "reports", {})
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        alone: Any = SimpleNamespace(get_node_ids=lambda: [1])
-        (self._asked,) = self._optimiser.configure_train(server_round, arrays, config, alone)
+        one_node_grid: Any = SimpleNamespace(get_node_ids=lambda: [1])
+        (self._asked,) = self._optimiser.configure_train(
+            server_round, arrays, config, one_node_grid
+        )
         return self._inner.configure_train(server_round, arrays, config, grid)  # type: ignore[no-any-return]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Aggregated:
         arrays, metrics = self._inner.aggregate_train(server_round, replies)
         if arrays is None:
             return None, metrics
-        # Flower's strategies turn counters into floats, which would pass for another layout.
-        like = read_model(data_of(arrays_of(self._asked.content)))
-        model = {key: v.astype(like[key].dtype) for key, v in read_model(data_of(arrays)).items()}
+        # Flower's strategies turn integer counters into floats, which `Robust` would reject.
+        template = read_model(data_of(arrays_of(self._asked.content)))
+        model = {
+            key: v.astype(template[key].dtype) for key, v in read_model(data_of(arrays)).items()
+        }
         content = RecordDict(
             {"arrays": to_record(model), "metrics": MetricRecord({"num-examples": 1})}
         )
@@ -147,9 +163,9 @@ class Optimised(FedAvg):
 
 
 def call_with(function: Callable[..., Any], offered: Mapping[str, Any], *arguments: Any) -> Any:
-    """Call a function, with those of the `offered` keywords that it names."""
+    """Call a function with `arguments`, and with the `offered` keywords that it accepts by name."""
     try:
         named = list(inspect.signature(function).parameters)[len(arguments) :]
-    except ValueError:  # some that are written in C have no signature
+    except ValueError:  # Some functions that are written in C have no signature.
         named = []
     return function(*arguments, **{key: value for key, value in offered.items() if key in named})

@@ -1,4 +1,4 @@
-"""Run a config on Flower's simulation runtime, in a process that keeps to this machine."""
+"""Run a config on Flower's simulation runtime, in a process that uses no outside network."""
 
 import json
 import os
@@ -23,28 +23,32 @@ from fl_geomedian.files.checkpoints import open_checkpoint, save_checkpoint
 
 
 def run_on_flower(config: RunConfig) -> RunResult:
-    """The same run as in process. Flower reads its settings on import, hence the new process."""
+    """Run a config on Flower's runtime.
+
+    The run needs a new process, because Flower reads its environment variables on import.
+    """
     with tempfile.TemporaryDirectory() as name:
-        folder, data_dir = Path(name), os.path.expanduser(config.data_dir)
+        folder = Path(name)
+        data_dir = os.path.expanduser(config.data_dir)
         (folder / "config.json").write_text(json.dumps({**vars(config), "data_dir": data_dir}))
-        inherited = {  # what the scratch home folder would otherwise hide
+        inherited = {  # The temporary home folder would otherwise hide packages and caches.
             "PYTHONPATH": os.pathsep.join(sys.path),
             "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
         }
-        done = subprocess.run(
+        process = subprocess.run(
             [sys.executable, "-m", __name__, name],
             env=os.environ | inherited | offline_settings(folder),
             capture_output=True,
             text=True,
         )
         if not (folder / "result.json").exists():
-            raise OSError(f"Flower's simulation runtime failed: {done.stderr[-2000:]}")
+            raise OSError(f"Flower's simulation runtime failed: {process.stderr[-2000:]}")
         result = RunResult.from_json(json.loads((folder / "result.json").read_text()))
         return replace(result, config=config, model=open_checkpoint(folder / "model.npz").load())
 
 
 class _Renumbered(GridWrapper):
-    """Flower draws node ids at random. Here a node's id is its partition plus one."""
+    """A Grid that replaces Flower's random node ids with each node's partition id plus one."""
 
     def __init__(self, grid: Grid, nodes: int) -> None:
         super().__init__(grid)
@@ -78,7 +82,8 @@ class _Renumbered(GridWrapper):
 def _simulate(folder: Path) -> None:
     from flwr.simulation import run_simulation
 
-    config, server = make_config(json.loads((folder / "config.json").read_text())), ServerApp()
+    config = make_config(json.loads((folder / "config.json").read_text()))
+    server = ServerApp()
 
     @server.main()
     def main(grid: Grid, _context: Context) -> None:
@@ -86,7 +91,7 @@ def _simulate(folder: Path) -> None:
         save_checkpoint(folder / "model.npz", result.model)
         (folder / "result.json").write_text(json.dumps(result.to_json()))
 
-    resources = {"num_cpus": 1, "num_gpus": 0.25 * config.device.startswith("cuda")}
+    resources = {"num_cpus": 1, "num_gpus": 0.25 if config.device.startswith("cuda") else 0.0}
     backend = {"client_resources": resources, "init_args": {"address": "local"}}
     run_simulation(server, client_app(config), config.clients, backend_config=backend)  # type: ignore[arg-type]
 

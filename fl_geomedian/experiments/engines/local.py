@@ -9,11 +9,11 @@ from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.grids import LocalGrid, give_id
 from fl_geomedian.experiments.tasks.training import client_app, trainer_for
 
-_AT_ONCE = 64  # clients: more would take more memory, and be no faster
+_AT_ONCE = 64  # The most clients in one batch. More would take more memory and be no faster.
 
 
 class BatchingGrid(LocalGrid):
-    """The config's ClientApps."""
+    """A `LocalGrid` for a config's ClientApp that trains clients in batches where it can."""
 
     def __init__(self, config: RunConfig) -> None:
         super().__init__(client_app(config), config.clients)

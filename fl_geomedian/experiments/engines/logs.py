@@ -13,7 +13,10 @@ from fl_geomedian.experiments.config import RunConfig
 def scalars(
     folder: Path | None, config: RunConfig
 ) -> Iterator[Callable[[int, float, float], None]]:
-    """Gives a function that logs a round's test accuracy and loss. With no folder, it does not."""
+    """Yield a function that logs a round's test accuracy and loss.
+
+    It does nothing if `folder` is None.
+    """
     if folder is None:
         yield lambda *_: None
         return

@@ -21,12 +21,12 @@ ATTACK_NAMES = [*NOT_ON_THE_GRID, *ATTACKS, MALFORMED]
 
 
 def applies(config: RunConfig) -> bool:
-    """Whether the attack can be made on the aggregator: only peers can be told false iterates."""
+    """Return whether the attack applies to the aggregator. Dissensus applies only to peers."""
     return config.attack != DISSENSUS or config.aggregator.endswith("peer-geomedian")
 
 
-def check_contest(config: RunConfig) -> None:
-    """Raise now if the attack or the defence is misnamed."""
+def check_config(config: RunConfig) -> None:
+    """Raise an error before training if the attack, topology or aggregator is invalid."""
     if ":" in config.attack:
         find_attack(config.attack)
     else:
@@ -39,14 +39,22 @@ def check_contest(config: RunConfig) -> None:
 def run(
     config: RunConfig, on_round: Callable[[int], object] = lambda _: None, logs: Path | None = None
 ) -> RunResult:
-    """Train as `config` says. `logs` is a folder for TensorBoard."""
-    check_contest(config)
+    """Train one model as `config` describes, and return the result.
+
+    `on_round` is called with the number of each finished round. `logs` is a folder for TensorBoard.
+    """
+    check_config(config)
     if not applies(config):
         raise ValueError(f"{DISSENSUS} is an attack on peer-geomedian, not on {config.aggregator}")
-    trainer_for(config)
+    trainer_for(config)  # This checks the data set and the model before any log is opened.
     with scalars(logs, config) as log:
+
+        def after_round(server_round: int, accuracy: float, loss: float) -> None:
+            log(server_round, accuracy, loss)
+            on_round(server_round)
+
         if config.engine == "local":
-            return serve(config, BatchingGrid(config), lambda *r: (log(*r), on_round(r[0])))
+            return serve(config, BatchingGrid(config), after_round)
         from fl_geomedian.experiments.engines.flower import run_on_flower
 
         result = run_on_flower(config)

@@ -5,6 +5,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from flwr.app import ArrayRecord, Message
@@ -25,60 +26,67 @@ from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.flower.messages.records import data_of
 from fl_geomedian.flower.round.screening import FAILURES, read_model
 
-ABSENT = "absent"  # the hostile clients stay away, and the honest ones train alone
+ABSENT = "absent"  # The Byzantine clients do not take part, so the honest ones train alone.
 NOT_ON_THE_GRID = ("none", ABSENT, LABEL_FLIP, *BACKDOORS, DISSENSUS)
-OnRound = Callable[[int, float, float], object]  # gets the round, the test accuracy and the loss
+# This callback receives the round number, the test accuracy and the test loss.
+OnRound = Callable[[int, float, float], object]
 
 
-class _Stage(GridWrapper):
-    """Shows a strategy only a round's participants, in order, and times what it does with them."""
+class _SamplingGrid(GridWrapper):
+    """Shows a strategy only the round's sampled clients, in order, and times its aggregation."""
 
     def __init__(self, grid: Grid, config: RunConfig) -> None:
         super().__init__(grid)
-        self.round, self.client_error = 0, ""
+        self.round = 0
+        self.client_error = ""
         self.seconds: list[float] = []
-        self._config, self._handed_over = config, 0.0
+        self._config = config
+        self._replied_at = 0.0
 
     def get_node_ids(self) -> Iterable[int]:
         config = self._config
         order = np.random.default_rng([config.seed, self.round, 1]).permutation(config.clients)
-        away = config.byzantine if config.attack == ABSENT else 0
-        return sorted(node + 1 for node in order[: config.participants].tolist() if node >= away)
+        absent = config.byzantine if config.attack == ABSENT else 0
+        return sorted(node + 1 for node in order[: config.participants].tolist() if node >= absent)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        if self._handed_over:  # a strategy's next call, for evaluation, follows its aggregation
-            self.seconds.append(time.perf_counter() - self._handed_over)
-        sent, self._handed_over = list(messages), 0.0
+        # A strategy calls again, for evaluation, as soon as it has aggregated the last replies.
+        if self._replied_at:
+            self.seconds.append(time.perf_counter() - self._replied_at)
+        self._replied_at = 0.0
+        sent = list(messages)
         replies = sorted(
             super().send_and_receive(sent, timeout=timeout), key=lambda r: r.metadata.src_node_id
         )
         if sent and sent[0].metadata.message_type == "train":
             errors = [reply.error.reason for reply in replies if reply.has_error()]
-            self.client_error = self.client_error or "".join(map(str, errors[:1]))
-            self._handed_over = time.perf_counter()
+            if errors and not self.client_error:
+                self.client_error = str(errors[0])
+            self._replied_at = time.perf_counter()
         return replies
 
 
 def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
-    """Run the config's strategy under its attack. A crash of the strategy is a result."""
+    """Run the config's strategy under its attack. If the strategy raises, the result says so."""
     with quiet_flower():
         trainer = trainer_for(config)
-        # A lambda, so that copies of the strategy share the trainer.
-        strategy = make_strategy(config, lambda arrays: trainer.servers_loss(arrays))
+        # Deep copies of the strategy share a lambda, but would copy a bound method's trainer.
+        strategy = make_strategy(config, lambda arrays: trainer.validation_loss(arrays))
     if config.attack not in NOT_ON_THE_GRID:
-        hostile = range(1, config.byzantine + 1)
+        attackers = range(1, config.byzantine + 1)
         grid = AttackGrid(
             grid,
             config.attack,
-            byzantine=hostile,
+            byzantine=attackers,
             strength=config.strength,
             defence=strategy,
             seed=config.seed,
             first_round=config.attack_from,
         )
-    stage, last = _Stage(grid, config), trainer.initial
+    sampler = _SamplingGrid(grid, config)
+    last = trainer.initial
     curve: list[float] = []
     losses: list[float] = []
 
@@ -87,37 +95,44 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
         accuracy, loss = trainer.test(arrays)
         curve.append(accuracy)
         losses.append(loss)
-        stage.round, last = server_round + 1, copy_record(arrays)
+        sampler.round = server_round + 1
+        last = copy_record(arrays)
         on_round(server_round, accuracy, loss)
 
     random.seed(config.seed)  # Flower samples nodes from the global generator
     crash, metrics = "", {}
     with quiet_flower(), np.errstate(all="ignore"):
         try:
-            outcome = strategy.start(stage, copy_record(last), config.rounds, evaluate_fn=evaluate)
+            outcome = strategy.start(
+                sampler, copy_record(last), config.rounds, evaluate_fn=evaluate
+            )
             metrics = outcome.train_metrics_clientapp
         except FAILURES as error:
             where = traceback.extract_tb(error.__traceback__)[-1]
             crash = f"round {len(curve)}: {type(error).__name__} {quoted(error, 200)}"
             crash += f" in {Path(where.filename).name}, line {where.lineno}"
     model = read_model(data_of(last))
-    skipped = (
-        data_of(last) == data_of(trainer.initial)
-        and "no round changed the model: too few clients for it?"
-    )
-    client_error = stage.client_error and f"a client failed with {quoted(stage.client_error, 200)}"
-    diverged = "the last model holds NaN or infinity" * (not all(map(all_finite, model.values())))
-    service = trainer.service(last)
+    status: Literal["ok", "crashed", "skipped"] = "ok"
+    note = ""
+    if crash:
+        status, note = "crashed", crash
+    elif data_of(last) == data_of(trainer.initial):
+        status, note = "skipped", "no round changed the model: too few clients for it?"
+    elif not all(map(all_finite, model.values())):
+        note = "the last model holds NaN or infinity"
+    if sampler.client_error and not crash:
+        note = f"a client failed with {quoted(sampler.client_error, 200)}"
+    accuracies = trainer.client_accuracy(last)
     reports = getattr(strategy, "reports", {}).values()
     nodes = range(1, config.clients + 1)
     return RunResult(
         config,
-        status="crashed" if crash else "skipped" if skipped else "ok",
-        note=crash or client_error or skipped or diverged,
+        status=status,
+        note=note,
         curve=curve,
         losses=losses,
         validation=trainer.validate(last),
-        seconds=stage.seconds,
+        seconds=sampler.seconds,
         bytes_sent=[
             float(str(m["geomedian-bytes"])) for m in metrics.values() if "geomedian-bytes" in m
         ],
@@ -127,6 +142,6 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
         trigger_success=trainer.trigger_success(last) if config.attack in BACKDOORS else None,
         attack_version=attack_version(config.attack),
         model=model,
-        unusual_accuracy=service.unusual,
-        worst_client=service.worst_client,
+        unusual_accuracy=accuracies.unusual,
+        worst_client=accuracies.worst_client,
     )

@@ -1,4 +1,4 @@
-"""The report's figure of bars."""
+"""The report's bar chart."""
 
 from matplotlib.figure import Figure
 
@@ -7,7 +7,7 @@ from fl_geomedian.experiments.report.summary import Setting
 
 
 def worst_cases(setting: Setting, columns: int) -> Figure:
-    """Each defence's accuracy under the attack that hurts it most."""
+    """Draw each defence's accuracy under the attack that harms it most."""
     worst = setting.worst_cases()
     size = 7 if columns == WIDE else 4.2, 0.6 + 0.45 * len(worst)
     figure = Figure(figsize=size, layout="constrained")

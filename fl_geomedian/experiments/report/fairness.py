@@ -1,4 +1,4 @@
-"""Warnings of what may make a table mislead."""
+"""Warn when a table compares defences unfairly, or may otherwise mislead."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,11 +7,11 @@ from fl_geomedian.experiments.report.rates import Rates, chosen_rate
 from fl_geomedian.experiments.result import RunResult
 
 _MOMENTUM = "fedavgm", "fedadam"
-NO_ATTACKERS = "No client is hostile, so no attack took place: raise byzantine or hostile-share."
+NO_ATTACKERS = "No client is Byzantine, so no attack took place: raise byzantine or hostile-share."
 
 
 def differences(runs: Sequence[RunResult], rates: Rates) -> list[str]:
-    """A sentence for each way in which one setting's columns differ, besides the defence."""
+    """Return a warning for each way in which a setting treats its defences differently."""
     facts: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for run in runs:
         name, config = run.config.aggregator, run.config
@@ -24,21 +24,24 @@ def differences(runs: Sequence[RunResult], rates: Rates) -> list[str]:
         facts["learning rates to choose from"][name].update(f"{r:g}" for r in rates.get(name, ()))
     sentences = []
     for what, by_defence in facts.items():
-        shared, groups = set.intersection(*by_defence.values()), defaultdict(list)
-        for name, own in by_defence.items():
-            groups[", ".join(sorted(own - shared)) or "only the common ones"].append(name)
+        shared = set.intersection(*by_defence.values())
+        groups = defaultdict(list)
+        for name, values in by_defence.items():
+            groups[", ".join(sorted(values - shared)) or "only the common ones"].append(name)
         if len(groups) > 1:
-            parts = [f"{', '.join(names)}: {own}" for own, names in groups.items()]
+            parts = [f"{', '.join(names)}: {values}" for values, names in groups.items()]
             sentences.append(f"The defences differ in their {what} ({'; '.join(parts)}).")
     return sentences
 
 
 def doubts(runs: Sequence[RunResult], rates: Rates) -> list[str]:
-    """A sentence for each way in which a setting may not measure what it seems to."""
+    """Return a warning for each way in which a setting may not measure what it seems to."""
     sentences = [NO_ATTACKERS] if any(map(lacks_attackers, runs)) else []
     for end, pick in (("lowest", min), ("highest", max)):
         names = [
-            d for d, own in rates.items() if len(own) > 2 and chosen_rate(rates, d) == pick(own)
+            defence
+            for defence, tried in rates.items()
+            if len(tried) > 2 and chosen_rate(rates, defence) == pick(tried)
         ]
         if names:
             sentences.append(f"The best rate is the {end} tried for {', '.join(names)}: try more.")
@@ -46,5 +49,5 @@ def doubts(runs: Sequence[RunResult], rates: Rates) -> list[str]:
 
 
 def lacks_attackers(run: RunResult) -> bool:
-    """Whether it names an attack that no client made."""
+    """Return whether a run names an attack but has no Byzantine clients."""
     return run.config.attack != "none" and not run.config.byzantine

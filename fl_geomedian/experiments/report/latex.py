@@ -1,4 +1,4 @@
-"""A setting's table for a paper. It needs the package booktabs."""
+"""Write a setting's table in LaTeX. The table needs the booktabs package."""
 
 from fl_geomedian.experiments.report.summary import Cell, Setting
 
@@ -9,18 +9,25 @@ _ESCAPES = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",  # or it would be read as an option of the line break before it
+    "[": "{[}",  # A bare bracket would be read as an option of the preceding line break.
     "*": "{*}",
     "±": r"$\pm$",
 }
 
 
 def latex_table(setting: Setting) -> str:
-    """A row for each attack, and the worst case. The best in a row is bold."""
-    defences, worst = setting.defences, setting.worst_cases()
+    """Return a table with a row for each attack and for the worst case.
+
+    The best value in each row is bold.
+    """
+    defences = setting.defences
+    worst = setting.worst_cases()
     heads = [r"\shortstack{" + _text(name).replace("+", r"+\\") + "}" for name in defences]
     rows = [_row(a, [setting.cells.get((a, d)) for d in defences]) for a in setting.attacks]
-    rates = [f"{setting.rate(defence):g}" for defence in defences]
+    rate_rows = []
+    if setting.rates:
+        rates = [f"{setting.rate(defence):g}" for defence in defences]
+        rate_rows.append(" & ".join(["Learning rate", *rates]) + r" \\")
     lines = [
         f"% Test accuracy in per cent: {_text(setting.title)}",
         r"\begin{tabular}{l" + "c" * len(defences) + "}",
@@ -30,7 +37,7 @@ def latex_table(setting: Setting) -> str:
         *rows,
         r"\midrule",
         _row("Worst case", [worst[defence][1] for defence in defences]),
-        *[" & ".join(["Learning rate", *rates]) + r" \\"] * bool(setting.rates),
+        *rate_rows,
         r"\bottomrule",
         r"\end{tabular}",
     ]

@@ -12,49 +12,54 @@ from matplotlib.figure import Figure
 from fl_geomedian.experiments.report.style import NARROW, panels
 from fl_geomedian.experiments.report.summary import Cell, Setting
 
-Entry = tuple[float, str]  # a value, negative if the run failed, and its text
+Entry = tuple[float, str]  # A value and its label. The value is negative if the run failed.
 _FAILED = "#cccccc"
 
 
 def accuracy_scale(settings: Sequence[Setting]) -> ScalarMappable:
-    """One for a whole report, by the root of the points lost, so that small losses show too."""
+    """Return one colour scale for a whole report.
+
+    It follows the square root of the accuracy lost, so that small losses are visible too.
+    """
     best = max(1, *(cell.mean for setting in settings for cell in setting.cells.values()))
     functions = lambda x: -np.sqrt(np.maximum(best - x, 0)), lambda y: best - y**2
     return ScalarMappable(FuncNorm(functions, 0, best), "viridis")
 
 
 def accuracies(setting: Setting, scale: ScalarMappable, columns: int) -> Figure:
-    """Mean and spread for each attack and defence."""
+    """Draw the mean accuracy and its standard deviation for each attack and defence."""
     entries = {key: (cell.score, cell.text) for key, cell in setting.cells.items()}
-    return _contest(setting, entries, scale, f"Test accuracy (%): {setting.title}", columns)
+    return _attack_by_defence(
+        setting, entries, scale, f"Test accuracy (%): {setting.title}", columns
+    )
 
 
 def triggers(setting: Setting, columns: int) -> Figure:
-    """How often a backdoor works."""
+    """Draw the success rate of each backdoor."""
     title = "The trigger works (%)"
     return _percentages(setting, lambda cell: cell.trigger_success, "viridis_r", title, columns)
 
 
 def unusual_data(setting: Setting, columns: int) -> Figure:
-    """What a defence leaves of the unusual clients' data."""
+    """Draw the accuracy on the unusual clients' data."""
     title = "Accuracy on the unusual data (%)"
     return _percentages(setting, lambda cell: cell.unusual_accuracy, "viridis", title, columns)
 
 
 def worst_clients(setting: Setting, columns: int) -> Figure:
-    """How the honest client fares that the model serves worst."""
+    """Draw the accuracy of the worst-served honest client."""
     title = "Accuracy for the worst-served client (%)"
     return _percentages(setting, lambda cell: cell.worst_client, "viridis", title, columns)
 
 
 def detection(setting: Setting, columns: int) -> Figure:
-    """How well the weights tell attackers from honest clients."""
+    """Draw how well the coefficients separate attackers from honest clients."""
     title = "An honest client outweighs an attacker (% of pairs)"
     return _percentages(setting, lambda cell: cell.detection, "viridis", title, columns)
 
 
 def share_against_skew(series: Sequence[Setting], scale: ScalarMappable, columns: int) -> Figure:
-    """Each defence's worst case, by hostile share and Dirichlet's alpha."""
+    """Draw each defence's worst case, by the Byzantine fraction and the Dirichlet alpha."""
     defences = list(dict.fromkeys(defence for one in series for defence in one.defences))
     figure, axes = panels(defences, columns)
     ordered = sorted(series, key=lambda one: (-one.config.alpha, one.config.byzantine))
@@ -65,28 +70,31 @@ def share_against_skew(series: Sequence[Setting], scale: ScalarMappable, columns
     shares = sorted({share for _, share in places}, key=lambda text: int(text[:-1]))
     for panel, defence in zip(axes, defences, strict=True):
         worst = zip(places, (one.worst_cases().get(defence) for one in ordered), strict=True)
-        cells = {place: found[1] for place, found in worst if found}
+        cells = {place: case[1] for place, case in worst if case}
         entries = {place: (cell.score, _brief(cell.text)) for place, cell in cells.items()}
         _paint(panel, rows, shares, entries, scale)
-        panel.set(xlabel="Hostile clients", ylabel="Dirichlet alpha")
+        panel.set(xlabel="Byzantine clients", ylabel="Dirichlet alpha")
     return figure
 
 
 def client_shares(setting: Setting, defence: str, columns: int) -> Figure:
-    """For the first seed. Attackers lie below the red line."""
+    """Draw each client's coefficient by round, for the first seed.
+
+    A red line marks off attackers.
+    """
     runs = {attack: c.runs[0] for attack, c in setting.against(defence).items() if c.runs[0].shares}
     figure, axes = panels(list(runs), columns, height=1.7)
-    clients, hostile = setting.config.clients, setting.config.byzantine
+    clients, byzantine = setting.config.clients, setting.config.byzantine
     for panel, (attack, run) in zip(axes, runs.items(), strict=True):
         extent = 0.5, len(run.shares) + 0.5, 0.5, clients + 0.5
-        shown = {"vmin": 0, "vmax": 200 / clients, "origin": "lower", "aspect": "auto"}
+        options = {"vmin": 0, "vmax": 200 / clients, "origin": "lower", "aspect": "auto"}
         image = panel.imshow(
-            100 * np.transpose(run.shares), extent=extent, interpolation="none", **shown
+            100 * np.transpose(run.shares), extent=extent, interpolation="none", **options
         )
         panel.locator_params(integer=True, nbins=4)
-        if hostile and attack != "none":
-            panel.axhline(hostile + 0.5, color="red")
-    figure.colorbar(image, ax=axes, label="Share (%)", extend="max", aspect=30)
+        if byzantine and attack != "none":
+            panel.axhline(byzantine + 0.5, color="red")
+    figure.colorbar(image, ax=axes, label="Coefficient (%)", extend="max", aspect=30)
     figure.supxlabel("Round", size=9)
     figure.supylabel("Client", size=9)
     return figure
@@ -98,10 +106,10 @@ def _percentages(
     values = {key: read(cell) for key, cell in setting.cells.items()}
     entries = {key: (value, f"{value:.0f}") for key, value in values.items() if value is not None}
     scale = ScalarMappable(Normalize(0, 100), colormaps[colours])
-    return _contest(setting, entries, scale, title, columns)
+    return _attack_by_defence(setting, entries, scale, title, columns)
 
 
-def _contest(
+def _attack_by_defence(
     setting: Setting,
     entries: Mapping[tuple[str, str], Entry],
     scale: ScalarMappable,
@@ -110,13 +118,14 @@ def _contest(
 ) -> Figure:
     attacks = [a for a in setting.attacks if any(a == attack for attack, _ in entries)]
     defences = [d for d in setting.defences if any(d == defence for _, defence in entries)]
-    if columns == NARROW:  # the means alone, under names that stand upright
+    if columns == NARROW:  # A phone has room only for the means, and for vertical labels.
         height = 0.4 + 0.3 * len(attacks) + 0.075 * max(map(len, defences))
         figure = Figure(
             figsize=(max(4.2, 1.3 + 0.36 * len(defences)), height), layout="constrained"
         )
         short = {key: (v, _brief(text)) for key, (v, text) in entries.items()}
-        _paint(panel := figure.add_subplot(), attacks, defences, short, scale)
+        panel = figure.add_subplot()
+        _paint(panel, attacks, defences, short, scale)
         panel.tick_params("x", rotation=90)
         return figure
     size = max(2.3 + 0.95 * len(defences), 0.085 * len(title)), 1.3 + 0.3 * len(attacks)
@@ -127,7 +136,7 @@ def _contest(
     names = [name.replace("+", "+\n").replace(":", ":\n") for name in defences]
     panel.set_xticks(range(len(defences)), names, size=8)
     bar = figure.colorbar(scale, ax=panel, aspect=8 + 2 * len(attacks), pad=0.01)
-    if isinstance(scale.norm, FuncNorm):  # evenly along the bar
+    if isinstance(scale.norm, FuncNorm):  # The ticks are spaced evenly along the bar.
         bar.set_ticks(np.floor(scale.norm.inverse(np.linspace(0, 1, 5))).clip(0))
     return figure
 
@@ -143,7 +152,7 @@ def _paint(
     entries: Mapping[tuple[str, str], Entry],
     scale: ScalarMappable,
 ) -> None:
-    """A cell that failed is grey, and one that was not run is white."""
+    """Draw a heat map. A cell that failed is grey, and one that was not run is white."""
     colours = np.ones((len(rows), len(columns), 4))
     for (row, column), (value, text) in entries.items():
         y, x = rows.index(row), columns.index(column)

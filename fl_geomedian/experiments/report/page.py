@@ -45,11 +45,13 @@ def write_report(settings: Sequence[Setting], out: Path, name: str) -> Path:
         for number, setting in enumerate(settings, 1):
             parts += _section(setting, folder / str(number), scale)
         for number, group in enumerate(series(settings, "byzantine"), 1):
-            parts.append(_tag("h2", f"Accuracy against the hostile share, from {group[0].title}"))
-            draw = partial(curves.against_hostile_share, group)
+            title = f"Accuracy against the Byzantine fraction, from {group[0].title}"
+            parts.append(_tag("h2", title))
+            draw = partial(curves.against_byzantine_fraction, group)
             parts.append(_fitting(draw, folder / str(number), "hostile-share"))
         for number, group in enumerate(series(settings, "byzantine", "alpha"), 1):
-            parts.append(_tag("h2", f"Worst case by hostile share and skew, from {group[0].title}"))
+            title = f"Worst case by Byzantine fraction and heterogeneity, from {group[0].title}"
+            parts.append(_tag("h2", title))
             draw = partial(maps.share_against_skew, group, scale)
             parts.append(_fitting(draw, folder / str(number), "share-and-skew"))
     write_text(out / "report.html", "\n".join(parts))
@@ -59,7 +61,9 @@ def write_report(settings: Sequence[Setting], out: Path, name: str) -> Path:
 def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[str]:
     yield _tag("h2", setting.title)
     yield from (f"<p>{_tag('strong', f'Warning: {text}')}</p>" for text in setting.warnings)
-    varied = ("attack", "aggregator", "seed", *["learning_rate"] * bool(setting.rates))
+    varied = ["attack", "aggregator", "seed"]
+    if setting.rates:
+        varied.append("learning_rate")
     keys = [
         (k, v) for k, v in vars(setting.config).items() if k not in varied and v not in ("", None)
     ]
@@ -67,20 +71,17 @@ def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[st
     yield _tag("h3", "Final accuracy")
     yield _tag("p", "Mean ± standard deviation over seeds. A blank cell was not run.")
     yield _fitting(partial(maps.accuracies, setting, scale), stem, "heat-map")
-    rows = [
-        [
-            attack,
-            *(c.text if (c := setting.cells.get((attack, d))) else "" for d in setting.defences),
-        ]
-        for attack in setting.attacks
-    ]
+    rows = []
+    for attack in setting.attacks:
+        cells = [setting.cells.get((attack, defence)) for defence in setting.defences]
+        rows.append([attack, *(cell.text if cell else "" for cell in cells)])
     yield _folded("The same as a table", _table(["attack", *setting.defences], rows))
     yield _tag("h3", "Worst case")
-    yield _tag("p", "Over the attacks that aim at accuracy: not backdoor, and not malformed.")
+    yield _tag("p", "The lowest accuracy under any attack other than a backdoor or malformed.")
     yield _fitting(partial(bars.worst_cases, setting), stem, "worst-case")
     yield from _findings(setting, stem)
     yield _tag("h3", "Learning curves")
-    yield _tag("p", "The mean over seeds, within a band from the lowest to the highest.")
+    yield _tag("p", "Each line is the mean over seeds, and its band shows their range.")
     yield _fitting(partial(curves.by_round, setting, False), stem, "learning-curves")
     if any(run.losses for run in setting.runs):
         yield _fitting(partial(curves.by_round, setting, True), stem, "loss-curves")
@@ -90,13 +91,13 @@ def _section(setting: Setting, stem: Path, scale: ScalarMappable) -> Iterator[st
         yield _fitting(partial(maps.detection, setting), stem, "detection")
     shares = dict.fromkeys(d for (_, d), cell in setting.cells.items() if cell.runs[0].shares)
     if shares:
-        yield _tag("h3", "Each client's share, by round")
-        yield _tag("p", "For the first seed. The attackers lie below the red line.")
+        yield _tag("h3", "Each client's coefficient, by round")
+        yield _tag("p", "The maps show the first seed. The attackers lie below the red line.")
     for place, defence in enumerate(shares, 1):
         picture = _fitting(partial(maps.client_shares, setting, defence), stem, f"shares-{place}")
         yield _folded(defence, picture, opened=place == 1)
     yield _tag("h3", "Cost of a round")
-    yield _tag("p", "Medians over all rounds, taken while other cells were running.")
+    yield _tag("p", "These are medians over all rounds, measured while other cells were running.")
     costs = [
         [d, *("" if x is None else f"{x:,.1f}" for x in setting.costs(d))] for d in setting.defences
     ]
@@ -110,7 +111,9 @@ def _findings(setting: Setting, stem: Path) -> Iterator[str]:
         yield _fitting(partial(maps.unusual_data, setting), stem, "unusual-data")
     if any(cell.worst_client is not None for _, cell in cells):
         yield _tag("h3", "The worst-served client")
-        yield _tag("p", "Each honest client is scored on test data in its own mix of labels.")
+        yield _tag(
+            "p", "Each honest client is scored on test data with its own label distribution."
+        )
         yield _fitting(partial(maps.worst_clients, setting), stem, "worst-client")
     if any(cell.trigger_success is not None for _, cell in cells):
         yield _tag("h3", "Backdoor: how often the trigger works")
@@ -120,8 +123,12 @@ def _findings(setting: Setting, stem: Path) -> Iterator[str]:
         yield _tag("p", "Each defence's worst accuracy on held-out data, at each rate.")
         tried = sorted({rate for rates in setting.rates.values() for rate in rates})
         scores = [
-            [d, f"{setting.rate(d):g}", *(f"{own[r]:.1f}" if r in own else "" for r in tried)]
-            for d, own in setting.rates.items()
+            [
+                d,
+                f"{setting.rate(d):g}",
+                *(f"{by_rate[r]:.1f}" if r in by_rate else "" for r in tried),
+            ]
+            for d, by_rate in setting.rates.items()
         ]
         yield _table(["defence", "chosen", *(f"at {rate:g}" for rate in tried)], scores)
     notes = [
@@ -142,7 +149,7 @@ def _tag(name: str, text: Any) -> str:
 
 
 def _folded(title: str, html: str, *, opened: bool = False) -> str:
-    return f"<details{' open' * opened}>{_tag('summary', title)}{html}</details>"
+    return f"<details{' open' if opened else ''}>{_tag('summary', title)}{html}</details>"
 
 
 def _table(heading: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
@@ -152,14 +159,15 @@ def _table(heading: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
 
 
 def _fitting(draw: Callable[[int], Figure], stem: Path, name: str) -> str:
-    """With a narrow form for phones."""
+    """Return the HTML of a figure, with a narrow version for phones."""
     narrow = f'<source media="(max-width: 600px)" srcset="{_inline(_drawn(draw(NARROW), "png"))}">'
     return f"<figure><picture>{narrow}{_saved(draw(WIDE), stem, name)}</picture></figure>"
 
 
 def _saved(figure: Figure, stem: Path, name: str) -> str:
     """Save a figure as PNG and, for papers, as PDF. Return it inline."""
-    drawn = {kind: _drawn(figure, kind) for kind in ("png", "pdf")}  # a PNG's text is the wider
+    # The PNG fixes the layout, so it is drawn first: its text is wider than the PDF's.
+    drawn = {kind: _drawn(figure, kind) for kind in ("png", "pdf")}
     for kind, data in drawn.items():
         with atomically(stem.with_name(f"{stem.name}-{name}.{kind}")) as stream:
             stream.write(data)
@@ -167,8 +175,9 @@ def _saved(figure: Figure, stem: Path, name: str) -> str:
 
 
 def _drawn(figure: Figure, kind: str) -> bytes:
-    figure.savefig(drawn := io.BytesIO(), format=kind, dpi=100)
-    figure.set_layout_engine("none")  # it is laid out now
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format=kind, dpi=100)
+    figure.set_layout_engine("none")  # Later formats reuse this layout.
     return drawn.getvalue()
 
 

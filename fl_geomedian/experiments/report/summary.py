@@ -1,4 +1,4 @@
-"""Group results by setting, attack and defence, and sum them up over seeds."""
+"""Group results by setting, attack and defence, and summarise them over seeds."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -26,34 +26,36 @@ class Cell:
 
     @property
     def mean(self) -> float:
-        """Of the last model's accuracy."""
+        """The mean accuracy of the final models."""
         return 100 * fmean(run.accuracy for run in self.runs)
 
     @property
     def spread(self) -> float:
-        """Its sample standard deviation."""
+        """The sample standard deviation of the final accuracy."""
         return 100 * stdev(run.accuracy for run in self.runs) if len(self.runs) > 1 else 0.0
 
     @property
     def score(self) -> float:
-        """For ranking: a run that crashed or skipped is worse than any that finished."""
+        """The value to rank by. A crashed or skipped cell ranks below all that finished."""
         return self.mean if self.status == "ok" else -1.0
 
     @property
     def text(self) -> str:
-        """For a table."""
+        """The cell's label in a table."""
         if self.status != "ok":
             return self.status
-        return f"{self.mean:.1f}" + f" ± {self.spread:.1f}" * (len(self.runs) > 1)
+        if len(self.runs) > 1:
+            return f"{self.mean:.1f} ± {self.spread:.1f}"
+        return f"{self.mean:.1f}"
 
     @property
     def trigger_success(self) -> float | None:
-        """Of a backdoor."""
+        """The backdoor's success rate."""
         return _percent([run.trigger_success for run in self.runs])
 
     @property
     def unusual_accuracy(self) -> float | None:
-        """On the unusual clients' kind of data."""
+        """The accuracy on the unusual clients' kind of data."""
         return _percent([run.unusual_accuracy for run in self.runs])
 
     @property
@@ -63,21 +65,24 @@ class Cell:
 
     @property
     def detection(self) -> float | None:
-        """The chance that an honest client had more share than an attacker. Ties count half."""
+        """The chance that an honest client had a larger coefficient than an attacker.
+
+        A tie counts as half.
+        """
         chances = []
         for run in self.runs:
             if run.shares and run.config.byzantine and run.config.attack not in ("none", "absent"):
-                hostile, honest = np.split(np.mean(run.shares, axis=0), [run.config.byzantine])
-                chances.append(50 + 50 * np.sign(honest[:, None] - hostile).mean())
+                byzantine, honest = np.split(np.mean(run.shares, axis=0), [run.config.byzantine])
+                chances.append(50 + 50 * np.sign(honest[:, None] - byzantine).mean())
         return fmean(chances) if chances else None
 
 
-def _percent(shares: Sequence[float | None]) -> float | None:
-    known = [share for share in shares if share is not None]
+def _percent(fractions: Sequence[float | None]) -> float | None:
+    known = [fraction for fraction in fractions if fraction is not None]
     return 100 * fmean(known) if known else None
 
 
-Cells = dict[tuple[str, str], Cell]  # by attack and defence
+Cells = dict[tuple[str, str], Cell]  # The keys are pairs of an attack and a defence.
 
 
 @dataclass(frozen=True)
@@ -87,38 +92,38 @@ class Setting:
     config: RunConfig
     title: str
     cells: Cells
-    rates: Rates  # empty unless they were tuned
+    rates: Rates  # This is empty unless the learning rates were tuned.
 
     @property
     def runs(self) -> list[RunResult]:
-        """Of all cells."""
+        """The runs of all cells."""
         return [run for cell in self.cells.values() for run in cell.runs]
 
     @property
     def warnings(self) -> list[str]:
-        """How the columns differ, besides the defence, and what else may mislead."""
+        """Warnings about unfair comparisons, and about anything else that may mislead."""
         return differences(self.runs, self.rates) + doubts(self.runs, self.rates)
 
     def rate(self, defence: str) -> float:
-        """The learning rate at which a defence is shown."""
+        """Return the learning rate at which a defence is shown."""
         return chosen_rate(self.rates, defence) if self.rates else self.config.learning_rate
 
     @property
     def attacks(self) -> list[str]:
-        """In the order of the config."""
+        """The names of the attacks, in the order of the config."""
         return list(dict.fromkeys(attack for attack, _ in self.cells))
 
     @property
     def defences(self) -> list[str]:
-        """In the order of the config."""
+        """The names of the defences, in the order of the config."""
         return list(dict.fromkeys(defence for _, defence in self.cells))
 
     def against(self, defence: str) -> dict[str, Cell]:
-        """By attack."""
-        return {attack: cell for (attack, own), cell in self.cells.items() if own == defence}
+        """Return one defence's cells, keyed by attack."""
+        return {attack: cell for (attack, name), cell in self.cells.items() if name == defence}
 
     def worst_cases(self) -> dict[str, tuple[str, Cell]]:
-        """By defence, best first: its worst attack, of those that aim at accuracy."""
+        """Return each defence's most harmful untargeted attack and its cell, best defence first."""
         worst = {}
         for defence in self.defences:
             cells = self.against(defence)
@@ -127,12 +132,15 @@ class Setting:
         return dict(sorted(worst.items(), key=lambda item: -item[1][1].score))
 
     def under(self, defence: str) -> str:
-        """Name a defence's worst attack, and say so if it did not meet all of them."""
-        met, attack = len(self.against(defence)), self.worst_cases()[defence][0]
-        return attack + f" (met {met} of {len(self.attacks)})" * (met < len(self.attacks))
+        """Name a defence's worst attack, and add a remark if some attacks were not run on it."""
+        attack = self.worst_cases()[defence][0]
+        tried = len(self.against(defence))
+        if tried < len(self.attacks):
+            return f"{attack} (met {tried} of {len(self.attacks)})"
+        return attack
 
     def costs(self, defence: str) -> tuple[float | None, float | None]:
-        """The median over all rounds of the milliseconds to aggregate, and of peers' megabytes."""
+        """Return a round's median aggregation time in ms, and the median MB that peers sent."""
         runs = [run for cell in self.against(defence).values() for run in cell.runs]
         seconds = [value for run in runs for value in run.seconds]
         sent = [value for run in runs for value in run.bytes_sent]
@@ -140,7 +148,11 @@ class Setting:
 
 
 def summarise(results: Sequence[RunResult]) -> list[Setting]:
-    """A title gives the data, the hostile count, and the keys that tell settings apart."""
+    """Group results into settings.
+
+    A setting's title gives the data set, the model, the number of Byzantine clients, and any other
+    keys in which the settings differ.
+    """
     grouped: dict[RunConfig, Cells] = defaultdict(dict)
     strengths = Counter(
         attack for attack, _ in {(r.config.attack, r.config.strength) for r in results}
@@ -148,15 +160,17 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
     runs: dict[RunConfig, list[RunResult]] = defaultdict(list)
     for result in results:
         runs[_shared(result.config)].append(result)
-    rates = {shared: best_rates(own) if shared.validation else {} for shared, own in runs.items()}
+    rates = {
+        shared: best_rates(group) if shared.validation else {} for shared, group in runs.items()
+    }
     place = {name: k for k, name in enumerate(dict.fromkeys(r.config.aggregator for r in results))}
     for result in results:
         config, shared = result.config, _shared(result.config)
         if rates[shared] and config.learning_rate != chosen_rate(rates[shared], config.aggregator):
             continue
         cells = grouped[shared]
-        apart = strengths[config.attack] > 1 and config.strength is not None
-        attack = f"{config.attack} {config.strength:g}" if apart else config.attack
+        has_several_strengths = strengths[config.attack] > 1 and config.strength is not None
+        attack = f"{config.attack} {config.strength:g}" if has_several_strengths else config.attack
         cells.setdefault((attack, config.aggregator), Cell([])).runs.append(result)
     named = ("dataset", "model", "clients", "byzantine")
     keys = [key for key in vars(results[0].config) if key not in named]
@@ -174,7 +188,7 @@ def summarise(results: Sequence[RunResult]) -> list[Setting]:
 
 
 def series(settings: Sequence[Setting], *keys: str) -> list[list[Setting]]:
-    """Groups of settings that differ in each of some numeric keys, and in no other."""
+    """Return the groups of settings that vary in each of `keys` and agree in all other keys."""
     groups: dict[tuple[object, ...], list[Setting]] = defaultdict(list)
     for setting in sorted(settings, key=lambda setting: setting.config.byzantine):
         groups[tuple(v for k, v in vars(setting.config).items() if k not in keys)].append(setting)
@@ -186,5 +200,6 @@ def series(settings: Sequence[Setting], *keys: str) -> list[list[Setting]]:
 
 
 def _shared(config: RunConfig) -> RunConfig:
+    """Return the part of a config that all runs of one setting have in common."""
     rate = RunConfig.learning_rate if config.validation else config.learning_rate
     return replace(config, attack="", aggregator="", seed=0, strength=None, learning_rate=rate)

@@ -10,17 +10,32 @@ from fl_geomedian.experiments.report.summary import Setting
 from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.table import write_table
 
-_SERVICE = "unusual_accuracy", "worst_client"
+_CLIENT_COLUMNS = "unusual_accuracy", "worst_client"
 
 
 def write_tables(settings: Sequence[Setting], out: Path) -> None:
-    """A row for each cell in `summary.csv`, each run in `runs.csv`, each round in `curves.csv`."""
+    """Write each setting's LaTeX table, and three CSV files.
+
+    `summary.csv` has a row for each cell, `runs.csv` for each run, and `curves.csv` for each round.
+    """
     names = ["setting", "attack", "aggregator"]
     summary: list[list[Any]] = [
-        [*names, "status", "seeds", "mean", "spread", "trigger_success", "learning_rate", *_SERVICE]
+        [
+            *names,
+            "status",
+            "seeds",
+            "mean",
+            "spread",
+            "trigger_success",
+            "learning_rate",
+            *_CLIENT_COLUMNS,
+        ]
     ]
     runs: list[list[Any]] = [
-        [*_in_columns(list(vars(settings[0].config)), "status", "accuracy", "note"), *_SERVICE]
+        [
+            *_in_columns(list(vars(settings[0].config)), "status", "accuracy", "note"),
+            *_CLIENT_COLUMNS,
+        ]
     ]
     curves: list[list[Any]] = [[*names, "seed", "round", "accuracy"]]
     for number, setting in enumerate(settings, 1):
@@ -47,6 +62,9 @@ def _fractions(*percentages: float | None) -> list[float | None]:
 
 
 def _in_columns(config: list[Any], *outcome: Any) -> list[Any]:
-    """Keys after `engine` come last, so that programs may count on the columns before them."""
-    cut = list(vars(RunConfig())).index("engine") + 1
-    return [*config[:cut], *outcome, *config[cut:]]
+    """Insert the outcome after the `engine` column.
+
+    Newer keys come last, so that the earlier columns keep their positions.
+    """
+    position = list(vars(RunConfig())).index("engine") + 1
+    return [*config[:position], *outcome, *config[position:]]

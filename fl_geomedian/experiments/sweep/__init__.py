@@ -1,1 +1,1 @@
-"""Run a grid of configs, in parallel and so that it can be resumed."""
+"""Run a grid of configs in parallel, and resume it after an interruption."""

@@ -1,4 +1,4 @@
-"""From a TOML grid to its cells, all checked before any is trained."""
+"""Expand a TOML grid into cells, one config each, and check them all before any training."""
 
 import itertools
 from collections.abc import Mapping
@@ -7,27 +7,33 @@ from pathlib import Path
 from typing import Any
 
 from fl_geomedian.experiments.config import CONFIG_FORMAT, RunConfig, make_config, overlaid
-from fl_geomedian.experiments.engines.run import applies, check_contest
-from fl_geomedian.experiments.tasks.training import Trainer
+from fl_geomedian.experiments.engines.run import applies, check_config
+from fl_geomedian.experiments.tasks.training import ClientTrainer
 from fl_geomedian.files.text import read_toml
 
 
 def read_cells(path: Path, flags: Mapping[str, Any]) -> list[RunConfig]:
-    """Every combination of the values given as lists. Each `[[grid]]` overrides the top level."""
+    """Return a config for every combination of the values that are given as lists.
+
+    Each `[[grid]]` table overrides the top level, and `flags` override both.
+    """
     table = read_toml(path, CONFIG_FORMAT)
     grids = table.pop("grid", [{}])
     try:
         grids = grids if isinstance(grids, list) else [grids]
         if not all(isinstance(grid, dict) for grid in grids):
             raise ValueError("grid must be written as [[grid]] tables")
-        cells = [c for grid in grids for c in _combinations(overlaid(overlaid(table, grid), flags))]
+        cells = []
+        for grid in grids:
+            cells += _combinations(overlaid(overlaid(table, grid), flags))
         for cell in cells:
-            check_contest(cell)
-        for cell in dict.fromkeys(
-            replace(c, attack="none", aggregator="", seed=0, strength=None) for c in cells
-        ):
-            Trainer(cell)
-        if not (cells := [cell for cell in dict.fromkeys(cells) if applies(cell)]):
+            check_config(cell)
+        # Building a trainer checks the data set, split and model, which many cells share.
+        tasks = [replace(c, attack="none", aggregator="", seed=0, strength=None) for c in cells]
+        for task in dict.fromkeys(tasks):
+            ClientTrainer(task)
+        cells = [cell for cell in dict.fromkeys(cells) if applies(cell)]
+        if not cells:
             raise ValueError("none of its attacks applies to any of its aggregators")
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error

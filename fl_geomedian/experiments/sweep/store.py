@@ -14,9 +14,9 @@ from fl_geomedian.files.text import check_format, read_json
 
 
 class Store:
-    """Cells are matched by the config inside them, not by the name of their file.
+    """The stored results of a sweep, identified by their configs and not by their file names.
 
-    Those made under another definition of their attack stay on disk, and are set aside.
+    A result from another version of its attack's definition stays on disk, but is ignored.
     """
 
     def __init__(self, out: Path) -> None:
@@ -31,7 +31,7 @@ class Store:
                 self._outdated.add(result.config)
 
     def set_aside(self) -> list[str]:
-        """A sentence for each attack whose outdated cells have not been run again."""
+        """Return a message for each attack whose outdated cells have not been run again."""
         counts = Counter(cell.attack for cell in self._outdated - self.results.keys())
         return [
             f"{count} stored cells of {attack} are set aside, since that attack's definition has "
@@ -40,7 +40,7 @@ class Store:
         ]
 
     def in_order(self) -> list[RunResult]:
-        """The unattacked first, and otherwise by the values of their configs."""
+        """Return the results without an attack first, and the rest sorted by their configs."""
 
         def rank(config: RunConfig) -> tuple[object, ...]:
             return config.attack != "none", *astuple(replace(config, strength=config.strength or 0))
@@ -48,7 +48,7 @@ class Store:
         return [self.results[config] for config in sorted(self.results, key=rank)]
 
     def add(self, result: RunResult) -> None:
-        """Write a cell whole or not at all."""
+        """Write a cell's result atomically."""
         stored = result.to_json()
         identity = json.dumps([stored["config"], result.attack_version])
         name = hashlib.sha256(identity.encode()).hexdigest()[:20]
@@ -60,10 +60,10 @@ def _read(path: Path) -> RunResult:
     damaged = f"{path} is not a stored cell: remove it to have that cell run again"
     try:
         stored = read_json(path)
-        found = stored["format"]
+        stored_format = stored["format"]
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(damaged) from error
-    check_format(found, RESULT_FORMAT, path)
+    check_format(stored_format, RESULT_FORMAT, path)
     try:
         return RunResult.from_json(stored)
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:

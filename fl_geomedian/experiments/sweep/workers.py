@@ -27,14 +27,14 @@ def _died(cell: RunConfig) -> RunResult:
 
 
 def run_cell(config: RunConfig, logs: Path | None = None) -> RunResult:
-    """On one core, since every core has a cell of its own."""
+    """Run one cell on a single thread, since the other cores run other cells."""
     os.environ["OMP_NUM_THREADS"] = "1"
     with threadpool_limits(1):
         return replace(run(config, logs=logs), model={})
 
 
 def _end_with(lifeline: Any) -> None:
-    """Leave interrupts to the sweep, and exit when it lets go or is killed."""
+    """Make a worker ignore Ctrl-C, and exit when the sweep closes its end of the pipe or dies."""
 
     def watch() -> None:
         try:
@@ -49,10 +49,15 @@ def _end_with(lifeline: Any) -> None:
 def run_locally(
     cells: Sequence[RunConfig], jobs: int, logs: Path | None = None
 ) -> Iterator[RunResult]:
-    """Each worker is a pool of its own, so that a process that dies takes only its cell along."""
+    """Run cells in up to `jobs` processes, and yield each result as it finishes.
+
+    Each process has a pool of its own, so a process that dies affects only its own cell, which is
+    tried once more.
+    """
     spawn = multiprocessing.get_context("spawn")
-    lifeline, held = spawn.Pipe(duplex=False)
-    waiting, retried = deque(cells), set()
+    lifeline, parent_end = spawn.Pipe(duplex=False)
+    waiting = deque(cells)
+    retried = set()
     idle: list[ProcessPoolExecutor] = []
     running: dict[Future[RunResult], tuple[RunConfig, ProcessPoolExecutor]] = {}
     try:
@@ -74,14 +79,17 @@ def run_locally(
     finally:
         for pool in idle:
             pool.shutdown()
-        held.close()
+        parent_end.close()
 
 
 def run_on_ray(
     cells: Sequence[RunConfig], address: str, logs: Path | None = None
 ) -> Iterator[RunResult]:
-    """Every node of the cluster needs this package, the data and any modules of the user's."""
-    if ":" not in address:  # Ray would take other words as leave to find or start a cluster
+    """Run cells on a Ray cluster, and yield each result as it finishes.
+
+    Every node needs this package, the data and the user's own modules.
+    """
+    if ":" not in address:  # With any other address, Ray would look for a cluster or start one.
         raise ValueError(f"the Ray address must be HOST:PORT or ray://HOST:PORT, not {address!r}")
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray

@@ -7,7 +7,7 @@ from torch import nn
 
 
 def is_stack(model: nn.Module) -> bool:
-    """Whether `sgd_steps` computes just what this model's own training would."""
+    """Return whether the model is a plain stack of layers that `sgd_steps` can train exactly."""
     if type(model) is not nn.Sequential or len(model) % 2:
         return False
     kinds = [nn.Flatten, *[nn.Linear, nn.ReLU] * (len(model) // 2)][:-1]
@@ -20,24 +20,29 @@ def is_stack(model: nn.Module) -> bool:
 def sgd_steps(
     parameters: Sequence[torch.Tensor], inputs: torch.Tensor, labels: torch.Tensor, rate: float
 ) -> tuple[list[torch.Tensor], torch.Tensor]:
-    """Each client's weights and biases after training with cross-entropy, and its mean loss.
+    """Train many clients with cross-entropy at once, using a hand-written backward pass.
 
-    `inputs` and `labels` are indexed by step, client and example.
+    `inputs` and `labels` are indexed by step, client and example. The result is the trained weights
+    and biases, each with a leading axis for the clients, and each client's mean loss.
     """
     steps, clients, size = labels.shape
-    own = [parameter.expand(clients, *parameter.shape).clone() for parameter in parameters]
-    layers, losses = list(zip(own[::2], own[1::2], strict=True)), torch.zeros(clients)
-    for batch, wanted in zip(inputs.flatten(3), labels[..., None], strict=True):
-        seen: list[torch.Tensor] = []
+    trained = [parameter.expand(clients, *parameter.shape).clone() for parameter in parameters]
+    layers = list(zip(trained[::2], trained[1::2], strict=True))
+    losses = torch.zeros(clients)
+    for batch, targets in zip(inputs.flatten(3), labels[..., None], strict=True):
+        activations: list[torch.Tensor] = []
         for weight, bias in layers:
-            seen.append(batch.relu() if seen else batch)
-            batch = torch.baddbmm(bias[:, None], seen[-1], weight.mT)
-        logs = batch.log_softmax(-1)
-        losses -= logs.gather(-1, wanted).mean((1, 2)) / steps
-        slope = logs.exp().scatter_add_(-1, wanted, -torch.ones(wanted.shape)) / size
-        for (weight, bias), before in zip(layers[::-1], seen[::-1], strict=True):
-            earlier = slope if before is seen[0] else (slope @ weight) * (before > 0)
-            weight.baddbmm_(slope.mT, before, alpha=-rate)
-            bias.sub_(slope.sum(1), alpha=rate)
-            slope = earlier
-    return own, losses
+            activations.append(batch.relu() if activations else batch)
+            batch = torch.baddbmm(bias[:, None], activations[-1], weight.mT)
+        log_probabilities = batch.log_softmax(-1)
+        losses -= log_probabilities.gather(-1, targets).mean((1, 2)) / steps
+        gradient = log_probabilities.exp()
+        gradient = gradient.scatter_add_(-1, targets, -torch.ones(targets.shape)) / size
+        for (weight, bias), layer_input in zip(layers[::-1], activations[::-1], strict=True):
+            input_gradient = gradient
+            if layer_input is not activations[0]:  # The data itself needs no gradient.
+                input_gradient = (gradient @ weight) * (layer_input > 0)
+            weight.baddbmm_(gradient.mT, layer_input, alpha=-rate)
+            bias.sub_(gradient.sum(1), alpha=rate)
+            gradient = input_gradient
+    return trained, losses

@@ -19,7 +19,22 @@ _FLOWER_DATASETS = "flwr-datasets/"
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Arrays or tensors: inputs with one example a row, and labels from 0 up."""
+    """A data set for classification. Each field may be a NumPy array or a torch tensor.
+
+    Attributes
+    ----------
+    train_inputs, test_inputs
+        The examples, indexed by the first axis. Floating-point inputs are converted to float32.
+    train_labels, test_labels
+        One integer label for each example, starting at 0.
+
+    Examples
+    --------
+    With this function in `mydata.py`, pass `--dataset mydata:load`::
+
+        def load():
+            return Task(x_train, y_train, x_test, y_test)
+    """
 
     train_inputs: Array
     train_labels: Array
@@ -28,9 +43,8 @@ class Task:
 
     def __post_init__(self) -> None:
         for part in ("train", "test"):
-            inputs, labels = (
-                np.asarray(getattr(self, f"{part}_{x}")) for x in ("inputs", "labels")
-            )
+            inputs = np.asarray(getattr(self, f"{part}_inputs"))
+            labels = np.asarray(getattr(self, f"{part}_labels"))
             if not len(labels) or labels.shape != inputs.shape[:1]:
                 raise ValueError(f"{part}_labels must hold one label for each of {part}_inputs")
             if labels.dtype.kind not in "iu" or labels.min() < 0:
@@ -41,23 +55,27 @@ class Task:
 
     @property
     def classes(self) -> int:
-        """How many labels there are."""
+        """The number of classes."""
         return int(max(self.train_labels.max(), self.test_labels.max())) + 1
 
 
 def digits() -> Task:
-    """scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak), a fifth held out."""
+    """Load scikit-learn's copy of the UCI digits (Alpaydin and Kaynak).
+
+    A fifth of the examples form the test set.
+    """
     from sklearn.datasets import load_digits
 
     bundle = load_digits()
-    images, labels = bundle.images[:, None] / 8 - 1, bundle.target
+    images = bundle.images[:, None] / 8 - 1
+    labels = bundle.target
     order = np.random.default_rng(0).permutation(len(labels))
     test, train = np.split(order, [len(order) // 5])
     return Task(images[train], labels[train], images[test], labels[test])
 
 
 def _standardised(train: Array, train_labels: Array, test: Array, test_labels: Array) -> Task:
-    """Centre and scale by the training set, and give images their channels first."""
+    """Standardise inputs by the training set's statistics, and put images' channels first."""
     inputs = [part.astype(np.float32) for part in (train, test)]
     mean, deviation = inputs[0].mean(), inputs[0].std() or 1
     for part in inputs:
@@ -73,11 +91,12 @@ def _from_idx(folder: str, advice: str) -> Task:
     for part in ("train", "t10k"):
         for name in (f"{part}-images-idx3-ubyte", f"{part}-labels-idx1-ubyte"):
             paths = [Path(folder, name + ending).expanduser() for ending in (".gz", "")]
-            if not (found := [path for path in paths if path.exists()]):
+            existing = [path for path in paths if path.exists()]
+            if not existing:
                 raise ValueError(
                     f"{paths[0]} is missing. {advice} and give their folder as data-dir"
                 )
-            arrays.append(read_idx(found[0]))
+            arrays.append(read_idx(existing[0]))
     return _standardised(*arrays)
 
 
@@ -115,7 +134,7 @@ DATASETS: dict[str, Callable[[str], Task]] = {
 
 @lru_cache(maxsize=2)
 def load_task(name: str, folder: str = "") -> Task:
-    """Load a data set, once for each process."""
+    """Load a data set by name. The result is cached in this process."""
     if name.startswith(_FLOWER_DATASETS):
         return _from_flower_datasets(name.removeprefix(_FLOWER_DATASETS))
     load = find(name, DATASETS, "dataset")

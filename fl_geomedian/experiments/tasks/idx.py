@@ -13,7 +13,7 @@ _LARGEST = 1 << 31
 
 
 def read_idx(path: Path) -> Array:
-    """An array of bytes."""
+    """Read an IDX file of unsigned bytes as an array."""
     try:
         with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
             magic = stream.read(4)

@@ -12,19 +12,19 @@ Builder = Callable[[tuple[int, ...], int], nn.Module]
 
 
 def mlp(shape: tuple[int, ...], classes: int) -> nn.Module:
-    """One hidden layer of 32 units."""
+    """Build a multilayer perceptron with one hidden layer of 32 units."""
     return nn.Sequential(
         nn.Flatten(), nn.Linear(math.prod(shape), 32), nn.ReLU(), nn.Linear(32, classes)
     )
 
 
 def logistic(shape: tuple[int, ...], classes: int) -> nn.Module:
-    """Multinomial logistic regression."""
+    """Build a multinomial logistic regression."""
     return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), classes))
 
 
 def cnn(shape: tuple[int, ...], classes: int) -> nn.Module:
-    """Two convolutions with BatchNorm, for images with their channels first."""
+    """Build a network of two convolutions with BatchNorm, for images with channels first."""
     if len(shape) != 3:
         raise ValueError(f"the cnn needs inputs of shape (channels, height, width), not {shape}")
     blocks = [

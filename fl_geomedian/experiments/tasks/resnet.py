@@ -12,7 +12,8 @@ Norm = Callable[[int], nn.Module]
 class _Block(nn.Module):
     def __init__(self, before: int, after: int, norm: Norm) -> None:
         super().__init__()
-        self._stride, self._added = after // before, after - before
+        self._stride = after // before
+        self._added = after - before
         self.path = nn.Sequential(
             *_convolution(before, after, norm, self._stride),
             nn.ReLU(),
@@ -20,7 +21,7 @@ class _Block(nn.Module):
         )
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        shortcut = inputs[..., :: self._stride, :: self._stride]  # it has no parameters
+        shortcut = inputs[..., :: self._stride, :: self._stride]  # The shortcut has no parameters.
         shortcut = nn.functional.pad(shortcut, (0, 0, 0, 0, 0, self._added))
         return torch.relu(self.path(inputs) + shortcut)
 
@@ -30,7 +31,7 @@ def _convolution(before: int, after: int, norm: Norm, stride: int = 1) -> list[n
 
 
 def resnet20(norm: Norm, shape: tuple[int, ...], classes: int) -> nn.Module:
-    """For images with their channels first."""
+    """Build a ResNet-20 for images with channels first."""
     if len(shape) != 3:
         raise ValueError(f"a ResNet needs inputs of shape (channels, height, width), not {shape}")
     widths = [16] * 4 + [32] * 3 + [64] * 3

@@ -1,4 +1,4 @@
-"""Deal training examples out to clients."""
+"""Split the training examples among clients, IID or non-IID."""
 
 import numpy as np
 
@@ -6,27 +6,27 @@ from fl_geomedian.checks.types import Array, Indices
 
 
 def dirichlet(labels: Array, clients: int, alpha: float, rng: np.random.Generator) -> list[Indices]:
-    """Share each label out in Dirichlet proportions: the smaller `alpha`, the more skewed."""
+    """Split each class in Dirichlet proportions. A smaller `alpha` gives more heterogeneity."""
     pieces = []
     for label in np.unique(labels):
         examples = rng.permutation(np.flatnonzero(labels == label))
         cuts = np.cumsum(rng.dirichlet(np.full(clients, alpha)))[:-1] * len(examples)
         pieces.append(np.split(examples, cuts.round().astype(int)))
-    parts = [np.concatenate(own) for own in zip(*pieces, strict=True)]
+    parts = [np.concatenate(client_pieces) for client_pieces in zip(*pieces, strict=True)]
     for client in range(clients):
-        if not len(parts[client]):  # every client must have something to train on
-            richest = max(range(clients), key=lambda other: len(parts[other]))
-            parts[client], parts[richest] = parts[richest][:1], parts[richest][1:]
+        if not len(parts[client]):  # Every client needs at least one example.
+            largest = max(range(clients), key=lambda other: len(parts[other]))
+            parts[client], parts[largest] = parts[largest][:1], parts[largest][1:]
     return parts
 
 
 def iid(labels: Array, clients: int, _alpha: float, rng: np.random.Generator) -> list[Indices]:
-    """Equal shares at random."""
+    """Split the examples into equal parts at random."""
     return np.array_split(rng.permutation(len(labels)), clients)
 
 
 def by_label(labels: Array, clients: int, _alpha: float, rng: np.random.Generator) -> list[Indices]:
-    """Sort by label, and deal each client two pieces at random (McMahan et al. 2017)."""
+    """Sort by label, and give each client two shards at random (McMahan et al. 2017)."""
     pieces = np.array_split(np.argsort(labels, kind="stable"), 2 * clients)
     pairs = rng.permutation(2 * clients).reshape(clients, 2)
     return [np.append(pieces[a], pieces[b]) for a, b in pairs]

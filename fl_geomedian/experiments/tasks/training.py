@@ -26,18 +26,18 @@ from fl_geomedian.experiments.tasks.batched import is_stack, sgd_steps
 from fl_geomedian.experiments.tasks.data import load_task
 from fl_geomedian.experiments.tasks.models import MODELS
 from fl_geomedian.experiments.tasks.options import AUGMENTS, SCHEDULES, augmented, cross_entropy
-from fl_geomedian.experiments.tasks.sites import Service, Sites, rescanned
+from fl_geomedian.experiments.tasks.sites import ClientAccuracy, Sites, rescanned
 from fl_geomedian.flower.messages.records import data_of, to_record
 from fl_geomedian.flower.round.screening import read_model
 
 Tensors = Mapping[str, torch.Tensor]
 _STEPS = {"cross-entropy": cross_entropy}
-_ON_THE_SERVER = 400  # training examples, for the validated filter
+_SERVER_EXAMPLES = 400  # The number of training examples behind the filter's validation loss.
 
 
 @contextmanager
 def _repeatable(seed: int) -> Iterator[None]:
-    """Seed torch and keep it to one thread, then put both back."""
+    """Seed torch and limit it to one thread, and restore both settings afterwards."""
     threads, state = torch.get_num_threads(), torch.get_rng_state()
     torch.set_num_threads(1)
     torch.default_generator.manual_seed(seed)
@@ -48,30 +48,36 @@ def _repeatable(seed: int) -> Iterator[None]:
         torch.set_rng_state(state)
 
 
-class Trainer:
-    """The data, its split and a working copy of the model. The lowest partitions are hostile."""
+class ClientTrainer:
+    """Trains and evaluates the clients of one config, on one working copy of the model. The clients
+    with the lowest partition ids are Byzantine.
+    """
 
     def __init__(self, config: RunConfig) -> None:
         self.config = config
         build = find(config.model, MODELS, "model")
         self.task = task = load_task(config.dataset, config.data_dir)
-        self._classes, self._brightest = task.classes, float(task.test_inputs.max())
+        self._classes = task.classes
+        self._brightest = float(task.test_inputs.max())
         self._schedule = SCHEDULES[check_name(config.schedule, SCHEDULES, "schedule")]
         self._step = find(config.train_step or "cross-entropy", _STEPS, "train-step")
-        if (
-            check_name(config.augment, AUGMENTS, "augment") != "none"
-            and task.train_inputs.ndim != 4
-        ):
+        check_name(config.augment, AUGMENTS, "augment")
+        if config.augment != "none" and task.train_inputs.ndim != 4:
             raise ValueError(f"augment needs images, which {config.dataset} does not hold")
         self._sites = sites = Sites(config, task)
         self.parts = sites.parts
-        rows = np.random.default_rng([config.seed, 1]).permutation(sites.dealt)[:_ON_THE_SERVER]
-        self._servers = sites.as_all_see(task.train_inputs[rows]), task.train_labels[rows]
+        rows = np.random.default_rng([config.seed, 1]).permutation(sites.training_rows)[
+            :_SERVER_EXAMPLES
+        ]
+        self._server_data = (
+            sites.as_federation_sees(task.train_inputs[rows]),
+            task.train_labels[rows],
+        )
         with _repeatable(config.seed):
             self.model: torch.nn.Module = build(task.train_inputs.shape[1:], self._classes)
         try:
             self.model.to(config.device)
-        except (RuntimeError, AssertionError) as error:  # torch asserts that it was built for it
+        except (RuntimeError, AssertionError) as error:  # A torch built without CUDA asserts.
             raise ValueError(f"the device {config.device!r} cannot be used: {error}") from error
         self._state = self.model.state_dict()
         self._parameters = [p for p in self.model.parameters() if p.requires_grad]
@@ -88,13 +94,19 @@ class Trainer:
         server_round: int,
         memory: RecordDict | None = None,
     ) -> RecordDict:
-        """Take a client's SGD steps from the global model. Its momentum lives in `memory`."""
-        config, memory = self.config, RecordDict() if memory is None else memory
+        """Run a client's local SGD from the global model, and return the content of its reply.
+
+        The client's momentum is kept in `memory` between rounds.
+        """
+        config = self.config
+        if memory is None:
+            memory = RecordDict()
         rng = np.random.default_rng([config.seed, partition, server_round])
         start = self._load(arrays)
         self.model.train()
         momenta = list(self._tensors(memory.array_records.get("momentum", ArrayRecord())).values())
-        losses, rate = [], self._rate(server_round)
+        rate = self._rate(server_round)
+        losses = []
         with _repeatable(int(rng.integers(2**62))):
             for batch in self._examples(partition, server_round, rng):
                 inputs, labels = (torch.as_tensor(part, device=config.device) for part in batch)
@@ -117,74 +129,86 @@ class Trainer:
         return self._reply(self._state, start, partition, server_round, sum(losses) / len(losses))
 
     def can_batch(self, partition: int) -> bool:
-        """Whether `train_batch` can take this client."""
+        """Return whether `train_batch` can train this client."""
         return self._stacked and len(self.parts[partition]) >= self.config.batch_size
 
     def train_batch(
         self, arrays: ArrayRecord, partitions: Sequence[int], server_round: int
     ) -> list[RecordDict]:
-        """What `train` gives each of some clients, up to rounding."""
-        config, task, start = self.config, self.task, self._tensors(arrays)
+        """Train several clients at once. The replies equal those of `train`, up to rounding."""
+        config, task = self.config, self.task
+        start = self._tensors(arrays)
         shape = config.local_steps, len(partitions), config.batch_size
         inputs = np.empty(shape + task.train_inputs.shape[1:], task.train_inputs.dtype)
         labels = np.empty(shape, np.int64)
         for place, partition in enumerate(partitions):
             rng = np.random.default_rng([config.seed, partition, server_round])
-            rng.integers(2**62)  # torch's seed, in `train`
+            rng.integers(2**62)  # `train` draws torch's seed here, so the same draw is made.
             for step, batch in enumerate(self._examples(partition, server_round, rng)):
                 inputs[step, place], labels[step, place] = batch
         with _repeatable(0):
             batches = torch.as_tensor(inputs), torch.as_tensor(labels)
             stacks, losses = sgd_steps(list(start.values()), *batches, self._rate(server_round))
-        return [
-            self._reply(dict(zip(start, own, strict=True)), start, partition, server_round, loss)
-            for partition, loss, *own in zip(partitions, losses.tolist(), *stacks, strict=True)
-        ]
+        replies = []
+        for partition, loss, *trained in zip(partitions, losses.tolist(), *stacks, strict=True):
+            state = dict(zip(start, trained, strict=True))
+            replies.append(self._reply(state, start, partition, server_round, loss))
+        return replies
 
     def _reply(
         self, state: Tensors, start: Tensors, partition: int, server_round: int, loss: float
     ) -> RecordDict:
         config = self.config
-        if (attack := self._attack(partition, server_round)) in BACKDOORS:
-            enough = config.clients / config.byzantine  # to outweigh the honest clients in a mean
-            scale = config.strength or (enough if attack == BACKDOOR else 1)
+        attack = self._attack(partition, server_round)
+        if attack in BACKDOORS:
+            # At this scale, the attackers outweigh the honest clients in a mean.
+            boost = config.clients / config.byzantine
+            scale = config.strength or (boost if attack == BACKDOOR else 1)
             for key, _ in self.model.named_parameters():
                 state[key].sub_(start[key]).mul_(scale).add_(start[key])
-        sized = config.weighting == "size"
-        seen = len(self.parts[partition]) if sized else config.local_steps * config.batch_size
-        metrics = MetricRecord({"num-examples": seen, "loss": loss})
+        if config.weighting == "size":
+            examples = len(self.parts[partition])
+        else:
+            examples = config.local_steps * config.batch_size
+        metrics = MetricRecord({"num-examples": examples, "loss": loss})
         return RecordDict({"arrays": _record(state), "metrics": metrics})
 
     def test(self, arrays: ArrayRecord) -> tuple[float, float]:
-        """The share of the test set that a model gets right, and its cross-entropy, kept finite."""
-        outputs, labels = self._outputs(arrays, self._sites.test_inputs), self.task.test_labels
+        """Return a model's test accuracy, and its test cross-entropy capped at a finite value."""
+        outputs = self._outputs(arrays, self._sites.test_inputs)
+        labels = self.task.test_labels
         loss = torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels))
         accuracy = np.mean(outputs.numpy().argmax(axis=1) == labels)
         return float(accuracy), float(loss.nan_to_num(1e30, 1e30))
 
     def validate(self, arrays: ArrayRecord) -> float | None:
-        """The accuracy on the held-out training data, if there is any."""
-        if not len(rows := self._sites.held_out):
+        """Return the accuracy on the held-out training data, or None if there is none."""
+        rows = self._sites.held_out
+        if not len(rows):
             return None
-        guesses = self._predict(arrays, self._sites.as_all_see(self.task.train_inputs[rows]))
-        return float(np.mean(guesses == self.task.train_labels[rows]))
+        predictions = self._predict(
+            arrays, self._sites.as_federation_sees(self.task.train_inputs[rows])
+        )
+        return float(np.mean(predictions == self.task.train_labels[rows]))
 
-    def servers_loss(self, arrays: ArrayRecord) -> float:
-        """The cross-entropy on the few examples that the server has."""
-        inputs, labels = self._servers
+    def validation_loss(self, arrays: ArrayRecord) -> float:
+        """Return the cross-entropy on the server's small validation set."""
+        inputs, labels = self._server_data
         outputs = self._outputs(arrays, inputs)
         return float(torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels)))
 
-    def service(self, arrays: ArrayRecord) -> Service:
-        """How well a model serves the unusual clients, and the worst-served one."""
+    def client_accuracy(self, arrays: ArrayRecord) -> ClientAccuracy:
+        """Return a model's accuracy for the unusual clients and for the worst-served client."""
         inputs, labels = self.task.test_inputs, self.task.test_labels
-        right = other = self._predict(arrays, inputs) == labels
+        correct = self._predict(arrays, inputs) == labels
+        correct_if_rescanned = correct
         if self.config.unusual == "scanner":
-            other = self._predict(arrays, np.ascontiguousarray(rescanned(inputs))) == labels
-        return self._sites.service(right, other)
+            other_inputs = np.ascontiguousarray(rescanned(inputs))
+            correct_if_rescanned = self._predict(arrays, other_inputs) == labels
+        return self._sites.client_accuracy(correct, correct_if_rescanned)
 
     def trigger_success(self, arrays: ArrayRecord) -> float:
-        """The share of test examples of other labels that the trigger turns to its target."""
+        """Return the backdoor's success rate on the test examples of all other classes."""
         others = self.task.test_inputs[self.task.test_labels != TARGET]
         return float(
             np.mean(self._predict(arrays, with_trigger(others, self._brightest)) == TARGET)
@@ -201,14 +225,23 @@ class Trainer:
     def _examples(
         self, partition: int, server_round: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array]]:
-        """A client's batches in one round."""
-        config, attack = self.config, self._attack(partition, server_round)
-        own = self._sites.dealt if attack == USEFUL_BACKDOOR else self.parts[partition]
-        count = max(len(own) // config.batch_size, 1)  # in an epoch, which leaves none out
-        epochs = (rng.permutation(own) for _ in range(config.local_epochs))
-        chosen = [rows for order in epochs for rows in np.array_split(order, count)]
-        size, steps = min(config.batch_size, len(own)), self._sites.steps(partition)
-        for rows in chosen or [rng.choice(own, size, replace=False) for _ in range(steps)]:
+        """Yield a client's batches for one round."""
+        config = self.config
+        attack = self._attack(partition, server_round)
+        available = (
+            self._sites.training_rows if attack == USEFUL_BACKDOOR else self.parts[partition]
+        )
+        batches = []
+        if config.local_epochs:
+            # An epoch uses every example, so its batches can be larger than `batch_size`.
+            count = max(len(available) // config.batch_size, 1)
+            for _ in range(config.local_epochs):
+                batches += np.array_split(rng.permutation(available), count)
+        else:
+            size = min(config.batch_size, len(available))
+            for _ in range(self._sites.steps(partition)):
+                batches.append(rng.choice(available, size, replace=False))
+        for rows in batches:
             inputs = augmented(self._sites.inputs(partition, rows), config.augment, rng)
             labels = self.task.train_labels[rows]
             yield poisoned(attack, inputs, labels, self._classes, self._brightest)
@@ -242,18 +275,19 @@ def _record(tensors: Mapping[str, torch.Tensor]) -> ArrayRecord:
 
 
 @lru_cache(maxsize=1)
-def trainer_for(config: RunConfig) -> Trainer:
-    """One for each process, which its clients use in turn."""
-    return Trainer(config)
+def trainer_for(config: RunConfig) -> ClientTrainer:
+    """Return this process's trainer for a config. All clients in the process use it in turn."""
+    return ClientTrainer(config)
 
 
 def client_app(config: RunConfig) -> ClientApp:
-    """A ClientApp that trains the partition named in its node's config, and says which it is."""
+    """Build a ClientApp that trains its node's partition, and reports that id when queried."""
     app = ClientApp()
 
     @app.train()
     def train(message: Message, context: Context) -> Message:
-        arrays, partition = arrays_of(message.content), int(context.node_config["partition-id"])
+        arrays = arrays_of(message.content)
+        partition = int(context.node_config["partition-id"])
         content = trainer_for(config).train(arrays, partition, round_of(message), context.state)
         return Message(content, reply_to=message)
 
