@@ -1,1 +1,1 @@
-"""Read and write the files that people have: checkpoints, CSV tables and graphs."""
+"""Read and write checkpoints, CSV tables and graphs."""

@@ -21,7 +21,10 @@ _LARGEST_INDEX = 1024 * MIB
 
 
 def write_archive(path: Path, kind: str, version: int, content: Any) -> None:
-    """Write `content` atomically. Tuples come back as lists, and sets as sorted lists."""
+    """Write `content` atomically.
+
+    Reading it back gives lists for tuples, and sorted lists for sets.
+    """
     with atomically(path) as stream, zipfile.ZipFile(stream, "w") as archive:
 
         def pack(value: Any) -> Any:
@@ -29,7 +32,7 @@ def write_archive(path: Path, kind: str, version: int, content: Any) -> None:
                 name = f"{len(archive.filelist)}.npy"
                 archive.writestr(name, npy.to_bytes(np.asarray(value)))
                 return {"array": name}
-            if isinstance(value, Mapping):  # as pairs, which keep keys that are numbers
+            if isinstance(value, Mapping):  # JSON objects would turn numeric keys into text.
                 return {"dict": [[key, pack(item)] for key, item in value.items()]}
             if isinstance(value, set | frozenset):
                 return sorted(value)
@@ -40,7 +43,7 @@ def write_archive(path: Path, kind: str, version: int, content: Any) -> None:
 
 
 def read_archive(path: Path, kind: str, version: int) -> Any:
-    """Read what `write_archive` wrote as this `kind`, in a format up to `version`."""
+    """Read an archive that `write_archive` wrote as this `kind`, in a format up to `version`."""
     with open(path, "rb") as stream:
         try:
             archive = zipfile.ZipFile(stream)
@@ -54,13 +57,14 @@ def read_archive(path: Path, kind: str, version: int) -> Any:
             index = parse_json(archive.read(_INDEX).decode(), "its index")
             if index["kind"] != kind:
                 raise ValueError(f"it holds {quoted(index['kind'])}")
-            found = index["format"]
+            stored_format = index["format"]
             content = None
-            if found in range(1, version + 1):  # no array is read twice
+            if stored_format in range(1, version + 1):
+                # Each member is removed as it is read, so a crafted index cannot repeat an array.
                 content = _unpack(index["content"], lambda name: archive.read(unread.pop(name)))
-        except Exception as error:  # a damaged zip archive can fail in many ways
+        except Exception as error:  # A corrupt zip archive can raise many kinds of exception.
             raise ValueError(f"{path} is not a whole {kind}: {quoted(error, 200)}") from error
-    check_format(found, version, path)
+    check_format(stored_format, version, path)
     return content
 
 

@@ -1,4 +1,4 @@
-"""Write files whole or not at all."""
+"""Write files atomically, so that a crash never leaves a partial file."""
 
 import os
 import secrets
@@ -11,7 +11,7 @@ from typing import IO
 
 @contextmanager
 def atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
-    """Write beside `path`, and take its place only once everything is on disk."""
+    """Yield a temporary file beside `path`, and rename it to `path` once it is safely on disk."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path} cannot be written: there is no folder {path.parent}")
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
@@ -33,13 +33,19 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
 
 
 def remove_drafts(pattern: Path) -> None:
-    """Remove what a killed process left of its writes to the files with such a name."""
+    """Remove the temporary files that a killed process left for paths that match `pattern`."""
     for draft in pattern.parent.glob(f".{pattern.name}.{'[0-9a-f]' * 8}.part"):
-        shutil.rmtree(draft) if draft.is_dir() else draft.unlink(missing_ok=True)
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink(missing_ok=True)
 
 
 def _sync_folder(folder: Path) -> None:
-    """Without this, a power cut can undo the rename. Some systems cannot do it."""
+    """Flush a folder to disk, so that a power cut cannot undo a rename in it.
+
+    Errors are ignored, because some systems do not support this.
+    """
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -19,56 +19,83 @@ _FOLDER = "/"
 
 
 def suffix_of(path: Path) -> str | None:
-    """The ending that gives a checkpoint its format, if the path has one."""
+    """Return the suffix that determines a checkpoint's format, or None if there is none."""
     return next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
 
 
 def _unknown(path: Path) -> ValueError:
     kinds = ", ".join(SUFFIXES)
-    return ValueError(f"{path} is of no known kind: a checkpoint is a folder or ends in {kinds}")
+    return ValueError(f"{path} has an unknown format: a checkpoint is a folder or ends in {kinds}")
 
 
 def open_checkpoint(
     path: Path, key: str | None = None, *, warn: Note | None = None, may_be_bare: bool = False
 ) -> Checkpoint:
-    """Open a file, a folder or a folder's index. Any fault of its own is a `ValueError`.
+    """Open a checkpoint, and read the shapes and dtypes of its arrays.
 
-    `key` picks the state dict out of a torch file; with `may_be_bare`, only if it has that key.
-    `warn` hears of an unsafe torch before that reads anything.
+    Parameters
+    ----------
+    path
+        A file, a folder of shards, or the index in such a folder.
+    key
+        The key under which a torch checkpoint stores its state dict.
+    warn
+        Called with a warning before a torch with a known vulnerability reads the file.
+    may_be_bare
+        Whether a torch file that lacks `key` is accepted too.
+
+    Returns
+    -------
+    Checkpoint
+        The arrays, which are read on demand, and everything stored beside them.
+
+    Raises
+    ------
+    ValueError
+        If the checkpoint is missing, corrupt or unsupported. The message names the file.
+
+    Examples
+    --------
+    ::
+
+        arrays = open_checkpoint(Path("client.safetensors")).load()
     """
 
     def open_file(file: Path, key: str | None = None) -> Checkpoint:
-        if (suffix := suffix_of(file)) in _TORCH:
+        suffix = suffix_of(file)
+        if suffix in _TORCH:
             if warn and (advisory := torch_format.advisory()):
                 warn(advisory)
             return torch_format.open_torch(file, key, may_be_bare=may_be_bare)
         if suffix == ".safetensors":
             return open_safetensors(file)
-        return (numpy_format.open_npy if suffix == ".npy" else numpy_format.open_npz)(file)
+        if suffix == ".npy":
+            return numpy_format.open_npy(file)
+        return numpy_format.open_npz(file)
 
     with blaming(path):
         path.stat()
         if not path.is_dir() and not path.is_file():
-            raise ValueError("it is no plain file")
+            raise ValueError("it is not a regular file")
     is_folder = path.is_dir() or path.name.endswith(folders.INDEX)
     if not is_folder and not suffix_of(path):
         raise _unknown(path)
     with blaming(path):
-        found = folders.open_folder(path, open_file) if is_folder else open_file(path, key)
-        if not found.arrays:
+        checkpoint = folders.open_folder(path, open_file) if is_folder else open_file(path, key)
+        if not checkpoint.arrays:
             raise ValueError("it holds no arrays")
-        check_not_quantised(found)
-        return found
+        check_not_quantised(checkpoint)
+        return checkpoint
 
 
 @contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """Name the file in any error from reading it."""
+    """Turn any error from reading `path` into a `ValueError` that names the file."""
     try:
         yield
     except ModuleNotFoundError:
         raise
-    except Exception as error:  # each format's parser fails in ways of its own
+    except Exception as error:  # Each format's parser raises its own kinds of exception.
         reason = quoted(error, 300)[1:-1].replace("\\'", "'")
         raise ValueError(f"{path} cannot be read: {reason}") from error
 
@@ -84,13 +111,14 @@ def _output_kind(path: Path, model: Checkpoint) -> str:
 
 
 def check_output(path: Path, model: Checkpoint) -> None:
-    """Fail early if a model like this cannot be saved at `path`."""
-    kind, single = _output_kind(path, model), None in model.arrays
-    if kind in ((".npz", ".safetensors", _FOLDER) if single else (".npy",)):
-        what = "a folder" if kind == _FOLDER else f"a {kind} file"
-        raise ValueError(
-            f"{path}: {what} cannot hold {'a single array' if single else 'named arrays'}"
-        )
+    """Raise an error, before any work is done, if this model cannot be saved at `path`."""
+    kind = _output_kind(path, model)
+    is_single_array = None in model.arrays
+    unsuitable = (".npz", ".safetensors", _FOLDER) if is_single_array else (".npy",)
+    if kind in unsuitable:
+        container = "a folder" if kind == _FOLDER else f"a {kind} file"
+        content = "a single array" if is_single_array else "named arrays"
+        raise ValueError(f"{path}: {container} cannot hold {content}")
     if kind == _FOLDER:
         folders.check_replaceable(path, model.extras)
     elif kind in _TORCH:
@@ -98,19 +126,23 @@ def check_output(path: Path, model: Checkpoint) -> None:
 
 
 def kept_extras(path: Path, model: Checkpoint) -> tuple[str, ...]:
-    """The fields of `Extras` that an output at `path` has room for."""
+    """Return the names of the fields of `Extras` that the format of `path` can store."""
     kind = _output_kind(path, model)
-    room = {
+    storable = {
         _FOLDER: ("metadata", "index_metadata", "companions"),
         ".safetensors": ("metadata",),
         ".ckpt": ("versions", "beside"),
     }
-    return room.get(kind, ("versions",) if kind in _TORCH else ())
+    return storable.get(kind, ("versions",) if kind in _TORCH else ())
 
 
 def write_checkpoint(path: Path, model: Checkpoint, run: Run = in_turn) -> None:
-    """Write atomically. Safetensors are written range by range, in jobs for `run`."""
-    if (kind := _output_kind(path, model)) == _FOLDER:
+    """Write a checkpoint atomically.
+
+    Safetensors files are written range by range, in jobs that `run` executes.
+    """
+    kind = _output_kind(path, model)
+    if kind == _FOLDER:
         folders.write_folder(path, model.arrays, model.extras, run)
         return
     with atomically(path) as stream:
@@ -125,6 +157,6 @@ def write_checkpoint(path: Path, model: Checkpoint, run: Run = in_turn) -> None:
 
 
 def save_checkpoint(path: Path, point: Any) -> None:
-    """Write an array or tensor, or a dict of them."""
+    """Write an array, a tensor or a dict of them, in the format that `path` names."""
     entries = point.items() if isinstance(point, Mapping) else [(None, point)]
     write_checkpoint(path, Checkpoint({k: Stored.of(value, "the result") for k, value in entries}))

@@ -1,4 +1,4 @@
-"""Settle the files beside a model's weights, such as config.json, by what most inputs mean."""
+"""Merge the files beside a model's weights, such as config.json, by majority."""
 
 import hashlib
 import json
@@ -11,101 +11,122 @@ from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.files.stored import Companion
 from fl_geomedian.files.text import read_json
 
-_SETS = ("target_modules", "exclude_modules", "modules_to_save")  # peft lists them in any order
-# These tell where a file came from, and change nothing in the model.
+# These fields are sets, which peft writes as lists in any order.
+_SETS = ("target_modules", "exclude_modules", "modules_to_save")
+# These fields record where a file came from, and have no effect on the model.
 _PROVENANCE = ("_name_or_path", "transformers_version", "peft_version", "__version__")
 _NEEDED = ("config.json", "adapter_config.json", "modules.json")
 
 
 def common_companions(
-    every: Sequence[dict[str, Companion]], output: Path, note: Note
+    inputs: Sequence[dict[str, Companion]], output: Path, note: Note
 ) -> dict[str, Companion]:
-    """Each file that more than half of the inputs hold: whole if they agree, or else by field."""
-    kept, lost = {}, []
-    for name, count in Counter(name for own in every for name in own).items():
-        copies = [own[name] for own in every if name in own]
-        if 2 * count > len(every):
-            found = _held_by_most([*map(_digest, copies)], copies, len(every))
-            if not found and name.endswith(".json"):
-                found = _by_meaning(copies, len(every), output / name, note)
-            if found:
-                kept[name] = found[0]
+    """Return the files that more than half of the inputs contain.
+
+    A file is kept whole if a majority agrees on it. Otherwise a JSON file is merged field by field.
+    `note` is told about each dropped file that the model may need.
+    """
+    kept = {}
+    dropped = []
+    for name, count in Counter(name for files in inputs for name in files).items():
+        copies = [files[name] for files in inputs if name in files]
+        if 2 * count > len(inputs):
+            winner = _majority_value([*map(_digest, copies)], copies, len(inputs))
+            if not winner and name.endswith(".json"):
+                winner = _merge_json(copies, len(inputs), output / name, note)
+            if winner:
+                kept[name] = winner[0]
                 continue
-        if 2 * count > len(every) or Path(name).name in _NEEDED:
-            lost.append(name)
-    if lost:
-        needed = any(Path(name).name in _NEEDED for name in lost)
+        if 2 * count > len(inputs) or Path(name).name in _NEEDED:
+            dropped.append(name)
+    if dropped:
+        needed = any(Path(name).name in _NEEDED for name in dropped)
         result = ", and may not load" if needed else ""
-        note(f"{output} goes without the files {listed(lost)}{result}: most inputs differ in them")
+        note(f"{output} omits the files {listed(dropped)}{result}: the inputs disagree on them")
     return kept
 
 
 def common_fields(
     tables: Sequence[dict[str, Any]], voters: int
 ) -> tuple[dict[str, Any], list[str]]:
-    """`held_alike` for the fields of a config."""
-    kept, lost = held_alike(tables, voters, meaning)
-    return kept, [name for name in lost if name not in _PROVENANCE]
+    """Return the config fields that a majority agrees on, and the names of the disputed ones."""
+    kept, disputed = held_alike(tables, voters, canonical)
+    return kept, [name for name in disputed if name not in _PROVENANCE]
 
 
 def held_alike(
-    tables: Sequence[dict[str, Any]], voters: int, mark: Callable[[Any, str], Hashable]
+    tables: Sequence[dict[str, Any]], voters: int, fingerprint: Callable[[Any, str], Hashable]
 ) -> tuple[dict[str, Any], list[str]]:
-    """The entries that most voters hold with one mark, and the other names that most hold."""
-    kept, lost = {}, []
+    """Return the entries on which a majority agrees, and the names of the disputed entries.
+
+    Two values agree if their fingerprints are equal. An entry that only a minority has is in
+    neither result.
+    """
+    kept = {}
+    disputed = []
     for name, count in Counter(name for table in tables for name in table).items():
         if 2 * count <= voters:
             continue
         values = [table[name] for table in tables if name in table]
-        if found := _held_by_most([mark(value, name) for value in values], values, voters):
-            kept[name] = found[0]
+        if winner := _majority_value(
+            [fingerprint(value, name) for value in values], values, voters
+        ):
+            kept[name] = winner[0]
         else:
-            lost.append(name)
-    return kept, lost
+            disputed.append(name)
+    return kept, disputed
 
 
-def meaning(value: Any, name: str = "") -> Any:
-    """A mark that is equal for JSON values that mean the same."""
+def canonical(value: Any, name: str = "") -> Any:
+    """Return a hashable form of a JSON value, which is equal for values that mean the same."""
     if isinstance(value, dict):
-        ordered = name.endswith("_pattern")  # the first pattern that matches counts
-        fields = [(key, meaning(item, key)) for key, item in value.items()]
+        ordered = name.endswith("_pattern")  # In peft, the first pattern that matches is used.
+        fields = [(key, canonical(item, key)) for key, item in value.items()]
         return "object", tuple(fields) if ordered else frozenset(fields)
     if isinstance(value, list):
-        return "list", (frozenset if name in _SETS else tuple)(map(meaning, value))
-    return repr(value) if isinstance(value, bool) or value != value else value
+        return "list", (frozenset if name in _SETS else tuple)(map(canonical, value))
+    if isinstance(value, bool) or value != value:  # True would equal 1, and NaN equals nothing.
+        return repr(value)
+    return value
 
 
 def as_companion(value: Any) -> bytes:
-    """A JSON file's content."""
+    """Return the content of a JSON file that holds `value`."""
     return json.dumps(value, indent=2).encode() + b"\n"
 
 
-def _by_meaning(copies: Sequence[Companion], voters: int, path: Path, note: Note) -> list[Any]:
-    readable, values = [], []
+def _merge_json(copies: Sequence[Companion], voters: int, path: Path, note: Note) -> list[Any]:
+    """Return a list with the merged JSON file, or an empty list if there is no majority."""
+    readable = []
+    values = []
     for copy in copies:
         try:
             values.append(json.loads(copy) if isinstance(copy, bytes) else read_json(copy))
             readable.append(copy)
         except (OSError, ValueError):
-            continue  # it has no vote
-    if found := _held_by_most([*map(meaning, values)], readable, voters):
-        return found
+            continue  # An unreadable copy does not count toward a majority.
+    if winner := _majority_value([*map(canonical, values)], readable, voters):
+        return winner
     tables = [value for value in values if isinstance(value, dict)]
     if 2 * len(tables) <= voters:
         return []
-    kept, lost = common_fields(tables, voters)
-    if lost:
+    kept, disputed = common_fields(tables, voters)
+    if disputed:
         note(
-            f"{quoted(path, 200)} goes without {listed(lost)}, in which most inputs differ. "
+            f"{quoted(path, 200)} omits {listed(disputed)}, on which the inputs disagree. "
             "Unless the library's defaults fit, it will not load until you set them"
         )
     return [as_companion(kept)]
 
 
-def _held_by_most(marks: Sequence[Any], values: Sequence[Any], voters: int) -> list[Any]:
-    """The one value whose mark more than half of the voters have, if there is one."""
-    commonest = Counter(marks).most_common(1)
-    return [values[marks.index(mark)] for mark, votes in commonest if 2 * votes > voters]
+def _majority_value(fingerprints: Sequence[Any], values: Sequence[Any], voters: int) -> list[Any]:
+    """Return a list with the value that more than half of the voters share, or an empty list."""
+    commonest = Counter(fingerprints).most_common(1)
+    return [
+        values[fingerprints.index(fingerprint)]
+        for fingerprint, votes in commonest
+        if 2 * votes > voters
+    ]
 
 
 def _digest(copy: Companion) -> object:

@@ -12,7 +12,8 @@ from fl_geomedian.checks.quoting import Note, quoted
 from fl_geomedian.files.numerals import is_numeral
 from fl_geomedian.files.text import DEEPEST, MIB, read_bytes, read_text
 
-_LARGEST, _LONGEST_LINE = 16 * MIB, 1000
+_LARGEST = 16 * MIB
+_LONGEST_LINE = 1000
 _NEEDS = {"node": ("id",), "edge": ("source", "target")}
 _HEADER = re.compile(
     r"(source|src|from|node_?[1a]|peer_?[1a]) (target|dst|to|node_?[2b]|peer_?[2b])"
@@ -20,12 +21,15 @@ _HEADER = re.compile(
 _NAME = r"""(?:"[^"]*"|'[^']*'|[^\s,;|"'][^\s,;|]*+)"""
 _GAP = r"(?:\s+-+\s+|[\s,;|]++)"
 _EDGE = re.compile(rf"({_NAME})({_GAP})({_NAME})(?:({_GAP})(.+))?")
-# A comment, or the attributes that NetworkX writes. Within a name, these signs are part of it.
+# This matches a comment, or the attributes that NetworkX writes. A # or { inside a name is kept.
 _REMARK = re.compile(r"""(^|(?<=[\s,;|]))(["']?#.*|"?\{.*\}"?)|^sep=.$""")
 
 
 def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
-    """Nodes are text. An edge list has two names on each line, and perhaps a weight to ignore."""
+    """Read a graph whose nodes are strings.
+
+    Each line of an edge list has two names, and may have a weight, which is ignored.
+    """
     if path.suffix.lower() in (".graphml", ".xml"):
         data = read_bytes(path, _LARGEST)
         try:
@@ -53,17 +57,20 @@ def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
 
 
 def _from_graphml(data: bytes) -> "nx.Graph[Any]":
-    """The nodes and edges of the first graph, and of any nested in it. Attributes are not read."""
+    """Read the nodes and edges of the first graph and of any graph nested in it, without
+    attributes.
+    """
     graphs: list[nx.Graph[Any]] = []
-    within: list[str] = []
+    open_tags: list[str] = []
 
     def opened(name: str, fields: dict[str, str]) -> None:
-        within.append(tag := name.rpartition(":")[2])
-        if len(within) > DEEPEST:
+        tag = name.rpartition(":")[2]
+        open_tags.append(tag)
+        if len(open_tags) > DEEPEST:
             raise ValueError(f"it is nested more than {DEEPEST} levels deep")
-        if within == ["graphml", "graph"]:
+        if open_tags == ["graphml", "graph"]:
             graphs.append(nx.DiGraph() if fields.get("edgedefault") == "directed" else nx.Graph())
-        if not graphs or within[-2:-1] != ["graph"] or "data" in within:
+        if not graphs or open_tags[-2:-1] != ["graph"] or "data" in open_tags:
             return
         if tag == "hyperedge" or not {*_NEEDS.get(tag, ())} <= fields.keys():
             raise ValueError("it has a hyperedge, a node with no id, or an edge that lacks an end")
@@ -71,10 +78,11 @@ def _from_graphml(data: bytes) -> "nx.Graph[Any]":
             nx.add_path(graphs[-1], [fields[key] for key in _NEEDS[tag]])
 
     def refuse(*_: object) -> None:
-        raise ValueError("it declares an entity, which could unfold to any size")
+        raise ValueError("it declares an entity, which could expand to any size")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = opened, lambda _: within.pop()
+    parser.StartElementHandler = opened
+    parser.EndElementHandler = lambda _: open_tags.pop()
     parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
     parser.Parse(data, True)
     if not graphs:
@@ -83,30 +91,34 @@ def _from_graphml(data: bytes) -> "nx.Graph[Any]":
 
 
 def _ends(line: str) -> tuple[str, str]:
+    """Return the two peers on a line of an edge list, and refuse a line that is ambiguous."""
     edge = _EDGE.fullmatch(re.sub(r'^[\s,;|]+|(?:[\s,;|]|(?<=[,;|\t])"")+$', "", line))
     if not edge:
         raise ValueError("expected two peers")
     first, gap, second, later_gap, weight = edge.groups()
     first, second = _unquoted(first), _unquoted(second)
     if weight is None:
-        hollow = re.match(r" *[,;|]", line) or re.search(r"[,;|] *[,;|]|\t *\t", gap)
-        if hollow and is_numeral(second) and not (first + second).isdecimal():
+        has_empty_field = re.match(r" *[,;|]", line) or re.search(r"[,;|] *[,;|]|\t *\t", gap)
+        if has_empty_field and is_numeral(second) and not (first + second).isdecimal():
             raise ValueError("a peer is missing before the weight")
         return first, second
-    marks = _delimiter(gap), _delimiter(later_gap)
+    delimiters = _delimiter(gap), _delimiter(later_gap)
     fraction = re.fullmatch(r"[+-]?\d*\.\d+(e[+-]?\d+)?", weight, re.IGNORECASE)
-    spaced = {*marks} <= {" ", "\t"} and (fraction or (first + second).isdecimal())
-    if marks[0] != marks[1] and not spaced and "-" not in gap:
+    spaced = {*delimiters} <= {" ", "\t"} and (fraction or (first + second).isdecimal())
+    if delimiters[0] != delimiters[1] and not spaced and "-" not in gap:
         raise ValueError(
-            f"{marks[0]!r} and {marks[1]!r} both part its fields: use one, and neither in a name"
+            f"{delimiters[0]!r} and {delimiters[1]!r} both separate its fields: "
+            "use only one of them, and neither inside a name"
         )
-    if not is_numeral(_unquoted(weight)) or (marks[1] in weight.strip(" ") and weight[0] != '"'):
+    if not is_numeral(_unquoted(weight)) or (
+        delimiters[1] in weight.strip(" ") and weight[0] != '"'
+    ):
         raise ValueError("expected two peers, and at most a weight")
     return first, second
 
 
 def _delimiter(gap: str) -> str:
-    return next((mark for mark in ",;|\t" if mark in gap), " ")
+    return next((delimiter for delimiter in ",;|\t" if delimiter in gap), " ")
 
 
 def _unquoted(field: str) -> str:
@@ -116,5 +128,5 @@ def _unquoted(field: str) -> str:
 def _node(name: str, spellings: dict[str, str]) -> str:
     node = str(int(name)) if name.isdecimal() else name
     if spellings.setdefault(node, name) != name:
-        raise ValueError(f"are {spellings[node]} and {name} one peer? Spell them alike")
+        raise ValueError(f"are {spellings[node]} and {name} one peer? Spell them the same way")
     return node

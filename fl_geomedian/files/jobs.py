@@ -1,26 +1,26 @@
-"""Work on a range of an array, in a form that a thread or another machine can take."""
+"""Jobs on ranges of an array, which a thread or another machine can run."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-_LONGEST = 1 << 22  # numbers of one array in a job
+_LONGEST = 1 << 22  # The most values of one array that a job covers.
 
 
 class Job(NamedTuple):
-    """Doing it twice does no harm."""
+    """A piece of work that is idempotent, so it can be retried."""
 
     work: Callable[[], Any]
-    size: int  # numbers, to measure progress by
+    size: int  # The number of values that the job covers, which is used to report progress.
 
 
-Run = Callable[[Sequence[Job]], Iterator[Any]]  # gives the jobs' results in their order
+Run = Callable[[Sequence[Job]], Iterator[Any]]  # A runner yields the jobs' results in order.
 
 
 def in_turn(jobs: Sequence[Job]) -> Iterator[Any]:
-    """The plainest `Run`."""
+    """Run jobs one after another in this thread."""
     return (job.work() for job in jobs)
 
 
 def ranges(size: int) -> list[tuple[int, int]]:
-    """The start and stop of each job on an array."""
+    """Split an array of `size` values into the start and stop of each job."""
     return [(start, min(start + _LONGEST, size)) for start in range(0, size, _LONGEST)]

@@ -1,4 +1,4 @@
-"""Numbers as people write them, with a decimal point or a decimal comma."""
+"""Parse numbers that are written with a decimal point or a decimal comma."""
 
 import re
 
@@ -7,7 +7,10 @@ _PLAIN = re.compile(r"[+-]?((\d++\.?\d*+|\.\d++)(e[+-]?\d++)?|nan|inf|infinity)"
 
 
 def read_numeral(text: str, decimal: str) -> float | None:
-    """The number in a cell under one decimal mark, with thousands grouped or not."""
+    """Parse a number that has the given decimal mark, or return None.
+
+    Thousands separators are allowed.
+    """
     text = text.replace("\u2212", "-")
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{_OTHER[decimal]}'’\s]\d{{3}})+(\{decimal}\d*)?", text):
         text = re.sub(rf"[{_OTHER[decimal]}'’\s]", "", text)
@@ -18,5 +21,5 @@ def read_numeral(text: str, decimal: str) -> float | None:
 
 
 def is_numeral(text: str) -> bool:
-    """Whether a cell is a number under either mark."""
+    """Return whether text is a number with either decimal mark."""
     return read_numeral(text, ".") is not None or read_numeral(text, ",") is not None

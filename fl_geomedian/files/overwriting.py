@@ -1,4 +1,4 @@
-"""Keep an output off the inputs."""
+"""Prevent an output from overwriting an input."""
 
 from collections.abc import Iterable
 from os.path import abspath, realpath
@@ -8,7 +8,7 @@ from fl_geomedian.files import folders
 
 
 def check_apart(path: Path, inputs: Iterable[Path]) -> None:
-    """Refuse an output that is an input, holds one or lies in one, under any name or link."""
+    """Refuse an output that is an input, contains one or lies inside one, even through a link."""
     if not path.parent.is_dir():
         raise ValueError(f"{path}: the folder {path.parent} does not exist")
     places = _places(path)
@@ -28,7 +28,7 @@ def check_apart(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def _places(path: Path) -> tuple[Path, Path]:
-    """Where a name lies, and where it leads."""
+    """Return the absolute location of the path itself, and of its target if it is a link."""
     return Path(abspath(Path(realpath(path.parent), path.name))), Path(realpath(path))
 
 
@@ -42,7 +42,7 @@ def _members(folder: Path) -> list[Path]:
 def _shards(index: Path) -> list[Path]:
     try:
         return [index.parent / name for name in set(folders.read_index(index)[0].values())]
-    except (OSError, ValueError):  # any file beside it may be one
+    except (OSError, ValueError):  # Without the index, any file beside it may be a shard.
         return list(index.parent.glob("*"))
 
 

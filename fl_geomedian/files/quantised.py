@@ -8,7 +8,8 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files.stored import Checkpoint
 from fl_geomedian.files.text import read_json
 
-# What bitsandbytes, GPTQ, AWQ, HQQ, compressed-tensors and MXFP4 store beside or as the codes.
+# These are the keys under which bitsandbytes, GPTQ, AWQ, HQQ, compressed-tensors and MXFP4 store
+# quantised weights or their scales.
 _MARKS = re.compile(
     r"(?:^|\.)(absmax|quant_state|SCB|qweight|qzeros|W_q|weight_packed|weight_scale)(?:\.|$)"
     r"|_proj_blocks$"
@@ -16,16 +17,19 @@ _MARKS = re.compile(
 
 
 def check_not_quantised(model: Checkpoint) -> None:
-    """Raise `ValueError` if the model has integer codes, and its keys or its config say why."""
-    if not any(one.dtype.kind in "iu" and one.dtype.itemsize < 8 for one in model.arrays.values()):
+    """Raise `ValueError` if the model has integer arrays that are quantised weights."""
+    if not any(
+        array.dtype.kind in "iu" and array.dtype.itemsize < 8 for array in model.arrays.values()
+    ):
         return
-    sign = next((quoted(key) for key in model.arrays if _MARKS.search(str(key))), None)
-    if isinstance(config := model.extras.companions.get("config.json"), Path):
+    evidence = next((quoted(key) for key in model.arrays if _MARKS.search(str(key))), None)
+    config = model.extras.companions.get("config.json")
+    if isinstance(config, Path):
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
             method = read_json(config)["quantization_config"].get("quant_method")
-            sign = f"config.json names the method {quoted(method)}"
-    if sign:
+            evidence = f"config.json names the method {quoted(method)}"
+    if evidence:
         raise ValueError(
-            f"its weights are quantised ({sign}), and codes have no median. "
+            f"its weights are quantised ({evidence}), so their median would be meaningless. "
             "Dequantise the models, or merge their adapters"
         )

@@ -1,7 +1,7 @@
-"""`.safetensors` files, range by range.
+"""Read and write `.safetensors` files range by range.
 
-The library checks a file. It reads and writes whole tensors only, and bfloat16 only through torch,
-so the bytes are moved here.
+The safetensors library validates each file. It can only read and write whole tensors, and needs
+torch for bfloat16, so this module moves the bytes itself.
 """
 
 import json
@@ -21,7 +21,8 @@ from fl_geomedian.files.jobs import Job, Run, ranges
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
 
 _METADATA = "__metadata__"
-_TYPES: dict[str, tuple[np.dtype[Any], bool]] = {  # the dtype, and whether values are pairs of it
+# Each code maps to a dtype, and to whether the values are complex pairs of that dtype.
+_TYPES: dict[str, tuple[np.dtype[Any], bool]] = {
     "BOOL": (np.dtype(bool), False),
     "BF16": (BFLOAT16, False),
     "C64": (np.dtype("<f4"), True),
@@ -33,23 +34,26 @@ _CODES = {kind: code for code, kind in _TYPES.items()}
 
 
 def open_safetensors(path: Path) -> Checkpoint:
-    """Read the header. No file stays open or mapped."""
+    """Read the header of a safetensors file. The file does not stay open or mapped."""
     with path.open("rb") as stream, safe_open(path, "np"):
         stamp = _stamp(stream)
-        header = json.loads(stream.read(min(int.from_bytes(stream.read(8), "little"), stamp[0])))
-        base, place = stream.tell(), path.absolute()
+        header_length = int.from_bytes(stream.read(8), "little")
+        header = json.loads(stream.read(min(header_length, stamp[0])))
+        base = stream.tell()
+        absolute_path = path.absolute()
 
     def read(offset: int, dtype: np.dtype[Any], start: int, stop: int) -> Array:
-        with open(place, "rb", buffering=0) as stream:
+        with open(absolute_path, "rb", buffering=0) as stream:
             stream.seek(base + offset + start * dtype.itemsize)
             data = stream.read((stop - start) * dtype.itemsize)
             if _stamp(stream) != stamp:
                 raise ValueError(f"{path} changed while it was being read")
-        return (
-            np.frombuffer(data, np.uint8) != 0 if dtype.kind == "b" else np.frombuffer(data, dtype)
-        )
+        if dtype.kind == "b":
+            return np.asarray(np.frombuffer(data, np.uint8) != 0)
+        return np.frombuffer(data, dtype)
 
-    metadata, arrays = header.pop(_METADATA, None) or {}, {}
+    metadata = header.pop(_METADATA, None) or {}
+    arrays = {}
     for key, entry in sorted(header.items()):
         if entry["dtype"] not in _TYPES:
             raise ValueError(
@@ -63,7 +67,10 @@ def open_safetensors(path: Path) -> Checkpoint:
 
 
 def _stamp(stream: IO[bytes]) -> tuple[int, int]:
-    """With no inode, which machines that share a folder need not agree on."""
+    """Return a file's size and modification time, by which a change is detected.
+
+    The inode is left out, because machines that share a folder may disagree on it.
+    """
     status = os.fstat(stream.fileno())
     return status.st_size, status.st_mtime_ns
 
@@ -71,7 +78,7 @@ def _stamp(stream: IO[bytes]) -> tuple[int, int]:
 def write_safetensors(
     stream: IO[bytes], arrays: Arrays, metadata: dict[str, str], run: Run
 ) -> None:
-    """Write the header to a named file, and have jobs fill in the rest.
+    """Write the header to `stream`, which must be a named file, and let jobs write the data.
 
     The widest dtypes come first, which keeps every array aligned.
     """
@@ -83,22 +90,27 @@ def write_safetensors(
         if code is None or str(key) in header or key == _METADATA:
             reason = "name" if code else "dtype"
             raise ValueError(f"safetensors cannot hold the {reason} of {quoted(key)}: write a .pt")
-        span = [offset, offset := offset + stored.nbytes]
+        span = [offset, offset + stored.nbytes]
+        offset += stored.nbytes
         header[str(key)] = {"dtype": code, "shape": stored.shape, "data_offsets": span}
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 8)
     stream.write(len(text).to_bytes(8, "little") + text)
     stream.flush()
-    jobs, place, offset = [], os.path.abspath(stream.name), stream.tell()
+    jobs = []
+    absolute_path = os.path.abspath(stream.name)
+    offset = stream.tell()
     for _, stored in order:
         for start, stop in ranges(stored.size):
-            jobs.append(Job(partial(_fill, place, offset, stored, start, stop), stop - start))
+            jobs.append(
+                Job(partial(_fill, absolute_path, offset, stored, start, stop), stop - start)
+            )
         offset += stored.nbytes
     deque(run(jobs), maxlen=0)
 
 
-def _fill(place: str, offset: int, stored: Stored, start: int, stop: int) -> None:
-    with open(place, "r+b") as stream:
+def _fill(absolute_path: str, offset: int, stored: Stored, start: int, stop: int) -> None:
+    with open(absolute_path, "r+b") as stream:
         stream.seek(offset + start * stored.dtype.itemsize)
         for chunk in stored.chunks(start, stop):
             stream.write(np.ascontiguousarray(chunk).view(np.uint8).data)

@@ -17,9 +17,10 @@ _LARGEST_BFLOAT16 = float.fromhex("0x1.fep127")
 
 @dataclass(frozen=True)
 class Stored:
-    """One array. `read(start, stop)` gives a range of it in C order, as values of `dtype`.
+    """One stored array. `read(start, stop)` returns a range of it in C order, as `dtype`.
 
-    A complex array is seen as pairs of reals: `dtype` is that of a part, and `size` counts parts.
+    A complex array is treated as pairs of reals: `dtype` is that of the real part, and `size`
+    counts both parts.
     """
 
     shape: tuple[int, ...]
@@ -29,14 +30,15 @@ class Stored:
 
     @staticmethod
     def of(value: Any, name: str) -> "Stored":
-        """View an array, a tensor or plain numbers. `name` is for errors."""
+        """Wrap an array, a tensor or plain numbers. `name` identifies the value in errors."""
         if is_tensor(value) and value.is_complex():
             value = value.detach().resolve_conj().resolve_neg().numpy()
         if isinstance(value, np.ndarray) and value.dtype.kind == "c":
-            whole, part = value.dtype.newbyteorder("="), as_array(value.real, name).dtype
+            complex_dtype = value.dtype.newbyteorder("=")
+            part = as_array(value.real, name).dtype
 
             def pairs(start: int, stop: int) -> Array:
-                values = flat_range(value, start // 2, (stop + 1) // 2).astype(whole)
+                values = flat_range(value, start // 2, (stop + 1) // 2).astype(complex_dtype)
                 return np.asarray(values.view(values.real.dtype)[start % 2 :][: stop - start])
 
             return Stored(value.shape, part.newbyteorder("="), pairs, is_complex=True)
@@ -48,39 +50,43 @@ class Stored:
 
     @property
     def size(self) -> int:
-        """How many real numbers it holds."""
+        """The number of real values in the array."""
         return math.prod(self.shape) * (1 + self.is_complex)
 
     @property
     def nbytes(self) -> int:
-        """Its length in a file."""
+        """The number of bytes that the array takes in a file."""
         return self.size * self.dtype.itemsize
 
     @property
     def is_float(self) -> bool:
-        """Whether it holds anything but integers or booleans."""
+        """Whether the array holds real or complex floating-point values."""
         return self.dtype.kind not in "biu"
 
     def holding(self, values: Array) -> "Stored":
-        """An array like this one with other values, laid out as by `raw`. Floats stay floats."""
-        flat, dtype = values.reshape(-1), self.dtype if self.is_float else values.dtype
+        """Return an array of this shape that holds `values`, which are laid out as by `raw`.
+
+        A floating-point array keeps its dtype, and any other takes the dtype of `values`.
+        """
+        flat = values.reshape(-1)
+        dtype = self.dtype if self.is_float else values.dtype
         return replace(self, dtype=dtype, read=lambda start, stop: rounded(flat[start:stop], dtype))
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Array]:
-        """The values of a range, by default all, about a megabyte at a time."""
+        """Yield the values of a range, by default the whole array, about a megabyte at a time."""
         stop = self.size if stop is None else stop
         for left in range(start, stop, _CHUNK):
             yield self.read(left, min(left + _CHUNK, stop))
 
     def raw(self) -> Array:
-        """A copy of all values, with a last axis for the two parts of a complex number."""
+        """Return a copy of all values. A complex array gets a last axis of length two."""
         flat = np.empty(self.size, self.dtype)
         for number, chunk in enumerate(self.chunks()):
             flat[number * _CHUNK :][: len(chunk)] = chunk
         return flat.reshape(self.shape + (2,) * self.is_complex)
 
     def array(self) -> Array:
-        """A copy for NumPy, to which bfloat16 is float32."""
+        """Return a copy as an ordinary NumPy array, with bfloat16 converted to float32."""
         values = widen(self.raw())
         if self.is_complex:
             return np.asarray(values.view(f"c{2 * values.itemsize}")[..., 0])
@@ -88,7 +94,7 @@ class Stored:
 
 
 def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
-    """Flat values in another dtype. Finite ones stay finite."""
+    """Convert flat values to another dtype. Finite values are clipped so that they stay finite."""
     if values.dtype == dtype or dtype.kind in "biu":
         return values.astype(dtype, copy=False)
     values = widen(values)
@@ -101,36 +107,56 @@ def rounded(values: Array, dtype: np.dtype[Any]) -> Array:
     return np.asarray(nearest_even.astype(np.uint16).view(BFLOAT16))
 
 
-Arrays = Mapping[Any, Stored]  # a single array has the key None
-Companion = Path | bytes  # a file to copy, or its content
+Arrays = Mapping[Any, Stored]  # A file with a single unnamed array uses the key None.
+Companion = Path | bytes  # A file beside the weights, given by its path or its content.
 
 
 @dataclass(frozen=True)
 class Extras:
-    """What a checkpoint holds beside its arrays. Formats keep the parts that they have room for."""
+    """Everything that a checkpoint holds besides its arrays. Each format can store only a part.
 
-    metadata: dict[str, str] = field(default_factory=dict)  # of a safetensors header
-    versions: dict[str, Any] = field(default_factory=dict)  # a torch state dict's `_metadata`
-    place: tuple[Any, ...] = ()  # the keys that lead to the model in a training checkpoint
-    beside: dict[str, Any] = field(default_factory=dict)  # its other entries; Foreign if not plain
-    index: str | None = None  # the name of a folder's index
+    Attributes
+    ----------
+    metadata
+        The metadata in a safetensors header.
+    versions
+        The `_metadata` of a torch state dict, which holds the versions of its modules.
+    place
+        The keys that lead to the model in a training checkpoint.
+    beside
+        A training checkpoint's other entries. An entry that is not plain data is `Foreign`.
+    index, index_metadata
+        The file name of a folder's index, and the metadata in it.
+    shards
+        The file that holds each key in a folder.
+    companions
+        The files beside the weights, such as config.json.
+    unread
+        A folder's other files and subfolders.
+    """
+
+    metadata: dict[str, str] = field(default_factory=dict)
+    versions: dict[str, Any] = field(default_factory=dict)
+    place: tuple[Any, ...] = ()
+    beside: dict[str, Any] = field(default_factory=dict)
+    index: str | None = None
     index_metadata: dict[str, Any] = field(default_factory=dict)
-    shards: dict[str, str] = field(default_factory=dict)  # the file of each key in a folder
-    companions: dict[str, Companion] = field(default_factory=dict)  # config.json and the like
-    unread: tuple[str, ...] = ()  # a folder's other files and subfolders
+    shards: dict[str, str] = field(default_factory=dict)
+    companions: dict[str, Companion] = field(default_factory=dict)
+    unread: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Arrays whose shapes and dtypes can be checked before any is unpacked."""
+    """An open checkpoint, whose shapes and dtypes can be checked before any array is read."""
 
     arrays: Arrays
     extras: Extras = field(default_factory=Extras)
-    files: tuple[Path, ...] = ()  # that hold the arrays
+    files: tuple[Path, ...] = ()  # The files that hold the arrays.
     notes: tuple[str, ...] = ()
-    unpack: Callable[[], object] = lambda: None  # raises if packed data is corrupt
+    unpack: Callable[[], object] = lambda: None  # This raises if compressed data is corrupt.
 
     def load(self) -> Any:
-        """A NumPy array, or a dict of them."""
+        """Read everything into memory, as a NumPy array or a dict of them."""
         loaded = {key: stored.array() for key, stored in self.arrays.items()}
         return loaded.get(None, loaded)

@@ -1,4 +1,4 @@
-"""Read points from the rows of a CSV file as people save it, and write tables safely."""
+"""Read points from a CSV file in any common dialect, and write tables safely."""
 
 import csv
 import io
@@ -20,17 +20,18 @@ from fl_geomedian.files.text import MIB, NotUnicode, read_text
 
 _LARGEST = 256 * MIB
 _LABEL = re.compile(r"|#|((client|node|peer|site)[ _-]?)?(id|name|index)?|unnamed: 0", re.I)
-_DAMAGED = re.compile(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}|#?n/?a|null|none", re.I)  # a unit, or a gap
+# This matches a number with a unit, or a marker for a missing value.
+_DAMAGED = re.compile(r"[+-]?[\d.,]+ ?[^\W\d]{1,3}|#?n/?a|null|none", re.I)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average|median", re.I)
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A point for each row."""
+    """The content of a CSV file, with one point for each row."""
 
     points: Floats
-    names: list[str]  # from the text columns, or else the row's number
-    columns: list[str] | None  # from the header
+    names: list[str]  # Each row's text cells, or its number if it has none.
+    columns: list[str] | None  # The headings of the numeric columns, if there is a header.
 
 
 class _Row(NamedTuple):
@@ -51,9 +52,33 @@ def read_table(
     encoding: str | None = None,
     note: Note = warnings.warn,
 ) -> Table:
-    """Work out the delimiter, title, header, name columns and decimal mark, or say what is unclear.
+    """Read a CSV file, detecting its delimiter, title, header, name columns and decimal mark.
 
-    `decimal`, `header` and `encoding` settle the things that a file cannot always show.
+    Parameters
+    ----------
+    path
+        The file to read.
+    decimal, header, encoding
+        The decimal mark, whether the first row is a header, and the text encoding. Each is needed
+        only if the file is ambiguous.
+    note
+        Called with a message if the encoding had to be guessed.
+
+    Returns
+    -------
+    Table
+        The points, with the names of their rows and columns.
+
+    Raises
+    ------
+    ValueError
+        If the file is invalid or ambiguous. The message names the line.
+
+    Examples
+    --------
+    ::
+
+        points = read_table(Path("updates.csv"), decimal=",").points
     """
     try:
         rows, delimiter = _split(_decode(path, encoding, note))
@@ -68,11 +93,15 @@ def read_table(
     except (_Unclear, csv.Error) as error:
         raise ValueError(f"{path}, {error}") from None
     names = [name or f"row {number}" for number, name in enumerate(names, 1)]
-    return Table(np.array(points), names, heading and [heading.cells[k] for k in numeric])
+    columns = [heading.cells[k] for k in numeric] if heading else None
+    return Table(np.array(points), names, columns)
 
 
 def _decode(path: Path, encoding: str | None, note: Note) -> str:
-    """The numbers are the same in any code page, so a guess will do if the user hears of it."""
+    """Read a file as Unicode, or else as Windows-1252 with a note.
+
+    The guess is safe, because digits are the same in every code page.
+    """
     try:
         return read_text(path, _LARGEST, encoding=encoding)
     except NotUnicode:
@@ -103,7 +132,7 @@ def _split(text: str) -> tuple[list[_Row], str]:
                 cells.pop()
             rows.append(_Row(reader.line_num, cells))
     width = max((len(row.cells) for row in rows), default=0)
-    if width * len(rows) > 4 * len(text) + 1000:  # filling the short rows would take too long
+    if width * len(rows) > 4 * len(text) + 1000:  # Padding the short rows would take too long.
         widest = max(rows, key=lambda row: len(row.cells))
         raise _Unclear(widest, f"it has {width} columns, and most other lines have far fewer")
     return [_Row(line, cells + [""] * (width - len(cells))) for line, cells in rows], delimiter
@@ -116,10 +145,11 @@ def _heading_and_body(rows: list[_Row], header: bool | None) -> tuple[_Row | Non
     start = next((k for k, row in enumerate(rows) if any(map(is_numeral, row.cells))), None)
     if start is None:
         raise _Unclear(rows[-1] if rows else _Row(1, []), "the file has no row of numbers")
-    above, (first, *rest) = rows[:start], rows[start:]
+    above = rows[:start]
+    first, *rest = rows[start:]
     if above and filled(above[-1]) >= max(filled(first) - 1, min(filled(first), 2)):
         return above[-1], [first, *rest]
-    if header is None and rest:  # a header may number its columns
+    if header is None and rest:  # A header may consist of column numbers.
         texts = [cell for cell in first.cells if not is_numeral(cell)]
         digits = [cell for cell in first.cells if is_numeral(cell)]
         counts = any(digits == [str(k + n) for k in range(len(digits))] for n in (0, 1))
@@ -128,7 +158,9 @@ def _heading_and_body(rows: list[_Row], header: bool | None) -> tuple[_Row | Non
         fractions = all(re.search(r"\d[.,]\d", "".join(row.cells)) for row in rest)
         if counts and digits[0] == "0" and len(digits) > 2 and fractions and not texts:
             raise _Unclear(first, "is this a header or a point? Pass --header or --no-header")
-    return (first, rest) if header and rest else (None, [first, *rest])
+    if header and rest:
+        return first, rest
+    return None, [first, *rest]
 
 
 def _numeric_columns(heading: _Row | None, body: list[_Row]) -> list[int]:
@@ -137,7 +169,8 @@ def _numeric_columns(heading: _Row | None, body: list[_Row]) -> list[int]:
         cells = [row.cells[column] for row in body]
         if heading and not numeric and _LABEL.fullmatch(heading.cells[column]):
             continue
-        # Names hold no number at all. Anything else is a column with damaged values.
+        # A column of names contains no number at all. Any other column is numeric, even if some of
+        # its values are invalid.
         worded = all(re.search(r"[^\W\d]|\d[-/:]\d|^$", cell) for cell in cells)
         damaged = all(_DAMAGED.fullmatch(cell) for cell in cells)
         if any(map(is_numeral, cells)) or damaged or not worded:
@@ -149,40 +182,42 @@ def _numeric_columns(heading: _Row | None, body: list[_Row]) -> list[int]:
 
 def _decimal_mark(body: list[_Row], numeric: list[int], delimiter: str) -> str:
     votes: Counter[str] = Counter()
-    doubtful = None
+    ambiguous = None
     for row in body:
         for cell in (row.cells[column] for column in numeric):
             point, comma = read_numeral(cell, "."), read_numeral(cell, ",")
             if (point is None) != (comma is None):
                 votes["." if comma is None else ","] += 1
             elif point is not None and ("," in cell or ("." in cell and delimiter == ";")):
-                doubtful = doubtful or (row, cell)
-    if doubtful and not votes:
+                ambiguous = ambiguous or (row, cell)
+    if ambiguous and not votes:
         problem = (
-            f"is {quoted(doubtful[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
+            f"is {quoted(ambiguous[1])} a fraction or thousands? Pass --decimal . or --decimal ,"
         )
-        raise _Unclear(doubtful[0], problem)
+        raise _Unclear(ambiguous[0], problem)
     return "," if votes[","] > votes["."] else "."
 
 
 def _number(row: _Row, column: int, decimal: str) -> float:
-    if (value := read_numeral(cell := row.cells[column], decimal)) is not None:
+    cell = row.cells[column]
+    value = read_numeral(cell, decimal)
+    if value is not None:
         return value
     if not cell:
         raise _Unclear(row, f"column {column + 1} is empty, though other rows have a number there")
-    mark = f" with the decimal mark {decimal!r}" * is_numeral(cell)
+    mark = f" with the decimal mark {decimal!r}" if is_numeral(cell) else ""
     raise _Unclear(row, f"{quoted(cell)} in column {column + 1} is not a number{mark}")
 
 
 def write_table(path: Path, rows: Iterable[Sequence[Any]], note: Note | None = None) -> None:
     """Write CSV atomically. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
-    def inert(cell: Any) -> Any:
+    def escape_formula(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         if risky and note:
             note(f"{quoted(cell)} got an apostrophe in {path}, or a spreadsheet would run it")
         return f"'{cell}" if risky else cell
 
     text = io.StringIO()
-    csv.writer(text).writerows([inert(cell) for cell in row] for row in rows)
+    csv.writer(text).writerows([escape_formula(cell) for cell in row] for row in rows)
     write_text(path, text.getvalue())

@@ -1,4 +1,4 @@
-"""Files from `torch.save`, read with `weights_only`."""
+"""Read and write the files of `torch.save`. They are always read with `weights_only`."""
 
 import pickle
 import re
@@ -16,15 +16,22 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files.stored import Arrays, Checkpoint, Extras, Stored
 from fl_geomedian.files.training_state import Foreign, find_model, plain
 
-# The first release with the fix, newest first.
+# Each vulnerability is listed with the first release of torch that fixes it, newest first.
 _ADVISORIES = [((2, 10), "CVE-2026-24747"), ((2, 6), "CVE-2025-32434")]
-_SETTINGS, _MOST_ENTRIES = "hyper_parameters", 500
-_MOST_VIEWS, _SPARE = 100, 1 << 26  # tied weights and expanded masks repeat stored bytes
-_MORE = "it is corrupt or holds more than tensors: save a state dict"
+_SETTINGS = "hyper_parameters"
+_MOST_ENTRIES = 500
+# Tied weights and expanded masks repeat stored bytes, so tensors may be larger than their file: by
+# this factor, plus this many bytes.
+_MOST_VIEWS = 100
+_SPARE = 1 << 26
+_NOT_A_STATE_DICT = "it is corrupt or holds more than tensors: save a state dict"
 
 
 def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Checkpoint:
-    """Find the model, under `key` if given. With `may_be_bare`, the file may lack that key."""
+    """Open the model in a torch file, under `key` if one is given.
+
+    With `may_be_bare`, the file may lack that key.
+    """
     content = _load(path)
     place, note = find_model(content, key, may_be_bare=may_be_bare)
     model = content
@@ -35,16 +42,20 @@ def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Che
     if isinstance(model, Mapping) and not all(type(name) in (str, int) for name in model):
         raise ValueError("its keys are neither text nor whole numbers")
     if isinstance(model, Mapping) and not model and getattr(model, "__dict__", None):
-        raise ValueError(_MORE)  # a whole module
+        raise ValueError(_NOT_A_STATE_DICT)  # The file holds a whole module.
     arrays = {}
     for name, value in model.items() if isinstance(model, Mapping) else [(None, model)]:
         if isinstance(value, Foreign | Mapping):
-            raise ValueError(_MORE if name is None else f"at entry {quoted(name)}, {_MORE}")
+            raise ValueError(
+                _NOT_A_STATE_DICT
+                if name is None
+                else f"at entry {quoted(name)}, {_NOT_A_STATE_DICT}"
+            )
         if isinstance(value, list | tuple) and plain(value) is None:
-            raise ValueError(f"entry {quoted(name)} is a list, and no short one of numbers")
+            raise ValueError(f"entry {quoted(name)} is a list, but not a short list of numbers")
         arrays[name] = Stored.of(value, "its array" if name is None else f"entry {quoted(name)}")
-    if sum(one.nbytes for one in arrays.values()) > _MOST_VIEWS * path.stat().st_size + _SPARE:
-        raise ValueError(f"its tensors are views that unfold to over {_MOST_VIEWS} times its size")
+    if sum(array.nbytes for array in arrays.values()) > _MOST_VIEWS * path.stat().st_size + _SPARE:
+        raise ValueError(f"its tensors are views that expand to over {_MOST_VIEWS} times its size")
     versions = plain(getattr(model, "_metadata", None))
     extras = Extras(
         metadata={"format": "pt"},
@@ -56,9 +67,12 @@ def open_torch(path: Path, key: str | None, *, may_be_bare: bool = False) -> Che
 
 
 def _beside(content: Mapping[Any, Any], model: Any) -> dict[str, Any]:
-    """Lightning's hyperparameters count one by one, since clients differ in some."""
+    """Return a checkpoint's entries other than the model. Lightning's hyperparameters become one
+    entry each, because clients may agree on only some of them.
+    """
     entries = {name: value for name, value in content.items() if name != model}
-    if isinstance(settings := entries.get(_SETTINGS), dict) and settings:
+    settings = entries.get(_SETTINGS)
+    if isinstance(settings, dict) and settings:
         del entries[_SETTINGS]
         entries |= {f"{_SETTINGS}.{k}": v for k, v in settings.items() if type(k) is str}
     names = [name for name in entries if type(name) is str][:_MOST_ENTRIES]
@@ -67,11 +81,12 @@ def _beside(content: Mapping[Any, Any], model: Any) -> dict[str, Any]:
 
 
 def advisory() -> str | None:
-    """A warning, if `weights_only` is known not to hold in the installed torch."""
+    """Return a warning if `weights_only` has a known vulnerability in the installed torch."""
     import torch
 
     release = tuple(map(int, re.findall(r"\d+", torch.__version__)[:2]))
-    if not (unfixed := [name for fixed, name in _ADVISORIES if release < fixed]):
+    unfixed = [name for fixed, name in _ADVISORIES if release < fixed]
+    if not unfixed:
         return None
     return (
         f"in torch {torch.__version__}, a crafted file can run code in spite of weights_only "
@@ -80,23 +95,24 @@ def advisory() -> str | None:
 
 
 class _StandIn(type):
-    """Takes the place of a class or function that a file names, so that none is ever imported."""
+    """Replaces a class or function that a file names, so that nothing is ever imported."""
 
     def __call__(cls, *_: object) -> Any:
-        if cls.__name__ == "builtins.getattr":  # a method, which the file goes on to call
+        if cls.__name__ == "builtins.getattr":  # The file looks up a method and then calls it.
             return Foreign
         return OrderedDict() if cls.__name__ == "collections.defaultdict" else Foreign()
 
 
 def _stand_in(name: str) -> type:
-    # torch fills nothing but true dicts, and an object that is made by `__new__` may be a dict.
+    # torch sets items only on real dicts, and an object that `__new__` creates may need them.
     return _StandIn(name, (), {"__new__": lambda *_: OrderedDict()})
 
 
 def _load(path: Path) -> Any:
     import torch
 
-    with path.open("rb") as stream:  # the older format may hold a zip's last mark by chance
+    # Only the start is checked: the older format may contain a zip's end marker by chance.
+    with path.open("rb") as stream:
         zipped = stream.read(4) == b"PK\x03\x04"
     if zipped:
         with zipfile.ZipFile(path) as archive:
@@ -109,19 +125,21 @@ def _load(path: Path) -> Any:
             try:
                 return torch.load(path, "cpu", weights_only=True, mmap=zipped)
             except pickle.UnpicklingError:
-                if not zipped or not hasattr(
-                    torch.serialization, "get_unsafe_globals_in_checkpoint"
-                ):
+                can_list = hasattr(torch.serialization, "get_unsafe_globals_in_checkpoint")
+                if not zipped or not can_list:
                     raise
             names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
             with torch.serialization.safe_globals([Foreign, *((_stand_in(n), n) for n in names)]):
                 return torch.load(path, "cpu", weights_only=True, mmap=True)
     except pickle.UnpicklingError:
-        raise ValueError(_MORE) from None
+        raise ValueError(_NOT_A_STATE_DICT) from None
 
 
 def write_torch(stream: IO[bytes], arrays: Arrays, extras: Extras, *, wrapped: bool) -> None:
-    """Write a tensor or a state dict. If `wrapped`, put it where the inputs had theirs."""
+    """Write a tensor or a state dict.
+
+    If `wrapped`, nest it under the same keys as in the inputs.
+    """
     import torch
 
     def tensor(stored: Stored) -> Any:

@@ -1,4 +1,4 @@
-"""Find the model in a training checkpoint, among the optimiser's state and the trainer's."""
+"""Find the model in a training checkpoint, which also holds optimiser and trainer state."""
 
 import re
 from collections import deque
@@ -14,11 +14,14 @@ _MODEL = re.compile(
     r"(model|net|network|module)?_?(state_?dict|state|weights|params)?", re.IGNORECASE
 )
 _TRAINER = re.compile(r"optim|^opt$|sched|scaler|callbacks|^loops$|rng|hyper_param", re.IGNORECASE)
-_MOST_DICTS, _MOST_VALUES, _DEEPEST = 1000, 100_000, 20  # a file's dicts may contain themselves
+# These limits are needed because a file's dicts may contain themselves.
+_MOST_DICTS = 1000
+_MOST_VALUES = 100_000
+_DEEPEST = 20
 
 
 class Foreign:
-    """Stands where a file holds an object of a class that is not loaded."""
+    """A placeholder for an object whose class is not loaded."""
 
     def __init__(self, *_: object) -> None:
         pass
@@ -28,7 +31,7 @@ class Foreign:
 
 
 def find_model(content: Any, key: str | None, *, may_be_bare: bool) -> tuple[Place, str | None]:
-    """The keys that lead to the model, and a note if they were not given."""
+    """Return the keys that lead to the model, and a note for the user if they were guessed."""
     if not isinstance(content, Mapping):
         return (), None
     bare = not any(isinstance(value, Mapping) for value in content.values())
@@ -47,12 +50,12 @@ def find_model(content: Any, key: str | None, *, may_be_bare: bool) -> tuple[Pla
     if not likely and not any(map(is_tensor, content.values())):
         likely = places
     if len(likely) != 1:
+        if not places:
+            raise ValueError(
+                f"found no state dict among {listed(list(content))}: name it with --key"
+            )
         choice = " or ".join(f"--key {name[:40]}" for name in names[:5])
-        raise ValueError(
-            f"say which entry is the model, with {choice}"
-            if places
-            else f"found no state dict among {listed(list(content))}: name it with --key"
-        )
+        raise ValueError(f"say which entry is the model, with {choice}")
     rest = [name for name in names if name != _dotted(likely[0])]
     others = f" --key picks another: {listed(rest)}." if rest else ""
     return likely[0], f"took the model from the entry {quoted(_dotted(likely[0]))}.{others}"
@@ -63,13 +66,13 @@ def _dotted(place: Place) -> str:
 
 
 def _state_dicts(content: Mapping[Any, Any]) -> list[Place]:
-    found: list[Place] = []
+    places: list[Place] = []
     queue: deque[tuple[Place, Mapping[Any, Any]]] = deque([((), content)])
     seen = {id(content)}
     while queue and len(seen) < _MOST_DICTS:
         place, entries = queue.popleft()
         if place and any(map(is_tensor, entries.values())):
-            found.append(place)
+            places.append(place)
             continue
         for name, value in entries.items():
             if type(name) not in (str, int) or not isinstance(value, Mapping) or id(value) in seen:
@@ -77,11 +80,11 @@ def _state_dicts(content: Mapping[Any, Any]) -> list[Place]:
             if "param_groups" not in value and not _TRAINER.search(str(name)):
                 seen.add(id(value))
                 queue.append(((*place, name), value))
-    return found
+    return places
 
 
 def plain(value: Any) -> Any:
-    """A copy of a modest structure of text and numbers, or None if it holds anything else."""
+    """Return a copy of a small structure of text and numbers, or None for anything else."""
     budget = _MOST_VALUES
 
     def copy(item: Any, depth: int) -> Any:

@@ -87,7 +87,7 @@ def test_an_npz_that_numpy_did_not_write_is_not_unpacked(method):
 
 def test_a_small_file_cannot_claim_a_huge_array():
     torch.save({"w": torch.ones(1).expand(1 << 40)}, "a.pt")
-    assert_refused(invoke("median", "a.pt"), "unfold")
+    assert_refused(invoke("median", "a.pt"), "views that expand")
     header = {"descr": "<f4", "fortran_order": False, "shape": (1 << 40,)}
     with zipfile.ZipFile("a.npz", "w") as archive, archive.open("w.npy", "w") as member:
         np.lib.format.write_array_header_1_0(member, header)
