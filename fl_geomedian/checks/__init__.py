@@ -1,1 +1,1 @@
-"""Check arguments, names and array types, and quote what others wrote. Internal."""
+"""Internal helpers that validate arguments, names and arrays, and quote untrusted text."""

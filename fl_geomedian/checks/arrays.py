@@ -1,4 +1,4 @@
-"""Take one array or tensor from a caller and read its values, without importing torch."""
+"""Read a caller's arrays and tensors, without importing torch."""
 
 import math
 import sys
@@ -8,12 +8,12 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array
 
-# NumPy has no bfloat16. Its bits are viewed under this marker and widened range by range.
+# NumPy has no bfloat16. Its bits are viewed as this dtype, and converted to float32 on demand.
 BFLOAT16 = np.dtype([("bfloat16", np.uint16)])
 
 
 def widen(values: Array) -> Array:
-    """Return `values` as numbers that NumPy can compute with."""
+    """Convert bfloat16 to float32, and return any other array unchanged."""
     if values.dtype == BFLOAT16:
         return (values.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
     return values
@@ -33,12 +33,13 @@ def flat_range(array: Array, start: int, stop: int) -> Array:
 
 
 def all_finite(array: Array) -> bool:
-    """Say whether every value is finite, at the speed of one read and in bounded memory."""
+    """Return whether every value is finite, in one pass and with bounded memory."""
     if array.dtype.kind in "biu":
         return True
     for start in range(0, array.size, 1 << 18):
         values = widen(flat_range(array, start, min(start + (1 << 18), array.size)))
-        # A finite sum of squares settles it. An infinite one may be a mere overflow.
+        # A finite sum of squares proves that all values are finite. An infinite sum may only be an
+        # overflow, so the values are then checked one by one.
         if values.dtype.itemsize >= 4 and math.isfinite(np.vdot(values, values).real):
             continue
         if not np.isfinite(values).all():
@@ -47,12 +48,15 @@ def all_finite(array: Array) -> bool:
 
 
 def is_tensor(value: object) -> bool:
-    """Recognise a torch tensor."""
+    """Return whether a value is a torch tensor."""
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 
 def as_array(value: Any, name: str) -> Array:
-    """View an array, a tensor or nested numbers as a real array. `name` is for errors."""
+    """View an array, a tensor or nested numbers as a real array.
+
+    `name` identifies the value in errors.
+    """
     if isinstance(value, np.ndarray) and value.dtype == BFLOAT16:
         return value
     if isinstance(value, np.ma.MaskedArray):
@@ -75,11 +79,14 @@ def as_array(value: Any, name: str) -> Array:
 
 
 def on_accelerator(value: Any) -> bool:
-    """Whether to work on a tensor where it lives. Apple's "mps" has no float64 to sum in."""
+    """Return whether to compute on a tensor's own device.
+
+    Apple's "mps" is excluded, because it has no float64 for the sums.
+    """
     return is_tensor(value) and value.device.type not in ("cpu", "mps") and not value.is_sparse
 
 
 def outline(tensor: Any, name: str) -> Array:
-    """An array with a tensor's shape and dtype that takes no memory, to check in its place."""
+    """Return an array with a tensor's shape and dtype that takes no memory, for validation."""
     scalar = sys.modules["torch"].zeros((), dtype=tensor.dtype)
     return np.broadcast_to(as_array(scalar, name), tuple(tensor.shape))

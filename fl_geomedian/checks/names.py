@@ -1,4 +1,4 @@
-"""Look up names and keys that a user typed, with help when they are misspelt."""
+"""Look up names and keys that a user typed, and suggest corrections for typos."""
 
 import difflib
 from collections.abc import Collection, Iterable
@@ -9,7 +9,10 @@ Key = TypeVar("Key")
 
 
 def check_name(name: object, known: Collection[str], what: str) -> str:
-    """Return `name` if it is among `known`. `what` says what it names, for the error."""
+    """Return `name` if it is in `known`, or else raise.
+
+    `what` is the kind of name, for the error.
+    """
     if isinstance(name, str) and name in known:
         return name
     folded = {word.lower(): word for word in known}
@@ -19,7 +22,7 @@ def check_name(name: object, known: Collection[str], what: str) -> str:
 
 
 def read_patterns(patterns: Any, name: str) -> tuple[str, ...]:
-    """Check an argument that gives keys, positions or shell-style patterns: one, or several."""
+    """Check an argument that gives one or several keys, positions or shell-style patterns."""
     if isinstance(patterns, str):
         return (patterns,)
     if not isinstance(patterns, Iterable):
@@ -30,11 +33,11 @@ def read_patterns(patterns: Any, name: str) -> tuple[str, ...]:
 def matching(
     keys: Collection[Key], patterns: Iterable[Any], name: str, *, strict: bool = True
 ) -> set[Key]:
-    """The keys that the patterns name or match. If `strict`, a pattern with none is an error."""
+    """Return the keys that match any pattern. If `strict`, each pattern must match some key."""
     by_name: dict[str, list[Key]] = {}
     for key in keys:
         by_name.setdefault(str(key), []).append(key)
-    found = set()
+    matched = set()
     for pattern in patterns:
         # A plain name is looked up, so that a long list of names takes linear time.
         matches = by_name.get(pattern, [])
@@ -45,5 +48,5 @@ def matching(
         if not matches and strict:
             examples = ", ".join(repr(key) for key in list(keys)[:5])
             raise ValueError(f"{name}: {pattern!r} matches no key. The keys begin {examples}")
-        found.update(matches)
-    return found
+        matched.update(matches)
+    return matched

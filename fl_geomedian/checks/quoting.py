@@ -1,4 +1,4 @@
-"""Show someone else's text in a message, and tell the user what was assumed about it."""
+"""Quote untrusted text safely in messages."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,18 +6,20 @@ Note = Callable[[str], None]
 
 
 def quoted(text: object, limit: int = 80) -> str:
-    """One short line in quotes. Letters of any script stay, and control characters are escaped."""
+    """Return text as one short, quoted line, with its control characters escaped."""
     text = str(text)
-    return repr(text[:limit] + "..." * (len(text) > limit))
+    if len(text) > limit:
+        text = text[:limit] + "..."
+    return repr(text)
 
 
 def listed(names: Sequence[object], limit: int = 6) -> str:
-    """The first few names."""
+    """Quote the first `limit` names, and count the rest."""
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(map(quoted, names[:limit])) + more
 
 
 def first_few(items: Sequence[str], most: int = 3) -> str:
-    """A list for a line of the log, with a count in place of a long tail."""
+    """Join the first `most` items without quotes, and count the rest."""
     listed = ", ".join(items[:most])
     return f"{listed} and {len(items) - most} more" if len(items) > most else listed

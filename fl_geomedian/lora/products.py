@@ -1,8 +1,9 @@
-"""Give LoRA's products short coordinates without forming them, and turn a point back into factors.
+"""Embed LoRA products in a few coordinates without forming them, and recover factors afterwards.
 
-The inner product of B1 A1 and B2 A2 is the sum of the entries of (B1' B2) * (A1 A2'). A Cholesky
-factor of those gives each adapter a row of coordinates, which any solver can take as one more
-array of the model. Its result is a combination of the adapters, that is two stacks of factors.
+The inner product of B1 A1 and B2 A2 is the sum of the entries of (B1' B2) * (A1 A2'). The Cholesky
+factor of this Gram matrix gives each adapter a row of coordinates, which a solver can treat as one
+more array of the model. The solver's result is a linear combination of the adapters. It is held as
+two stacks of factors, and then truncated to the target rank.
 """
 
 import math
@@ -15,16 +16,16 @@ from fl_geomedian.checks.arrays import widen
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.lora.keys import Pair, Shapes, with_rank
 
-# Of each squared length. It covers the rounding of the inner products, so that two adapters are
-# never taken to be nearer than they are.
+# This fraction is added to each squared norm. It covers the rounding error of the inner products,
+# so that two adapters never appear closer than they are.
 _SLACK = 2e-15
-# Beyond these, a product's square overflows or loses its digits. It counts as infinite or as zero.
+# Outside this range, a product's square overflows or underflows, so it counts as infinite or zero.
 _LONGEST, _SHORTEST = 1e140, 1e-140
-_FRESH = 3**-0.5  # the length of a row of A as peft draws it
+_FRESH = 3**-0.5  # The norm of a row of A when peft initialises it.
 
 
 class Factors(NamedTuple):
-    """One layer's product as `gains.T @ basis`, with a row in each for every direction."""
+    """One layer's product, written as `gains.T @ basis`. Both have one row for each rank."""
 
     gains: Floats
     basis: Floats
@@ -32,42 +33,45 @@ class Factors(NamedTuple):
     @staticmethod
     @np.errstate(all="ignore")
     def of(model: Mapping[Any, Array], pair: Pair, scale: float) -> "Factors":
-        """From a model's A and B."""
+        """Read one layer's factors from a model, with the scale folded into the gains."""
         a, b = (np.asarray(widen(model[key]), float) for key in pair[:2])
         a, b = a.reshape(len(a), -1), b.reshape(len(b), -1).T
         return Factors(scale * a, b) if pair.embedding else Factors(scale * b, a)
 
     @np.errstate(all="ignore")
     def orthonormal(self) -> "Factors":
-        """The same product, whose size is then that of its gains: huge rows cannot cancel."""
+        """Return the same product with an orthonormal basis.
+
+        Its norm is then that of its gains, so huge rows can no longer cancel each other.
+        """
         basis, triangle = np.linalg.qr(np.nan_to_num(self.basis).T)
         gains = triangle @ self.gains
         return Factors(gains if np.isfinite(self.basis).all() else gains * np.nan, basis.T)
 
     def dot(self, other: "Factors") -> float:
-        """The inner product of two products."""
+        """Return the Frobenius inner product of two layers' products."""
         return float(np.sum((self.gains @ other.gains.T) * (self.basis @ other.basis.T)))
 
 
 class Target(NamedTuple):
-    """The form that a layer of the result is to have."""
+    """The rank, scale and basis that a layer of the result must have."""
 
     rank: int
     scale: float
-    length: float  # of each row of the basis
-    earlier: Floats | None = None  # a basis whose signs to keep
+    length: float  # The norm of each row of the basis.
+    earlier: Floats | None = None  # The previous basis, whose signs the new one keeps.
 
 
 @np.errstate(all="ignore")
 def row_length(model: Mapping[Any, Array], pair: Pair) -> float:
-    """The root mean square over the rows of an adapter's basis, or zero if that is not finite."""
+    """Return the root mean square norm of the basis rows, or zero if it is not finite."""
     rank = len(model[pair.a])
     length = float(np.linalg.norm(np.asarray(widen(model[pair.basis]), float))) / math.sqrt(rank)
     return length if math.isfinite(length) else 0.0
 
 
 class _Stack:
-    """One layer of all adapters."""
+    """The stacked factors of one layer from all adapters, and their Gram matrix."""
 
     def __init__(self, adapters: Sequence[Factors]) -> None:
         self.owners = np.repeat(np.arange(len(adapters)), [len(one.gains) for one in adapters])
@@ -76,42 +80,53 @@ class _Stack:
         peaks = np.maximum.reduceat(abs(self.gains).max(axis=1), starts)
         self.finite = peaks < _LONGEST
         self.finite &= np.logical_and.reduceat(np.isfinite(self.basis).all(axis=1), starts)
-        spoilt = ~self.finite[self.owners]
-        self.gains[spoilt], self.basis[spoilt] = 0, 0
+        invalid = ~self.finite[self.owners]
+        self.gains[invalid] = 0
+        self.basis[invalid] = 0
         self.gains[(peaks < _SHORTEST)[self.owners]] = 0
         self.gram = np.zeros((len(adapters), len(adapters)))
-        for k, (start, stop) in enumerate(
-            zip(starts, [*starts[1:], len(self.owners)], strict=True)
-        ):
+        stops = [*starts[1:], len(self.owners)]
+        for k, (start, stop) in enumerate(zip(starts, stops, strict=True)):
             dots = self.gains[start:stop] @ self.gains[:stop].T
             dots *= self.basis[start:stop] @ self.basis[:stop].T
             self.gram[k, : k + 1] = np.add.reduceat(dots.sum(axis=0), starts[: k + 1])
         self.gram += np.tril(self.gram, -1).T
 
-    def cut(self, shares: Floats, target: Target) -> tuple[Factors, float]:
-        """The nearest adapter of a rank to a combination, strongest direction first."""
-        basis, gains = self.basis, self.gains * shares[self.owners, None]
-        # Spare directions get a basis too: with both factors at zero they could never train.
+    def truncate(self, coefficients: Floats, target: Target) -> tuple[Factors, float]:
+        """Return the best approximation of a combination of the adapters at the target rank.
+
+        Its directions are sorted by singular value. The second result is the truncation error.
+        """
+        basis = self.basis
+        gains = self.gains * coefficients[self.owners, None]
+        # Unused directions get a random basis, because with both factors at zero they could never
+        # be trained.
         spare = np.random.default_rng(0).normal(
             size=(max(target.rank - len(basis), 0), len(basis.T))
         )
         frame, triangle = np.linalg.qr((np.vstack([basis, spare]) if len(spare) else basis).T)
         core = triangle[:, : len(gains)] @ gains
-        turn, strengths, _ = np.linalg.svd(core, full_matrices=len(core) > len(core.T))
-        turn = turn[:, : target.rank].T
-        gains, basis = turn @ core, turn @ frame.T
-        if lacking := target.rank - len(basis):  # the rank exceeds the layer's width
-            gains = np.pad(gains, [(0, lacking), (0, 0)])
+        rotation, singular_values, _ = np.linalg.svd(core, full_matrices=len(core) > len(core.T))
+        rotation = rotation[:, : target.rank].T
+        gains = rotation @ core
+        basis = rotation @ frame.T
+        missing_rows = target.rank - len(basis)
+        if missing_rows:  # The rank exceeds the layer's width.
+            gains = np.pad(gains, [(0, missing_rows), (0, 0)])
             basis = np.resize(basis, (target.rank, len(frame)))
         length = np.full((target.rank, 1), target.length or _FRESH)
         if target.earlier is not None:
             length[np.sum(basis * target.earlier, axis=1) < 0] *= -1
-        lost = float(np.linalg.norm(strengths[target.rank :]))
-        return Factors(gains / (length * target.scale), basis * length), lost
+        error = float(np.linalg.norm(singular_values[target.rank :]))
+        return Factors(gains / (length * target.scale), basis * length), error
 
 
 class Products:
-    """Several adapters. All their factors become one array, or with `per_layer` one for a layer."""
+    """An embedding of several adapters that preserves the distances between their products.
+
+    An adapter's factors become one array of coordinates, or with `per_layer` one array for each
+    layer.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
@@ -130,27 +145,30 @@ class Products:
         }
 
     def coordinates(self, k: int) -> dict[Any, Floats]:
-        """Those of one adapter, under the key of an A. They are NaN if it is not finite."""
+        """Return adapter k's coordinates, keyed by an A factor.
+
+        They are NaN if it is not finite.
+        """
         factor = 1.0 if self._finite[k] else np.nan
         return {key: factor * sizes[k] * rows[k] for key, (rows, sizes) in self._frames.items()}
 
     def others(self, model: Mapping[Any, Any]) -> dict[Any, Any]:
-        """A model without its factors."""
+        """Return a model without its LoRA factors."""
         return {key: values for key, values in model.items() if key not in self._factors}
 
     def embedded(self, k: int, model: Mapping[Any, Any]) -> dict[Any, Any]:
-        """The model of an adapter, with coordinates in place of its factors."""
+        """Return adapter k's model with coordinates in place of its factors."""
         return self.others(model) | self.coordinates(k)
 
     def factors(
         self, point: Mapping[Any, Array], targets: Mapping[Pair, Target], like: Shapes
     ) -> tuple[dict[Any, Floats], float]:
-        """The factors at a point's coordinates, and the length of what their rank cannot hold."""
+        """Return the factors at a point's coordinates, and the norm of the truncation error."""
         arrays, errors = {}, []
         for key, (rows, sizes) in self._frames.items():
-            shares = np.linalg.solve(rows.T, point[key]) / np.where(sizes > 0, sizes, np.inf)
+            coefficients = np.linalg.solve(rows.T, point[key]) / np.where(sizes > 0, sizes, np.inf)
             for pair in self._groups[key]:
-                (gains, basis), error = self._stacks[pair].cut(shares, targets[pair])
+                (gains, basis), error = self._stacks[pair].truncate(coefficients, targets[pair])
                 a, b = (gains, basis) if pair.embedding else (basis, gains)
                 shapes = with_rank(pair, like, targets[pair].rank)
                 arrays[pair.a] = a.reshape(shapes[pair.a])
@@ -160,7 +178,7 @@ class Products:
 
 
 def _frame(gram: Floats) -> tuple[Floats, Floats]:
-    """Independent rows of unit length at the adapters' angles, and the adapters' lengths."""
+    """Return independent unit rows at the same angles as the adapters, and the adapters' norms."""
     sizes = np.sqrt(np.diag(gram))
     units = np.where(sizes > 0, sizes, np.inf)
     cosines = gram / units / units[:, None]

@@ -102,7 +102,7 @@ def test_memory_stays_near_the_adapters_own():
     [
         ({A: np.zeros((3, 20))}, "do not fit"),
         ({A: np.zeros((4, 21))}, "of another layer"),
-        ({A: np.zeros((1025, 20)), B: np.zeros((24, 1025))}, "the most is 1024"),
+        ({A: np.zeros((1025, 20)), B: np.zeros((24, 1025))}, "the limit is 1024"),
     ],
 )
 def test_a_wrong_shape_is_named(change, words):
