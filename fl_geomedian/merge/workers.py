@@ -12,13 +12,13 @@ from fl_geomedian.backends.threads import cpu_allowance, in_threads
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files.jobs import Job, Run
 
-_AT_ONCE = 16  # jobs for each thread between two waits for the slowest
-_TASK = 1 << 24  # numbers of one model in a task for Ray, so that it repays being sent
+_AT_ONCE = 16  # Each thread gets about this many jobs before all wait for the slowest.
+_TASK = 1 << 24  # A Ray task covers at least this many values, to be worth its overhead.
 _RETRIES = 5
 
 
 def on_threads(jobs: Sequence[Job]) -> Iterator[Any]:
-    """A `Run` on all the CPUs that this process may use."""
+    """Run jobs on all CPUs that this process may use, and yield their results in order."""
     step = _AT_ONCE * cpu_allowance()
     for first in range(0, len(jobs), step):
         yield from in_threads(lambda k: jobs[k].work(), range(first, min(first + step, len(jobs))))
@@ -26,20 +26,23 @@ def on_threads(jobs: Sequence[Job]) -> Iterator[Any]:
 
 @contextmanager
 def on_ray(address: str) -> Iterator[Run]:
-    """A `Run` on the cluster whose head listens at HOST:PORT. This machine must be a node of it."""
+    """Yield a runner for the Ray cluster whose head listens at HOST:PORT.
+
+    This machine must be a node of that cluster.
+    """
     _check_listening(address)
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray
 
     def run(jobs: Sequence[Job]) -> Iterator[Any]:
-        sent: deque[Any] = deque()
+        pending: deque[Any] = deque()
         try:
             for batch in _batches(jobs):
-                sent.append(task.remote(batch))
-                if len(sent) > 4 * cpus:
-                    yield from ray.get(sent.popleft())
-            while sent:
-                yield from ray.get(sent.popleft())
+                pending.append(task.remote(batch))
+                if len(pending) > 4 * cpus:
+                    yield from ray.get(pending.popleft())
+            while pending:
+                yield from ray.get(pending.popleft())
         except (ray.exceptions.RayError, ModuleNotFoundError) as error:
             raise ValueError(
                 f"a job failed on the Ray cluster: {quoted(getattr(error, 'cause', error), 300)}. "
@@ -52,7 +55,8 @@ def on_ray(address: str) -> Iterator[Run]:
         raise ValueError(f"cannot join Ray at {address}: {quoted(error, 300)}") from error
     try:
         task: Any = ray.remote(max_retries=_RETRIES, scheduling_strategy="SPREAD")(_work)
-        if not (cpus := ray.cluster_resources().get("CPU", 0)):  # type: ignore[no-untyped-call]
+        cpus = ray.cluster_resources().get("CPU", 0)  # type: ignore[no-untyped-call]
+        if not cpus:
             raise ValueError(f"the Ray cluster at {address} has no CPU to run jobs on")
         yield run
     finally:
@@ -60,7 +64,7 @@ def on_ray(address: str) -> Iterator[Run]:
 
 
 def _check_listening(address: str) -> None:
-    """Ray would try a wrong address for many minutes."""
+    """Fail quickly if nothing listens at the address, which Ray would retry for many minutes."""
     host, _, port = address.rpartition(":")
     if not host or not port.isdecimal() or "/" in host:
         raise ValueError(f"--ray-address must be the head's HOST:PORT, not {quoted(address)}")
