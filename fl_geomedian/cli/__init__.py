@@ -1,4 +1,4 @@
-"""The `fl-geomedian` command. Each file parses, calls and prints for one subcommand."""
+"""The `fl-geomedian` command. Each subcommand has a module that parses and prints for it."""
 
 import re
 import sys
@@ -40,7 +40,8 @@ def _release(package: str) -> tuple[int, ...]:
 
 def main() -> None:
     """Run the command."""
-    # Some releases of Flower allow this pair, and no bound of ours can forbid a pair.
+    # Some releases of Flower allow these two versions together, and a requirement cannot exclude a
+    # combination of versions.
     if _release("typer") < (0, 16) and _release("click") >= (8, 2):
         sys.exit(
             f"Error: typer {version('typer')} does not work with click {version('click')}. "

@@ -20,12 +20,12 @@ _EXTRAS = {
 
 
 def console(*, stderr: bool = False) -> Console:
-    """A console on which users' text is never read as markup."""
+    """Return a console that never interprets a user's text as markup."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
 def progress() -> Progress:
-    """Progress bars on stderr."""
+    """Return progress bars that are drawn on stderr."""
     name = TextColumn("{task.description}", markup=False)
     columns = name, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     return Progress(*columns, console=console(stderr=True), redirect_stdout=False)
@@ -33,11 +33,12 @@ def progress() -> Progress:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """End with one line and status 2 on bad input, where Python would print a traceback."""
+    """Turn errors from bad input into a one-line message and exit status 2, with no traceback."""
     try:
         yield
     except ModuleNotFoundError as error:
-        if (extra := _EXTRAS.get((error.name or "").partition(".")[0])) is None:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
             raise
         fail(
             f"this needs {error.name}. In a clone, run pip install '.[{extra}]'. If you installed "
@@ -49,32 +50,32 @@ def plain_errors() -> Iterator[None]:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Print Python's warnings as lines, without their place in the code."""
+    """Print Python's warnings as plain lines, without their source location."""
     with warnings.catch_warnings(record=True, action="always") as warned:
         yield
-    say = notes("Warning")
+    show = notes("Warning")
     for warning in warned:
-        say(str(warning.message))
+        show(str(warning.message))
 
 
 def notes(label: str = "Note") -> Callable[[str], None]:
-    """A function that prints each of its messages once, on stderr."""
-    said = set()
+    """Return a function that prints each distinct message once, on stderr."""
+    printed = set()
 
-    def say(message: str) -> None:
-        if message not in said:
-            said.add(message)
+    def show(message: str) -> None:
+        if message not in printed:
+            printed.add(message)
             typer.echo(f"{label}: {printable(message)}", err=True)
 
-    return say
+    return show
 
 
 def fail(message: str, status: int = 2) -> NoReturn:
-    """Print an error and end."""
+    """Print an error and exit."""
     typer.echo(f"Error: {printable(message)}", err=True)
     raise typer.Exit(status)
 
 
 def printable(text: str) -> str:
-    """Escape the characters that a terminal would obey."""
+    """Escape control characters, which a terminal would otherwise interpret."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,4 +1,4 @@
-"""`fl-geomedian demo`."""
+"""The `fl-geomedian demo` command."""
 
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from fl_geomedian.cli.console import console, plain_errors, progress
 
 
 def demo(
-    out: Annotated[Path, typer.Option(help="Folder for the plot.")] = Path("out/demo"),
+    out: Annotated[Path, typer.Option(help="The folder for the plot.")] = Path("out/demo"),
 ) -> None:
     """Train with FedAvg and with the geometric median, with and without an attack."""
     with plain_errors():

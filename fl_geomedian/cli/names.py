@@ -1,4 +1,4 @@
-"""`fl-geomedian list`."""
+"""The `fl-geomedian list` command."""
 
 import textwrap
 

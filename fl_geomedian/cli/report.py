@@ -1,4 +1,4 @@
-"""`fl-geomedian report`."""
+"""The `fl-geomedian report` command."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fl_geomedian.experiments.result import RunResult
 
 
-def report(folder: Annotated[Path, typer.Argument(help="The --out of a sweep.")]) -> None:
+def report(folder: Annotated[Path, typer.Argument(help="The output folder of a sweep.")]) -> None:
     """Draw the report from all cells stored so far, even while the sweep runs."""
     with plain_errors():
         from fl_geomedian.experiments.sweep.store import Store
@@ -33,15 +33,16 @@ def show_report(results: Sequence["RunResult"], out: Path, name: str) -> None:
     from fl_geomedian.experiments.report.page import write_report
     from fl_geomedian.experiments.report.summary import summarise
 
-    settings, warn = summarise(results), notes("Warning")
+    settings = summarise(results)
+    warn = notes("Warning")
     page = write_report(settings, out, name)
     for setting in settings:
-        shown = 4 if setting.rates else 3
+        columns = 4 if setting.rates else 3
         heading = "aggregator", "worst case", "under", "learning rate"
-        table = Table(*heading[:shown], title=printable(setting.title))
+        table = Table(*heading[:columns], title=printable(setting.title))
         for defence, (_, cell) in setting.worst_cases().items():
             row = defence, cell.text, setting.under(defence), f"{setting.rate(defence):g}"
-            table.add_row(*map(printable, row[:shown]))
+            table.add_row(*map(printable, row[:columns]))
         console().print(table)
         for sentence in setting.warnings:
             warn(sentence)

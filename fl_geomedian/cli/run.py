@@ -1,4 +1,4 @@
-"""`fl-geomedian run`."""
+"""The `fl-geomedian run` command."""
 
 import json
 from pathlib import Path
@@ -17,59 +17,102 @@ def _option(text: str) -> Any:
 
 def run(
     context: typer.Context,
-    config: Annotated[Path | None, typer.Argument(help="TOML with the same keys.")] = None,
+    config: Annotated[
+        Path | None, typer.Argument(help="A TOML file whose keys are the names of these options.")
+    ] = None,
     dataset: Annotated[
-        str | None,
-        _option("Default digits. `fl-geomedian list` shows the choices."),
+        str | None, _option("The data set. The default is digits. `fl-geomedian list` shows all.")
     ] = None,
-    data_dir: Annotated[str | None, _option("The folder of its files.")] = None,
-    model: Annotated[str | None, _option("Default mlp.")] = None,
-    clients: Annotated[int | None, _option("Default 20.")] = None,
-    byzantine: Annotated[int | None, _option("How many are hostile. Default: a fifth.")] = None,
-    hostile_share: Annotated[float | None, _option("The same, as a share.")] = None,
-    split: Annotated[str | None, _option("dirichlet (default), iid, by-label.")] = None,
-    alpha: Annotated[float | None, _option("Of the Dirichlet split. Default 0.5.")] = None,
-    attack: Annotated[str | None, _option("Default none.")] = None,
-    strength: Annotated[float | None, _option("In place of the attack's own.")] = None,
+    data_dir: Annotated[str | None, _option("The folder that holds the data set's files.")] = None,
+    model: Annotated[str | None, _option("The model to train. The default is mlp.")] = None,
+    clients: Annotated[int | None, _option("The number of clients. The default is 20.")] = None,
+    byzantine: Annotated[
+        int | None, _option("The number of Byzantine clients. The default is a fifth of all.")
+    ] = None,
+    hostile_share: Annotated[
+        float | None, _option("The fraction of Byzantine clients, in place of --byzantine.")
+    ] = None,
+    split: Annotated[
+        str | None, _option("How the data is split: dirichlet (default), iid or by-label.")
+    ] = None,
+    alpha: Annotated[
+        float | None, _option("The Dirichlet parameter. Lower is more non-IID. The default is 0.5.")
+    ] = None,
+    attack: Annotated[
+        str | None, _option("The Byzantine clients' attack. The default is none.")
+    ] = None,
+    strength: Annotated[
+        float | None, _option("The attack's strength. Each attack has its own default.")
+    ] = None,
     aggregator: Annotated[
-        str | None, _option("Default geomedian. Recommended: validated+geomedian.")
+        str | None,
+        _option("The defence. The default is geomedian. We recommend validated+geomedian."),
     ] = None,
-    topology: Annotated[str | None, _option(f"Default ring. {', '.join(TOPOLOGIES)}.")] = None,
-    rounds: Annotated[int | None, _option("Default 60.")] = None,
-    local_steps: Annotated[int | None, _option("SGD steps a round. Default 5.")] = None,
-    batch_size: Annotated[int | None, _option("Default 32.")] = None,
-    learning_rate: Annotated[float | None, _option("Default 0.1.")] = None,
-    momentum: Annotated[float | None, _option("On the clients. Default 0.")] = None,
-    participation: Annotated[float | None, _option("The share in a round. Default 1.")] = None,
-    seed: Annotated[int | None, _option("Default 0.")] = None,
-    device: Annotated[str | None, _option("For training. Default cpu.")] = None,
-    engine: Annotated[str | None, _option("local (default), or flower for its runtime.")] = None,
-    local_epochs: Annotated[int | None, _option("In place of --local-steps.")] = None,
-    weight_decay: Annotated[float | None, _option("Default 0.")] = None,
+    topology: Annotated[
+        str | None, _option(f"The graph of peers: {', '.join(TOPOLOGIES)}. The default is ring.")
+    ] = None,
+    rounds: Annotated[int | None, _option("The number of rounds. The default is 60.")] = None,
+    local_steps: Annotated[
+        int | None, _option("Each client's SGD steps in a round. The default is 5.")
+    ] = None,
+    batch_size: Annotated[
+        int | None, _option("The clients' batch size. The default is 32.")
+    ] = None,
+    learning_rate: Annotated[
+        float | None, _option("The clients' learning rate. The default is 0.1.")
+    ] = None,
+    momentum: Annotated[float | None, _option("The clients' momentum. The default is 0.")] = None,
+    participation: Annotated[
+        float | None, _option("The fraction of clients sampled in a round. The default is 1.")
+    ] = None,
+    seed: Annotated[int | None, _option("The random seed. The default is 0.")] = None,
+    device: Annotated[
+        str | None, _option("The torch device for training. The default is cpu.")
+    ] = None,
+    engine: Annotated[
+        str | None, _option("Where clients run: local (default), or flower for Flower's runtime.")
+    ] = None,
+    local_epochs: Annotated[
+        int | None, _option("Each client's epochs in a round, in place of --local-steps.")
+    ] = None,
+    weight_decay: Annotated[float | None, _option("The weight decay. The default is 0.")] = None,
     schedule: Annotated[
-        str | None, _option("Of the rate: constant (default), cosine, step.")
+        str | None, _option("The learning-rate schedule: constant (default), cosine or step.")
     ] = None,
-    augment: Annotated[str | None, _option("none (default), flip, crop, flip+crop.")] = None,
-    weighting: Annotated[str | None, _option("equal (default), or size of the data.")] = None,
-    train_step: Annotated[str | None, _option("MODULE:NAME of your own loss.")] = None,
-    validation: Annotated[float | None, _option("The share of training data held out.")] = None,
+    augment: Annotated[
+        str | None, _option("The data augmentation: none (default), flip, crop or flip+crop.")
+    ] = None,
+    weighting: Annotated[
+        str | None, _option("The clients' weights: equal (default), or size for their data's size.")
+    ] = None,
+    train_step: Annotated[str | None, _option("Your own loss function, as MODULE:NAME.")] = None,
+    validation: Annotated[
+        float | None, _option("The fraction of the training data to hold out. The default is 0.")
+    ] = None,
     unusual: Annotated[
-        str | None, _option("How some honest clients differ: none (default), class, scanner.")
+        str | None,
+        _option("How some honest clients' data differs: none (default), class or scanner."),
     ] = None,
-    unusual_clients: Annotated[int | None, _option("How many do. Default 1.")] = None,
+    unusual_clients: Annotated[
+        int | None, _option("The number of clients with unusual data. The default is 1.")
+    ] = None,
     most_steps: Annotated[
-        int | None, _option("Clients take from --local-steps up to this many.")
+        int | None, _option("If set, the clients' steps range from --local-steps to this number.")
     ] = None,
-    attack_from: Annotated[int | None, _option("The attack's first round. Default 1.")] = None,
-    tensorboard: Annotated[Path | None, _option("A folder for its logs.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    attack_from: Annotated[
+        int | None, _option("The round in which the attack begins. The default is 1.")
+    ] = None,
+    tensorboard: Annotated[Path | None, _option("A folder for TensorBoard logs.")] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the result as one JSON object.")
+    ] = False,
 ) -> None:
     """Train one model under one attack. Flags override the config file."""
     with plain_errors():
         from fl_geomedian.experiments.config import CONFIG_FORMAT, make_config, overlaid
 
-        own = "config", "as_json", "tensorboard"
-        flags = {k: v for k, v in context.params.items() if k not in own}
+        not_config_keys = "config", "as_json", "tensorboard"
+        flags = {k: v for k, v in context.params.items() if k not in not_config_keys}
         table = read_toml(config, CONFIG_FORMAT) if config else {}
         chosen = make_config(overlaid(table, {k: v for k, v in flags.items() if v is not None}))
         from fl_geomedian.experiments.engines.run import run as train

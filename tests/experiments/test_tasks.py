@@ -65,7 +65,7 @@ def test_a_pickle_runs_nothing_and_damage_is_named(tmp_path):
         read_cifar(str(tmp_path), 100)
     assert not (tmp_path / "made").exists()
     (tmp_path / "train.bin").write_bytes(bytes(3000))
-    with pytest.raises(ValueError, match=r"train\.bin is no file of CIFAR-100"):
+    with pytest.raises(ValueError, match=r"train\.bin is not a CIFAR-100 file"):
         read_cifar(str(tmp_path), 100)
 
 

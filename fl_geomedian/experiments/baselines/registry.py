@@ -144,8 +144,8 @@ def _plain(name: str, config: RunConfig, byzantine: int) -> Any:
         return candidate
     if not callable(candidate):
         raise TypeError(
-            f"{name} gave {type(candidate).__name__}, not a flwr.serverapp strategy or a function of "
-            "the updates"
+            f"{name} gave {type(candidate).__name__}, not a flwr.serverapp strategy or a function "
+            "of the updates"
         )
     return RuleStrategy(copy.deepcopy(candidate), byzantine, **_SAMPLING)
 

@@ -117,7 +117,7 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
     if crash:
         status, note = "crashed", crash
     elif data_of(last) == data_of(trainer.initial):
-        status, note = "skipped", "no round changed the model: too few clients for it?"
+        status, note = "skipped", "no round changed the model; are there too few clients?"
     elif not all(map(all_finite, model.values())):
         note = "the last model holds NaN or infinity"
     if sampler.client_error and not crash:

@@ -136,7 +136,7 @@ class Setting:
         attack = self.worst_cases()[defence][0]
         tried = len(self.against(defence))
         if tried < len(self.attacks):
-            return f"{attack} (met {tried} of {len(self.attacks)})"
+            return f"{attack} (tested on {tried} of {len(self.attacks)})"
         return attack
 
     def costs(self, defence: str) -> tuple[float | None, float | None]:

@@ -62,7 +62,7 @@ def _read(path: Path, classes: int) -> tuple[Array, Array]:
         if not 0 <= labels.min() <= labels.max() < classes:
             raise ValueError("a label is out of range")
     except Exception as error:  # A corrupt pickle can raise almost any exception.
-        raise ValueError(f"{path} is no file of CIFAR-{classes}: {quoted(error, 200)}") from error
+        raise ValueError(f"{path} is not a CIFAR-{classes} file: {quoted(error, 200)}") from error
     return pixels, labels
 
 
