@@ -17,12 +17,13 @@ import networkx as nx
 import numpy as np
 
 from fl_geomedian.experiments.sweep.store import _read as read_cell
-from fl_geomedian.files import npy, peft_config
+from fl_geomedian.files import npy
 from fl_geomedian.files.archive import read_archive
 from fl_geomedian.files.checkpoints import open_checkpoint
 from fl_geomedian.files.graph_files import read_graph
 from fl_geomedian.files.table import read_table
 from fl_geomedian.files.text import read_json, read_toml
+from fl_geomedian.lora import peft_config
 from fl_geomedian.lora.keys import Pair
 
 SIGNS = [*b"\"'\\[]{}()<>,;|.=#-+e0 \t\n\r\x00\xff"]
