@@ -114,7 +114,7 @@ def test_metadata_is_that_of_most(tmp_path):
     output = tmp_path / "out.safetensors"
     result = invoke("median", *sorted(tmp_path.iterdir()), "--output", output)
     assert safe_open(output, "pt").metadata() == {"format": "pt"}
-    assert "without the metadata 'client'" in result.stderr
+    assert "omits the metadata 'client'" in result.stderr
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -151,7 +151,7 @@ def test_a_config_is_settled_by_field_and_a_loss_is_named(tmp_path, clients):
         (client / "vocab.txt").write_text(str(k))
     notes = invoke("median", *clients, "--output", tmp_path / "out").stderr
     assert json.loads((tmp_path / "out/config.json").read_text()) == {"layers": 2, "width": 8}
-    assert "without 'seed'" in notes and "without the files 'vocab.txt'" in notes
+    assert "omits 'seed'" in notes and "omits the files 'vocab.txt'" in notes
     notes = invoke("median", *clients, "--output", tmp_path / "out.safetensors").stderr
     assert "without 'config.json'" in notes
 
