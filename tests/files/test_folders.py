@@ -153,7 +153,7 @@ def test_a_config_is_settled_by_field_and_a_loss_is_named(tmp_path, clients):
     assert json.loads((tmp_path / "out/config.json").read_text()) == {"layers": 2, "width": 8}
     assert "omits 'seed'" in notes and "omits the files 'vocab.txt'" in notes
     notes = invoke("median", *clients, "--output", tmp_path / "out.safetensors").stderr
-    assert "without 'config.json'" in notes
+    assert "omits 'config.json'" in notes
 
 
 def test_a_long_merge_shows_progress(tmp_path, clients, monkeypatch):

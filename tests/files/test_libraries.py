@@ -127,7 +127,8 @@ def test_sentence_transformers(tmp_path):
     for k, model in enumerate(models):
         model.save(str(tmp_path / f"c{k}"), create_model_card=False)
     for _ in range(2):
-        assert "without" not in merged(tmp_path).stderr
+        notes = merged(tmp_path).stderr
+        assert "omits" not in notes and "without" not in notes
     first.load_state_dict(geometric_median([model.state_dict() for model in models]).median)
     found = SentenceTransformer(str(tmp_path / "out"), device="cpu").encode(["a b"])
     assert found.shape == (1, 8) and found == pytest.approx(first.encode(["a b"]), abs=1e-5)
