@@ -1,4 +1,4 @@
-"""Runs a replica on a thread of its own, over real links, files and time."""
+"""Run a replica on its own thread, with real connections, files and time."""
 
 import logging
 import queue
@@ -25,6 +25,8 @@ log = logging.getLogger("fl_geomedian")
 
 
 class _Keys:
+    """The `Keys` of a real peer, which come from its config."""
+
     def __init__(self, config: PeerConfig) -> None:
         self._config = config
 
@@ -39,7 +41,10 @@ class _Keys:
 
 
 class Driver:
-    """With no `folder` nothing is stored, so `session` must never be used again."""
+    """The event loop of one peer.
+
+    If `folder` is None, no votes are stored, so the same `session` must never be used again.
+    """
 
     def __init__(
         self,
@@ -49,16 +54,28 @@ class Driver:
         folder: Path | None,
         warn: Callable[[str], None] = log.warning,
     ) -> None:
-        self._config, self._files = config, Files(folder, config.network_id)
+        self._config = config
+        self._files = Files(folder, config.network_id)
         # Stored votes were signed under this text, so it must never change.
         scope = f"fl-geomedian 2 {config.network_id} {session}\n".encode()
         names = [member.name for member in config.members]
-        shared = names, config.graph, config.validators, config.settings, scope, timeout
         self.ports = Ports(
-            config.me, *shared, _Keys(config), self._files, self._send, warn, log.debug
+            me=config.me,
+            names=names,
+            graph=config.graph,
+            validators=config.validators,
+            settings=config.settings,
+            scope=scope,
+            timeout=timeout,
+            keys=_Keys(config),
+            storage=self._files,
+            send=self._send,
+            warn=warn,
+            debug=log.debug,
         )
         self.links: Links | None = None
-        self.ledger = self._read_ledger()  # so that a damaged one is found at once
+        # The ledger is read now, so that a corrupt one is reported before the peer starts.
+        self.ledger = self._read_ledger()
 
     def _read_ledger(self) -> Ledger:
         self._files.read()
@@ -68,7 +85,7 @@ class Driver:
             raise self._files.damaged() from error
 
     def start(self) -> None:
-        """Listen, and dial the neighbours."""
+        """Lock the folder, start listening, and connect to the neighbours."""
         self._events: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self._answer: Future[Any] | None = None
         self._fault: BaseException | None = None
@@ -83,7 +100,7 @@ class Driver:
         self._thread.start()
 
     def stop(self, *, at_once: bool) -> None:
-        """Unless `at_once`, first let the neighbours have the last result."""
+        """Stop the peer. Unless `at_once`, first let the neighbours fetch the last result."""
         assert self.links is not None
         if not at_once and self.replica.work and not self._fault:
             with suppress(Exception):
@@ -95,7 +112,7 @@ class Driver:
         self._claim.close()
 
     def call(self, work: Work | None, begin: Callable[[Replica], Waiting[Any]]) -> Any:
-        """Run a call to its end. An interrupt gives it up."""
+        """Run a call on the replica's thread and return its result. An interrupt cancels it."""
         if self._fault:
             raise self._fault
         answer: Future[Any] = Future()
@@ -103,7 +120,8 @@ class Driver:
         try:
             while True:
                 with suppress(TimeoutError):
-                    answer.exception(0.2)  # in short waits, which Ctrl-C ends on any system
+                    # The waits are short so that Ctrl-C interrupts them on every operating system.
+                    answer.exception(0.2)
                     break
                 if self._fault:
                     raise self._fault
@@ -113,12 +131,13 @@ class Driver:
         return answer.result()
 
     def _linger(self, replica: Replica) -> Waiting[None]:
-        begun, longest = replica.now, replica.work.span if replica.work else 0
-        while replica.is_owed():
-            moved = max([begun, *replica.moved.values()])
-            if replica.now >= min(
-                moved + self.ports.timeout, begun + max(longest, self.ports.timeout)
-            ):
+        """Stay while a neighbour needs the last result, unless its transfer stalls."""
+        begun = replica.now
+        span = replica.work.span if replica.work else 0
+        latest = begun + max(span, self.ports.timeout)
+        while replica.is_needed():
+            last_transfer = max([begun, *replica.moved.values()])
+            if replica.now >= min(last_transfer + self.ports.timeout, latest):
                 return
             yield
 
@@ -126,7 +145,8 @@ class Driver:
         self._events.put(event)
 
     def _largest(self) -> int:
-        return work.largest if (work := self.replica.work) else 0
+        work = self.replica.work
+        return work.largest if work else 0
 
     def _send(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
         if self.links:
@@ -140,26 +160,30 @@ class Driver:
                 except Exception as end:
                     if self._answer is None:
                         raise
-                    answer, self._answer = self._answer, None
+                    answer = self._answer
+                    self._answer = None
                     if isinstance(end, StopIteration):
                         answer.set_result(end.value)
                     else:
                         answer.set_exception(end)
-        except Exception as error:  # such as a full disk: the next call raises it
+        except Exception as error:
+            # A failure outside a call, such as a full disk, is raised by the next call.
             self._fault = error
             log.error("This peer has stopped: %r", error)
 
     def _take_events(self) -> bool:
-        """All that have gathered, or none after a short while. False means stop."""
+        """Pass the queued events to the replica, after a short wait. Return False to stop."""
         with suppress(queue.Empty):
             for count in range(64):
-                name, *arguments = self._events.get(not count, min(self.ports.timeout / 16, 0.25))
+                name, *arguments = self._events.get(
+                    block=count == 0, timeout=min(self.ports.timeout / 16, 0.25)
+                )
                 self.replica.now = self.replica.gossip.now = time.monotonic()
                 if name == "stop":
                     return False
                 if name == "call":
                     work, begin, self._answer = arguments
-                    self.replica.begin(work, begin and begin(self.replica))
+                    self.replica.begin(work, begin(self.replica) if begin else None)
                     continue
                 getattr(self.replica, name)(*arguments)
                 if name == "heard" and self.links:

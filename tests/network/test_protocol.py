@@ -212,7 +212,7 @@ def test_false_iterates_never_pass_as_the_median(fallback, liar):
         assert agreed(peers).result == pytest.approx(median_of(range(5)), abs=1e-5)
         assert all("every update now goes to every peer" in " ".join(p.log) for p in peers)
     else:
-        assert all(not p.outcomes and "a peer lies" in str(p.errors[0]) for p in peers)
+        assert all(not p.outcomes and "a peer is Byzantine" in str(p.errors[0]) for p in peers)
 
 
 @pytest.mark.parametrize("lie", [lies.without(m.STEP), *map(lies.iterates_of, [np.nan, 1e9])])

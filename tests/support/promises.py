@@ -12,7 +12,7 @@ from tests.support.simulation import TIMEOUT, signed
 
 PROMISES = {}
 _LYING = re.compile(
-    "forged|not match|too large|malformed|not the median|false lock|no sense|withheld|"
+    "forged|not match|too large|malformed|not the median|false lock|plan is invalid|withheld|"
     "not this round's|not follow|not the one"
 )
 

@@ -1,1 +1,1 @@
-"""Agreement among peers, with no socket, thread, clock or file of its own."""
+"""The peers' Byzantine fault-tolerant consensus. It opens no socket, thread, clock or file."""

@@ -1,4 +1,4 @@
-"""One call's part in one round, and what makes a value valid under either method."""
+"""The state of one call in one round, and the validity checks that both methods share."""
 
 from collections.abc import Collection, Mapping
 
@@ -13,52 +13,63 @@ from fl_geomedian.peers.stepwise import Waiting
 
 
 class Attempt:
-    """All that the consensus and its methods share."""
+    """The state that the consensus and its methods share while one call takes part in one round."""
 
     def __init__(self, replica: Replica, work: Work, begun: float) -> None:
-        self.replica, self.work, self.last = replica, work, replica.ledger.last
-        self.ports, self.gossip = replica.ports, replica.gossip
+        self.replica = replica
+        self.work = work
+        self.last = replica.ledger.last
+        self.ports = replica.ports
+        self.gossip = replica.gossip
         self.submissions = Submissions(replica, work, begun)
         self.pacemaker = Pacemaker(replica, self.submissions)
-        self.expected: dict[int, Statement] = {}  # the updates that were here as the view began
+        # These updates were present when the view began, so the leader is expected to include them.
+        self.expected: dict[int, Statement] = {}
         self._refusals = 0
 
     def from_leader(self, topic: str) -> Waiting[Statement]:
-        """Wait for the leader's statement in this view."""
-        while not (said := self.replica.from_leader(topic, view := self.pacemaker.view)):
+        """Wait for the leader's signed message on `topic` in the current view, and return it."""
+        view = self.pacemaker.view
+        while not (message := self.replica.from_leader(topic, view)):
             yield from self.pacemaker.wait(lambda: self.replica.from_leader(topic, view))
-        return said
+        return message
 
     def base(self) -> Array | None:
-        """The model that this round's updates were trained from."""
+        """Return the global model that this round's updates were trained from, if there is one."""
         if self.last is None or self.work.kind != m.MODEL:
             return None
         return self.work.widened(self.last, self.replica.blob_of(self.last.result))
 
-    def updates_in(self, said: Statement, whole: bool) -> Waiting[dict[int, Array]]:
-        """Check the updates that a leader has chosen, and fetch what they relay."""
-        updates, blob = said.body.updates, self.submissions.blob
+    def updates_in(self, message: Statement, whole: bool) -> Waiting[dict[int, Array]]:
+        """Validate the updates in a leader's message, and fetch and return their blobs."""
+        updates, blob = message.body.updates, self.submissions.blob
         expected = self.pacemaker.round, self.work.terms(self.last), whole
-        for one in updates:
-            if (one.round, one.body.terms, one.body.whole) != expected:
+        for update in updates:
+            if (update.round, update.body.terms, update.body.whole) != expected:
                 raise self.pacemaker.refusal("it named updates that do not fit this round")
-            if not self.gossip.is_authentic(one):
+            if not self.gossip.is_authentic(update):
                 raise self.pacemaker.refusal("it named a forged update")
-        yield from self.pacemaker.wait(lambda: all(blob(one.body) is not None for one in updates))
-        return {one.signer: own for one in updates if (own := blob(one.body)) is not None}
+        yield from self.pacemaker.wait(
+            lambda: all(blob(update.body) is not None for update in updates)
+        )
+        return {
+            update.signer: data for update in updates if (data := blob(update.body)) is not None
+        }
 
-    def insist_on(self, peers: Collection[int], said: Statement, always: bool) -> None:
-        """Refuse a leader that leaves out these peers' updates, or it could pick the voters.
+    def require_updates_of(self, peers: Collection[int], message: Statement, always: bool) -> None:
+        """Refuse a leader that omits the updates of `peers`, so that it cannot pick the voters.
 
-        After f + 1 refusals it may pass, unless `always`: it may really lack those updates.
+        After f + 1 refusals an omission is accepted, because the leader may really lack those
+        updates. With `always`, it is never accepted.
         """
-        chosen, present = {one.signer: one for one in said.body.updates}, self.submissions.present()
+        chosen = {update.signer: update for update in message.body.updates}
+        present = self.submissions.present()
         omitted = {
             k
-            for k, own in self.expected.items()
+            for k, expected in self.expected.items()
             if k in peers
-            and present.get(k) == own
-            and (k not in chosen or chosen[k].view < own.view)
+            and present.get(k) == expected
+            and (k not in chosen or chosen[k].view < expected.view)
         }
         if omitted and (always or self._refusals <= self.ports.validators.tolerate):
             self._refusals += 1
@@ -71,28 +82,47 @@ class Attempt:
         blobs: tuple[str, str] = ("", ""),
         converged: bool = False,
     ) -> Value:
-        """The value for a result. If its voters are too few, one that keeps things as they are."""
-        validators, last, kind, layout = self.ports.validators, self.last, self.work.kind, ""
-        lenient, margin = self.submissions.lenient, self.work.margin(self.submissions.whole)
+        """Build the value to decide. With too few voters, the value leaves the model unchanged."""
+        validators = self.ports.validators
+        last = self.last
+        kind = self.work.kind
+        layout = ""
+        lenient = self.submissions.lenient
+        margin = self.work.margin(self.submissions.whole)
         weak = lenient and (self.lacks_quorum() or not validators.outvote(voters, False, margin))
         if not validators.outvote(voters, weak, margin):
-            weak, voters, converged, blobs = lenient and self.lacks_quorum(), (), False, ("", "")
+            weak = lenient and self.lacks_quorum()
+            voters = ()
+            converged = False
+            blobs = "", ""
             if last and kind == m.MODEL:
-                layout, blobs = last.layout, (last.result, last.memory)
-            kind = m.MEDIAN if kind == m.FIRST else kind  # there is still no model
-        chain = last.name if last else "", layout or self.work.layout, kind
-        attempts = tuple(one.view for one in updates.values())
-        return Value(*chain, *blobs, tuple(updates), voters, converged, weak, attempts)
+                layout = last.layout
+                blobs = (last.result, last.memory)
+            # A failed first round leaves the network without a model.
+            kind = m.MEDIAN if kind == m.FIRST else kind
+        return Value(
+            previous=last.name if last else "",
+            layout=layout or self.work.layout,
+            kind=kind,
+            result=blobs[0],
+            memory=blobs[1],
+            submitted=tuple(updates),
+            voters=voters,
+            converged=converged,
+            weak=weak,
+            attempts=tuple(update.view for update in updates.values()),
+        )
 
     def fetch(self, value: Value) -> Waiting[list[Array]]:
-        """The blobs of the leader's value, in the sizes that this peer's own model gives them."""
-        names, held = self.work.blobs_of(value), self.replica.blobs.held
+        """Fetch the blobs of the leader's value. This peer's own model determines their sizes."""
+        names = self.work.blobs_of(value)
+        held = self.replica.blobs.held
         self.replica.kept |= {value.result, value.memory}
         yield from self.pacemaker.wait(lambda: all(name in held for name in names))
         return [held[name] for name in names]
 
     def lacks_quorum(self) -> bool:
-        """Whether a full quorum seems out of reach."""
+        """Return whether a full quorum appears to be unreachable."""
         validators = self.ports.validators
         too_few = len(self.submissions.live()) < validators.quorum()
         return too_few or self.pacemaker.timeouts > validators.tolerate + 1

@@ -1,4 +1,4 @@
-"""Check a proposed median without seeing the updates: see `peers/certificate.py`."""
+"""Verify a proposed median without seeing the updates. `peers/certificate.py` has the maths."""
 
 import base64
 from collections.abc import Mapping
@@ -16,50 +16,62 @@ from fl_geomedian.peers.stepwise import Waiting
 def is_median(
     attempt: Attempt, value: m.Value, result: Array, commitments: Mapping[int, str], share: str
 ) -> Waiting[bool]:
-    """Now that the result is fixed, reveal a share of the seed, and judge by all sketches."""
+    """Return whether `result` passes the check by the voters' sketches.
+
+    The result is fixed by now, so each peer reveals its share of the random seed. The voters then
+    broadcast sketches drawn from that seed.
+    """
     gossip, view, work, me = attempt.gossip, attempt.pacemaker.view, attempt.work, attempt.ports.me
     if me in commitments:
         gossip.say(m.SHARE, view, share)
-    shares = yield from _from_all(attempt, m.SHARE, list(commitments))
-    # No one is named for a mismatch: the leader may have shown each peer another plan or value.
+    shares = yield from _receive_from_all(attempt, m.SHARE, list(commitments))
+    # A mismatch blames no peer, because a Byzantine leader may have sent different plans or values
+    # to different peers.
     if any(m.digest_of(shares[k]) != commitments[k] for k in commitments):
         return False
     seed = m.digest_of([shares[k] for k in commitments])
     subject = m.digest_of([value.name, seed])
-    if not np.isfinite(size := certificate.measure(work.update.blocks(result))[0]):
+    result_norm = certificate.measure(work.update.blocks(result))[0]
+    if not np.isfinite(result_norm):
         return False
     if me in value.voters:
-        distance, _, own = certificate.measure(
+        distance, _, own_sketch = certificate.measure(
             work.update.blocks(result, work.arithmetic.own), seed
         )
-        text = base64.b64encode(own.astype("<f4").tobytes()).decode()
+        text = base64.b64encode(own_sketch.astype("<f4").tobytes()).decode()
         gossip.say(m.CHECK, view, m.Check(subject, distance, text))
-    checks = yield from _from_all(attempt, m.CHECK, list(value.voters))
+    checks = yield from _receive_from_all(attempt, m.CHECK, list(value.voters))
     sketches = {k: _read(check.sketch, work.update.length) for k, check in checks.items()}
-    for peer in (malformed := [k for k, sketch in sketches.items() if sketch is None]):
+    malformed = [peer for peer, sketch in sketches.items() if sketch is None]
+    for peer in malformed:
         attempt.replica.complain(peer, "its sketch is malformed")
     if malformed or any(check.subject != subject for check in checks.values()):
         return False
     weights = np.array([attempt.ports.validators.weights[k] for k in checks])
     distances = np.array([check.distance for check in checks.values()])
-    rounding, tol = 0.3 * work.update.rounding * size, work.settings.tol
-    found = certificate.residual(distances, np.array([*sketches.values()]), weights, tol, rounding)
-    return found <= max(certificate.RESIDUAL, min(3 * tol, 0.03))
+    rounding = 0.3 * work.update.rounding * result_norm
+    tol = work.settings.tol
+    residual = certificate.residual(
+        distances, np.array([*sketches.values()]), weights, tol, rounding
+    )
+    return residual <= max(certificate.RESIDUAL, min(3 * tol, 0.03))
 
 
-def _from_all(attempt: Attempt, topic: str, peers: list[int]) -> Waiting[dict[int, Any]]:
+def _receive_from_all(attempt: Attempt, topic: str, peers: list[int]) -> Waiting[dict[int, Any]]:
+    """Wait for a signed message on `topic` from each of `peers`, and return the bodies."""
     pacemaker = attempt.pacemaker
 
-    def are_in() -> bool:
+    def all_received() -> bool:
         pacemaker.awaited = [k for k in peers if k not in attempt.gossip.on(topic, pacemaker.view)]
         return not pacemaker.awaited
 
-    yield from pacemaker.wait(are_in)
+    yield from pacemaker.wait(all_received)
     pacemaker.progressed()
     return {k: attempt.gossip.on(topic)[k].body for k in peers}
 
 
 def _read(text: str, length: int) -> Floats | None:
+    """Decode a sketch. Return None if it has the wrong size or is not finite."""
     try:
         sketch = np.frombuffer(base64.b64decode(text), "<f4")
     except ValueError:

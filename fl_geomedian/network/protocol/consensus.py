@@ -1,8 +1,9 @@
-"""One peer's part in deciding one round, by Tendermint's rule (Buchman, Kwon and Milosevic, 2018).
+"""One peer's part in deciding one round with Tendermint (Buchman, Kwon and Milosevic, 2018).
 
-What Tendermint calls a height is a round here, and what it calls a round is a view. Each view has
-another leader, and takes the steps of `_run_view`. There are no votes for nil: a peer that will not
-vote enters the next view. `Replica._follow` decides, since a peer can do that outside a call.
+Tendermint's height is called a round here, and its round is called a view. Each view has a
+different leader, and follows the steps of `_run_view`. There are no nil votes: a peer that refuses
+to vote enters the next view. The decision itself is in `Replica._follow`, because a peer can also
+decide while no call is running.
 """
 
 from typing import Protocol
@@ -15,34 +16,38 @@ from fl_geomedian.peers.stepwise import Waiting
 
 
 class Method(Protocol):
-    """How a value is made and checked."""
+    """An aggregation method, which computes a value as leader and validates it as follower."""
 
     def entering(self) -> tuple[str, int, tuple[int, ...]]:
-        """The method's part of `NewView`."""
+        """Return the method's fields of `NewView`: commitment, step and silent peers."""
 
     def lead(self) -> Waiting[None]:
         """As the leader, begin a view in which no value is locked."""
 
     def follow(self) -> Waiting[Value]:
-        """Take part in such a view, and return the value to prevote. Raises `NextView`."""
+        """Take part in a view with no lock. Return the value to prevote, or raise `NextView`."""
 
     def failed(self) -> None:
-        """Hear that a view is over."""
+        """Handle the end of a view that decided nothing."""
 
     def for_view(self, view: int) -> "Method":
-        """This method, or the one that takes over from that view on."""
+        """Return the method to use from `view` on, which is this one or its fallback."""
 
 
 class Consensus:
-    """`method` has submitted this peer's update."""
+    """The views of one round. `method` must already have submitted this peer's update."""
 
     def __init__(self, attempt: Attempt, method: Method) -> None:
-        self._attempt, self._method, self._pacemaker = attempt, method, attempt.pacemaker
-        self._replica, self._ledger = attempt.replica, attempt.replica.ledger
-        self._undelivered: set[str] = set()  # locked values whose blobs did not come
+        self._attempt = attempt
+        self._method = method
+        self._pacemaker = attempt.pacemaker
+        self._replica = attempt.replica
+        self._ledger = attempt.replica.ledger
+        # These are the names of locked values whose blobs never arrived.
+        self._undelivered: set[str] = set()
 
     def run(self) -> Waiting[None]:
-        """Take views until the round is decided. Raises a kind of `RoundFailed`."""
+        """Run views until the round is decided. Raise `RoundFailed` if that is impossible."""
         pacemaker = self._pacemaker
 
         def next_view() -> int:
@@ -60,7 +65,8 @@ class Consensus:
                     yield from self._run_view(next_view())
                 except NextView as end:
                     self._debug(f"gave up: {str(end) or 'the others have moved on, or are gone'}")
-                    pacemaker.trouble, self._replica.kept = str(end) or pacemaker.trouble, set()
+                    pacemaker.last_problem = str(end) or pacemaker.last_problem
+                    self._replica.kept = set()
                 self._method.failed()
         except RoundOver:
             return
@@ -76,49 +82,58 @@ class Consensus:
         yield from self._pacemaker.wait(lambda: False)
 
     def _enter_view(self, view: int) -> None:
-        """The view is stored first, or a peer that restarts could vote twice in it."""
+        """Store the view and then announce it, so that a restarted peer cannot vote twice in it."""
         self._ledger.enter(view)
         self._pacemaker.enter(view)
-        present = self._attempt.expected = self._attempt.submissions.present()
+        present = self._attempt.submissions.present()
+        self._attempt.expected = present
         lacking = tuple(k for k in range(self._attempt.ports.validators.n) if k not in present)
         body = m.NewView(self._ledger.attempt, lacking, *self._method.entering(), self._ledger.lock)
         self._attempt.gossip.say(m.ENTER, view, body)
 
     def _propose(self) -> Waiting[None]:
-        """Propose the newest locked value if there is one: those who hold it take no other.
+        """Propose the newest locked value if there is one, since its holders accept no other.
 
-        Pass over one whose blobs did not come, or a liar that alone holds its lock could stall
-        every view. An honest holder has stored them, and proposes the value in its own turn.
+        A locked value whose blobs never arrived is skipped. Otherwise a Byzantine peer that alone
+        holds the lock could stall every view. An honest holder has stored the blobs, and proposes
+        the value when its own turn comes.
         """
         attempt, pacemaker, view = self._attempt, self._pacemaker, self._pacemaker.view
         if view or len(attempt.expected) < attempt.ports.validators.n:
             yield from pacemaker.wait(pacemaker.has_begun)
-        if view:  # any of the others may hold that lock
-            live, most = attempt.submissions.live, pacemaker.patience / 4
-            yield from pacemaker.wait(lambda: live() <= pacemaker.entered(), most=most)
-        held = (said.body.lock for said in attempt.gossip.on(m.ENTER).values())
+        # After the first view, any peer may hold the newest lock, so the leader waits for all.
+        if view:
+            live = attempt.submissions.live
+            longest_wait = pacemaker.patience / 4
+            yield from pacemaker.wait(lambda: live() <= pacemaker.entered(), most=longest_wait)
+        held = (message.body.lock for message in attempt.gossip.on(m.ENTER).values())
         locks = [lock for lock in held if lock and lock.value.name not in self._undelivered]
-        if lock := max(filter(self._is_lock, locks), key=lambda own: own.view, default=None):
+        lock = max(filter(self._is_lock, locks), key=lambda valid: valid.view, default=None)
+        if lock:
             value = lock.value._replace(weak=lock.value.weak or self._may_weaken())
             attempt.gossip.say(m.PROPOSE, view, Proposal(value, (), lock))
         else:
             yield from self._method.lead()
 
     def _validate(self) -> Waiting[tuple[Value, QuorumCertificate | None]]:
-        """The method checks a new value. A locked one has been checked by those who locked it."""
+        """Return the value to prevote, and the lock that justifies it, if any.
+
+        The method validates a new value. A locked value was validated by the quorum that locked it.
+        """
         replica, pacemaker, view = self._replica, self._pacemaker, self._pacemaker.view
         yield from pacemaker.wait(
             lambda: replica.from_leader(m.PROPOSE, view) or replica.from_leader(m.PLAN, view)
         )
-        said = replica.from_leader(m.PROPOSE, view)
-        if not said or not said.body.lock:
+        message = replica.from_leader(m.PROPOSE, view)
+        if not message or not message.body.lock:
             return (yield from self._method.follow()), None
-        value, lock = said.body.value, said.body.lock
-        if not (self._is_lock(lock) and _stands_for(lock.value, value)):
+        value, lock = message.body.value, message.body.lock
+        if not (self._is_lock(lock) and _lock_covers(lock.value, value)):
             raise pacemaker.refusal("its proposal has a false lock")
         if value.weak and not (lock.value.weak or self._may_weaken()):
             raise NextView("a full quorum is still in reach")
-        # A median of other shapes is settled unfetched: no call that is in this view returns it.
+        # A locked median of other shapes is decided without fetching it, because no call in this
+        # view will return it.
         if value.kind != m.MEDIAN and not self._attempt.work.fits(value):
             raise NextView("the locked value is a model of other shapes")
         self._undelivered.add(value.name)
@@ -127,18 +142,19 @@ class Consensus:
         return value, lock
 
     def _prevote(self, value: Value, lock: QuorumCertificate | None) -> None:
-        """A locked peer prevotes no other value, unless a quorum has prevoted that one since.
+        """Prevote a value, unless this peer is locked on another and `lock` is not newer.
 
-        Some peer may have decided the locked value. Then f + 1 honest peers hold this lock, and
-        without them no other value gets a quorum.
+        Some peer may already have decided the locked value. In that case f + 1 honest peers hold
+        this lock, and no other value can reach a quorum without them.
         """
-        own = self._ledger.lock
-        if own and not _stands_for(own.value, value) and not (lock and lock.view >= own.view):
-            raise NextView(f"this peer is locked on another value, since view {own.view}")
+        held = self._ledger.lock
+        unlocked = held and lock and lock.view >= held.view
+        if held and not _lock_covers(held.value, value) and not unlocked:
+            raise NextView(f"this peer is locked on another value, since view {held.view}")
         self._vote(m.PREVOTE, value, "it is locked" if lock else "it is valid")
 
     def _precommit(self, prevotes: QuorumCertificate | None) -> None:
-        """The lock is stored first, or a peer that restarts could forget it and back a rival."""
+        """Store the lock and then precommit, so that a restarted peer cannot back another value."""
         assert prevotes is not None
         self._ledger.hold(prevotes, self._replica.blobs.held)
         self._vote(m.PRECOMMIT, prevotes.value, f"{len(prevotes.votes)} peers prevoted it")
@@ -149,7 +165,10 @@ class Consensus:
         self._pacemaker.progressed()
 
     def _is_lock(self, lock: QuorumCertificate | None) -> bool:
-        """Only this round's prevotes of an earlier view count, or old ones could unlock a peer."""
+        """Return whether `lock` holds a quorum of prevotes from an earlier view of this round.
+
+        Prevotes from other rounds must not count, or replaying them could unlock a peer.
+        """
         if not lock or lock.round != self._pacemaker.round or lock.view >= self._pacemaker.view:
             return False
         return self._replica.proves(lock, m.PREVOTE)
@@ -163,6 +182,6 @@ class Consensus:
         )
 
 
-def _stands_for(locked: Value, value: Value) -> bool:
-    """A lock holds for a weak copy of its value too, but a weak lock never for a full one."""
+def _lock_covers(locked: Value, value: Value) -> bool:
+    """Return whether a lock on `locked` covers `value`. A weak lock covers only a weak value."""
     return locked.name == value.name and value.weak >= locked.weak

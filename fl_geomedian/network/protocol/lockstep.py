@@ -1,4 +1,4 @@
-"""The links among the peers of a plan, over which they exchange numbers step by step."""
+"""The links over which the peers of a PDS plan exchange vectors, one step at a time."""
 
 from collections.abc import Sequence
 
@@ -16,25 +16,32 @@ from fl_geomedian.peers.topology import Topology
 
 
 class Lockstep:
-    """One view's `Wire`. Nothing that comes of them is trusted before it is checked."""
+    """The `Wire` of one view. Whatever is computed over it is untrusted until it is verified."""
 
     def __init__(self, attempt: Attempt, graph: Graph) -> None:
-        self._attempt, self._pacemaker, self._graph = attempt, attempt.pacemaker, graph
+        self._attempt = attempt
+        self._pacemaker = attempt.pacemaker
+        self._graph = graph
         self._members = sorted(graph)
         places = {peer: place for place, peer in enumerate(self._members)}
         self.place = places[attempt.ports.me]
         self.topology = Topology(nx.relabel_nodes(graph, places))
         self.step = self.exchanges = 0
-        self.silent: tuple[int, ...] = ()  # the neighbours that this step waits for
+        # These are the neighbours that the current step is still waiting for.
+        self.silent: tuple[int, ...] = ()
 
     def send(self, neighbour: int, numbers: Array) -> None:
-        """Send this step's numbers."""
+        """Send this step's numbers to a neighbour."""
         payload = np.ascontiguousarray(numbers).reshape(-1).view(np.uint8)
         self._attempt.ports.send(self._members[neighbour], m.STEP, self._key(), payload)
 
     def receive(self, senders: Sequence[int], count: int, dtype: str) -> Waiting[list[Array]]:
-        """This step's `count` finite numbers from each of some neighbours."""
-        replica, key = self._attempt.replica, self._key()
+        """Wait for `count` finite numbers from each of `senders`.
+
+        Raise `NextView` on a bad vector.
+        """
+        replica = self._attempt.replica
+        key = self._key()
         peers = [self._members[k] for k in senders]
 
         def ready() -> bool:
@@ -45,15 +52,15 @@ class Lockstep:
             return not self.silent
 
         yield from self._pacemaker.wait(ready)
-        heard = {peer: replica.steps[peer].pop(key) for peer in peers}
-        for peer, data in sorted(heard.items()):
+        received = {peer: replica.steps[peer].pop(key) for peer in peers}
+        for peer, data in sorted(received.items()):
             if len(data) != count * np.dtype(dtype).itemsize or not all_finite(data.view(dtype)):
                 self.silent += (peer,)
                 replica.complain(peer, "its vector is not finite, or has the wrong size")
         if self.silent:
-            raise NextView(f"{replica.ports.named(self.silent)} sent a vector that is no use")
+            raise NextView(f"{replica.ports.named(self.silent)} sent an invalid vector")
         self._pacemaker.progressed()
-        return [data.view(dtype) for data in heard.values()]
+        return [data.view(dtype) for data in received.values()]
 
     def _key(self) -> tuple[int, int, int]:
         return self._pacemaker.round, self._pacemaker.view, self.step

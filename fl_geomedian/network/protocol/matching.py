@@ -1,4 +1,4 @@
-"""The terms of a submission: what all peers of a round must share, and which part of it differs."""
+"""Digests of the terms that all peers of a round must share, and which of them differ."""
 
 from dataclasses import astuple, replace
 from functools import lru_cache
@@ -16,16 +16,18 @@ _PARTS = (
 )
 
 
-@lru_cache(maxsize=16)  # it is asked for after every event
+# The result is cached because it is needed after every event.
+@lru_cache(maxsize=16)
 def terms_of(terms: Terms, config: str, layout: str, kind: str, last: Value | None) -> str:
-    """A digest of all parts, and a short one of each, which serves only to name a difference."""
-    method, *options = astuple(replace(terms, fallback=False))  # that one follows from the config
-    parts = method, options, config, layout, kind, last and last.name
+    """Return a digest of all terms, followed by a short digest of each part for diagnostics."""
+    # The fallback is left out, because the digest of the config already covers it.
+    method, *options = astuple(replace(terms, fallback=False))
+    parts = method, options, config, layout, kind, last.name if last else None
     return "-".join([digest_of(parts), *(digest_of(part)[:6] for part in parts)])
 
 
 def difference(own: str, theirs: str) -> str:
-    """For the log. It repeats nothing that the other peer has sent."""
+    """Describe for the log which terms differ. No text from the other peer is repeated."""
     pairs = zip(_PARTS, own.split("-")[1:], theirs.split("-")[1:], strict=False)
     parts = [part for part, one, other in pairs if one != other] or ["its terms"]
     return f"it differs from this peer in {', and in '.join(parts)}"

@@ -1,20 +1,20 @@
-"""What peers say to each other. The annotations are the schema that `parsing.py` holds them to."""
+"""The protocol's messages. Their annotations are the schema that `parsing.py` enforces."""
 
 import hashlib
 import json
 from typing import Annotated, Any, NamedTuple
 
 PROTOCOL = 3
-# Topics of statements, which are signed and gossiped to everyone.
+# These are the topics of signed messages, which are gossiped to every peer.
 LINKS, UPDATE, ENTER, PLAN, PROPOSE = "links", "update", "enter", "plan", "propose"
 SHARE, CHECK, PREVOTE, PRECOMMIT = "share", "check", "prevote", "precommit"
-# Kinds of message between neighbours. A blob and a step are followed by raw bytes.
+# These are the kinds of message between neighbours. Raw bytes follow a blob and a step.
 SAY, DECIDED, HAVE, GET, BLOB, STEP, SYNC = "say", "decided", "have", "get", "blob", "step", "sync"
-# Kinds of round: the median of updates, the first model, and each model after it.
+# A round decides a median of updates, the first model, or a later model.
 MEDIAN, FIRST, MODEL = "median", "first", "model"
 
-# Text must match its pattern. A number is finite and not negative. A tuple of any length has at
-# most an item for each peer, or as many as its annotation says.
+# A string must match its annotated pattern. A number must be finite and not negative. A tuple of
+# variable length has at most one item per peer, unless its annotation sets another limit.
 PeerId = Annotated[int, "peer"]
 PeerIds = Annotated[tuple[PeerId, ...], "ascending"]
 Digest = Annotated[str, "([0-9a-f]{64})?"]
@@ -22,89 +22,110 @@ Signature = Annotated[str, "([0-9a-f]{2}){0,72}"]
 
 
 class BadMessage(Exception):
-    """Why a neighbour's message is refused. The message is safe to log."""
+    """A neighbour's message is invalid. The text gives the reason, and is safe to log."""
 
 
 def digest_of(thing: Any) -> str:
-    """Of anything that JSON can hold."""
+    """Return the SHA-256 digest of a value's JSON encoding, in hexadecimal."""
     return hashlib.sha256(json.dumps(thing).encode()).hexdigest()
 
 
 def encode(kind: str, content: Any) -> bytes:
-    """The bytes of a message."""
+    """Serialise a message to bytes."""
     return json.dumps([PROTOCOL, kind, content], separators=(",", ":")).encode()
 
 
 class BlobId(NamedTuple):
-    """A size is part of the name, so that no one can pass a blob off as one of another size."""
+    """A blob's identifier. It includes the size, so that no peer can misstate a blob's size."""
 
     digest: Digest
     size: int
 
 
 class Statement(NamedTuple):
-    """A signed claim. One of a higher `view` replaces its signer's last on that topic."""
+    """A signed message. It replaces its signer's messages of a lower `view` on the same topic."""
 
     signer: PeerId
     round: int
     topic: str
     view: int
-    body: Any  # by its topic, as in `BODIES`
+    # `BODIES` gives the type of the body for each topic.
+    body: Any
     signature: Signature = ""
 
     @property
     def text(self) -> bytes:
-        """What is signed, after the network's scope."""
+        """The bytes that are signed, after the network's scope is prepended."""
         return json.dumps(self[:5]).encode()
 
 
-Updates = Annotated[tuple[Statement, ...], UPDATE]  # by ascending signer
+# Updates are ordered by ascending signer.
+Updates = Annotated[tuple[Statement, ...], UPDATE]
 
 
 class Links(NamedTuple):
-    """The neighbours that a peer hears."""
+    """The neighbours from which a peer currently receives."""
 
     up: PeerIds
-    inherited: int  # its next round by a ledger of format 1, which holds no proof, or zero
+    # This is the peer's next round according to a ledger of format 1, which holds no proof. It is
+    # zero for all other peers.
+    inherited: int
 
 
 class Submission(NamedTuple):
-    """A peer's update for a round. Its statement's view counts the peer's attempts.
+    """A peer's update for a round. The view of its signed message counts the peer's attempts.
 
-    With empty `terms`, the peer has none in at present, but is to be expected.
+    Attributes
+    ----------
+    terms
+        The digests from `matching.py`. If empty, the peer has no update at present, but the others
+        should wait for one.
+    blob
+        The digest of the bytes that are relayed.
+    whole
+        Whether the blob is the whole update, or only the arrays that are aggregated
+        coordinate-wise.
+    finite, reach, peak
+        Whether the update is finite, its norm, and its largest absolute value.
+    since
+        The first attempt that submitted this update.
     """
 
-    terms: Annotated[str, "([0-9a-f]{64}(-[0-9a-f]{6}){6})?"]  # see `matching.py`
-    blob: Digest = ""  # of what is relayed
-    whole: bool = False  # that is the whole update, and not only the arrays outside the distance
+    terms: Annotated[str, "([0-9a-f]{64}(-[0-9a-f]{6}){6})?"]
+    blob: Digest = ""
+    whole: bool = False
     finite: bool = False
-    reach: float = 0.0  # its length, and its largest value
+    reach: float = 0.0
     peak: float = 0.0
-    since: int = 0  # the first attempt that held this update
+    since: int = 0
 
 
 class Value(NamedTuple):
-    """What a round decides. With no `voters`, that it gives no result."""
+    """The outcome that a round decides. A value with no `voters` means that there is no result."""
 
-    previous: Digest  # the `name` of the last round's value
+    # This is the `name` of the previous round's value.
+    previous: Digest
     layout: Digest
     kind: Annotated[str, f"{MEDIAN}|{FIRST}|{MODEL}"]
     result: Digest
-    memory: Digest  # the filter's
+    # This is the digest of the spectral filter's state.
+    memory: Digest
     submitted: PeerIds
     voters: PeerIds
     converged: bool
-    weak: bool = False  # a bare majority is enough for it
-    attempts: tuple[int, ...] = ()  # of the submissions. Ledgers of format 2 lack them
+    # A weak value needs only a bare majority, and is not certified.
+    weak: bool = False
+    # This is the attempt of each submission. Ledgers of format 2 do not record it.
+    attempts: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
-        """Of its content, whether weak or not."""
+        """The digest of the value's content, which ignores `weak`."""
         return digest_of([*self[:8], *self.attempts])
 
     @property
     def vote(self) -> str:
-        """The body of a prevote or precommit for it."""
+        """The body of a prevote or precommit for this value."""
         return digest_of([*self[:9], *self.attempts])
 
 
@@ -118,18 +139,32 @@ class QuorumCertificate(NamedTuple):
 
 
 class NewView(NamedTuple):
-    """A peer has entered a view."""
+    """A peer's announcement that it has entered a view.
 
-    attempt: int  # of its submission
-    lacking: PeerIds  # whose updates it has ceased to wait for
-    commitment: Digest  # to its share of a seed
-    step: int  # the step of PDS at which the last view left it waiting, and for whom
+    Attributes
+    ----------
+    attempt
+        The attempt of the peer's submission.
+    lacking
+        The peers whose updates it no longer waits for.
+    commitment
+        The digest of its share of the random seed.
+    step, silent
+        The step of PDS at which it was waiting when the last view ended, and for which peers.
+    lock
+        The lock that it holds, if any.
+    """
+
+    attempt: int
+    lacking: PeerIds
+    commitment: Digest
+    step: int
     silent: PeerIds
     lock: QuorumCertificate | None
 
 
 class Plan(NamedTuple):
-    """Who runs PDS in a view, and over which links."""
+    """The leader's choice of the peers that run PDS in a view, and of the links that they use."""
 
     updates: Updates
     commitments: tuple[Digest, ...]
@@ -137,7 +172,7 @@ class Plan(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A leader's value, with the updates that it follows from or the prevotes that locked it."""
+    """A leader's value, with the updates it was computed from or the lock that justifies it."""
 
     value: Value
     updates: Updates = ()
@@ -147,9 +182,11 @@ class Proposal(NamedTuple):
 class Check(NamedTuple):
     """A peer's distance from a proposed result, and a sketch of the direction."""
 
-    subject: Digest  # of the value and the seed
+    # The subject is the digest of the value's name and the seed.
+    subject: Digest
     distance: float
-    sketch: Annotated[str, "[0-9A-Za-z+/=]{0,21848}"]  # 4,096 float32 in base 64
+    # The sketch holds up to 4,096 float32 values in base 64.
+    sketch: Annotated[str, "[0-9A-Za-z+/=]{0,21848}"]
 
 
 BODIES: dict[str, Any] = {
@@ -166,7 +203,8 @@ BODIES: dict[str, Any] = {
 CONTENTS: dict[str, Any] = {
     SAY: Annotated[tuple[Statement, ...], "batch"],
     DECIDED: QuorumCertificate,
-    STEP: tuple[int, int, int],  # round, view and step
+    # A step is identified by its round, its view and its number.
+    STEP: tuple[int, int, int],
     SYNC: int,
     **dict.fromkeys([HAVE, GET, BLOB], BlobId),
 }

@@ -1,4 +1,4 @@
-"""When a view ends. Time bears only on progress: no rule here can cause two decisions."""
+"""Timeouts and view changes. They affect only liveness, and cannot cause two decisions."""
 
 import math
 from collections.abc import Callable
@@ -11,62 +11,86 @@ from fl_geomedian.peers.stepwise import Waiting
 
 
 class NextView(Exception):
-    """This view will decide nothing here, for the reason given."""
+    """This peer abandons the current view. The text gives the reason."""
 
 
 class RoundOver(Exception):
-    """The round is decided."""
+    """The round has been decided, so its views end."""
 
 
 class Pacemaker:
-    """A view ends when its budget is spent, or when nothing has moved for a timeout.
+    """The timer that ends a view when its time budget is spent, or nothing moves for a timeout.
 
-    Bytes on any link count as movement, so a slow link is no fault. Nothing adds to the budget, so
-    f lying leaders in a row waste only f budgets.
+    Bytes on any link count as progress, so a slow link is not a fault. Nothing extends the budget,
+    so f Byzantine leaders in a row waste only f budgets.
     """
 
     def __init__(self, replica: Replica, submissions: Submissions) -> None:
-        self._replica, self._submissions, self._ports = replica, submissions, replica.ports
-        self.round, self.view = replica.ledger.round, -1
-        self.budget = math.inf  # seconds for each view
-        self.must_leave: Callable[[], bool] = lambda: False  # as the method decides
-        self.awaited: list[int] = []  # peers whose statements the view is waiting for
+        self._replica = replica
+        self._submissions = submissions
+        self._ports = replica.ports
+        self.round = replica.ledger.round
+        self.view = -1
+        # Each view may last this many seconds.
+        self.budget = math.inf
+        # The method can set this callback to end a view early.
+        self.must_leave: Callable[[], bool] = lambda: False
+        # The view is waiting for signed messages from these peers.
+        self.awaited: list[int] = []
         self.timeouts = 0
-        self.trouble = "no view was decided"  # for the error at the deadline
-        self.seen_under_way = False  # by a majority's updates: fewer may all be latecomers
+        # The error at the deadline quotes this description of the latest problem.
+        self.last_problem = "no view was decided"
+        # The round counts as seen in progress once a majority's updates have arrived. Fewer could
+        # all come from peers that are late.
+        self.seen_under_way = False
         self._begun: float | None = None
         self._moved = 0.0
 
     def enter(self, view: int) -> None:
-        """Start the clocks anew. A view of -1 is the time between two."""
-        self.view, self._begun, self.awaited = view, None, []
+        """Reset the timers for a new view. A view of -1 stands for the time between two views."""
+        self.view = view
+        self._begun = None
+        self.awaited = []
 
     def progressed(self) -> None:
-        """Something has moved."""
+        """Record that the view has made progress."""
         self._moved = self._replica.now
 
     @property
     def patience(self) -> float:
-        """For a sign of movement. It grows, so that a network with long delays finishes too."""
+        """The seconds to wait for progress. They grow with each timeout, to suit slow networks."""
         usual = min(self._ports.timeout, self._submissions.span / 4)
         return min(usual * (1 + self.timeouts / (self._ports.validators.tolerate + 2)), self.budget)
 
     def ahead(self) -> int:
-        """The highest view that f + 1 peers have entered, so that liars alone can move no one."""
-        views = sorted((said.view for said in self._submissions.entering().values()), reverse=True)
+        """Return the highest view that f + 1 peers have entered, at least one of them honest."""
+        views = sorted(
+            (message.view for message in self._submissions.entering().values()), reverse=True
+        )
         return max(views[self._ports.validators.tolerate :], default=-1)
 
     def entered(self) -> set[int]:
-        """The peers that are in this view or beyond."""
-        return {k for k, said in self._submissions.entering().items() if said.view >= self.view}
+        """Return the peers that have entered this view or a later one."""
+        return {
+            k for k, message in self._submissions.entering().items() if message.view >= self.view
+        }
 
     def has_begun(self) -> bool:
-        """Whether a quorum has entered. A peer that timed out alone would never meet the others."""
+        """Return whether a quorum has entered this view.
+
+        The timers start only then, because a peer that timed out alone would stay ahead of the
+        others for ever.
+        """
         return len(self.entered()) >= self._ports.validators.quorum(self._submissions.lenient)
 
     def wait(self, ready: Callable[[], object], *, most: float = math.inf) -> Waiting[None]:
-        """Until `ready`, or for `most` seconds. Raises when the view, round or call must end."""
-        replica, until = self._replica, self._replica.now + most
+        """Wait until `ready` returns a true value, or for at most `most` seconds.
+
+        This raises `NextView`, `RoundOver` or `RoundFailed` if the view, the round or the call ends
+        first.
+        """
+        replica = self._replica
+        until = self._replica.now + most
         while True:
             if replica.ledger.round != self.round:
                 raise RoundOver
@@ -76,16 +100,19 @@ class Pacemaker:
                 raise NextView
             if ready() or replica.now >= until:
                 return
-            self._submissions.check_numbers()
+            self._submissions.check_enough_peers()
             if replica.now >= self._submissions.deadline:
-                raise NoAgreement(f"the round's deadline has passed. Last, {self.trouble}")
+                raise NoAgreement(
+                    f"the round's deadline has passed. Most recently, {self.last_problem}"
+                )
             if self.view >= 0 and self.has_begun():
                 self._check_clocks()
             yield
 
     def refusal(self, reason: str) -> NextView:
-        """Name the leader in the log."""
-        self._replica.complain(leader := self._replica.leader(self.view), reason)
+        """Log a warning about the leader, and return the exception that ends its view."""
+        leader = self._replica.leader(self.view)
+        self._replica.complain(leader, reason)
         return NextView(f"{self._ports.names[leader]} led, and {reason}")
 
     def _check_clocks(self) -> None:
@@ -94,7 +121,8 @@ class Pacemaker:
         proposed = replica.from_leader(m.PROPOSE, self.view)
         if (replica.leader(self.view) not in live and not proposed) or set(self.awaited) - live:
             raise NextView
-        self._begun = replica.now if self._begun is None else self._begun
+        if self._begun is None:
+            self._begun = replica.now
         moved = max(self._begun, self._moved, replica.gossip.last_pulse)
         if replica.now < min(moved + self.patience, self._begun + self.budget):
             return
@@ -104,4 +132,5 @@ class Pacemaker:
         for peer in self.awaited:
             replica.complain(peer, "it held up the check of the result")
         silent = live - replica.gossip.on(m.PREVOTE, self.view).keys()
-        raise NextView(f"a view ended with no vote from {self._ports.named(silent) or 'enough'}")
+        names = self._ports.named(silent) or "enough peers"
+        raise NextView(f"a view ended with no vote from {names}")

@@ -1,4 +1,4 @@
-"""The door: bytes become the types of `messages.py`, with every size and range checked."""
+"""Parse untrusted bytes into the types of `messages.py`, and check every size and range."""
 
 import json
 import math
@@ -9,48 +9,53 @@ from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 from fl_geomedian.network.protocol import messages as m
 
-Read = Callable[[Any], Any]  # raises ValueError, TypeError or KeyError
-BATCH = 16  # statements in a message
+# A reader converts one JSON value, and raises ValueError, TypeError or KeyError if it is invalid.
+Read = Callable[[Any], Any]
+# One message between neighbours carries at most this many signed messages.
+BATCH = 16
 
 
 def longest_message(n: int) -> int:
-    """In bytes, for any message that parses, once it is encoded anew.
+    """Return an upper bound, in bytes, on any valid message after it is encoded again.
 
-    So nothing that a peer has accepted can make its own messages too long for its neighbours.
+    Forwarding an accepted message can therefore never exceed a neighbour's size limit.
     """
     return BATCH * (23_000 + 800 * n + 12 * n * n)
 
 
 class Parser:
-    """For a network of `n` peers."""
+    """A parser of the messages in a network of `n` peers."""
 
     def __init__(self, n: int) -> None:
         self._n = n
-        self._bodies = {topic: self._reader(form) for topic, form in m.BODIES.items()}
-        self._contents = {kind: self._reader(form) for kind, form in m.CONTENTS.items()}
+        self._bodies = {topic: self._reader(annotation) for topic, annotation in m.BODIES.items()}
+        self._contents = {kind: self._reader(annotation) for kind, annotation in m.CONTENTS.items()}
 
     def message(self, data: bytes) -> tuple[str, Any]:
-        """A message's kind and content. Raises `BadMessage` and nothing else."""
+        """Return a message's kind and content. Invalid input raises only `BadMessage`."""
         try:
             protocol, kind, content = json.loads(data)
             if protocol != m.PROTOCOL:
-                raise m.BadMessage("it speaks another version of the protocol")
+                raise m.BadMessage("it uses another version of the protocol")
             return kind, self._contents[kind](content)
         except (ValueError, TypeError, KeyError, RecursionError) as error:
             raise m.BadMessage("its message is malformed") from error
 
     def certificate(self, stored: Any) -> m.QuorumCertificate | None:
-        """From a ledger."""
+        """Parse a quorum certificate that was stored in a ledger."""
         return None if stored is None else self._contents[m.DECIDED](stored)
 
-    def _reader(self, form: Any) -> Read:
-        form, rule = get_args(form) if get_origin(form) is Annotated else (form, "")
-        parts = get_args(form)
-        if form is m.Statement:
-            return self._statement
-        if hasattr(form, "_fields"):
-            hints = get_type_hints(form, include_extras=True).values()
-            return _record(form._make, [self._reader(hint) for hint in hints])
+    def _reader(self, annotation: Any) -> Read:
+        """Build the reader for a type annotation."""
+        annotation, rule = (
+            get_args(annotation) if get_origin(annotation) is Annotated else (annotation, "")
+        )
+        parts = get_args(annotation)
+        if annotation is m.Statement:
+            return self._signed_message
+        if hasattr(annotation, "_fields"):
+            hints = get_type_hints(annotation, include_extras=True).values()
+            return _record(annotation._make, [self._reader(hint) for hint in hints])
         if type(None) in parts:
             present = self._reader(parts[0])
             return lambda item: None if item is None else present(item)
@@ -58,32 +63,39 @@ class Parser:
             return self._sequence(self._reader(parts[0]), rule)
         if parts:
             return _record(tuple, [self._reader(part) for part in parts])
-        if form is str:
+        if annotation is str:
             pattern = re.compile(rule)
             return lambda item: _require(item, pattern.fullmatch(item))
-        end = self._n if rule == "peer" else math.inf if form is float else 2**53
-        return lambda item: _require(item, type(item) is form and 0 <= item < end)
+        limit: float = 2**53
+        if rule == "peer":
+            limit = self._n
+        elif annotation is float:
+            limit = math.inf
+        return lambda item: _require(item, type(item) is annotation and 0 <= item < limit)
 
     def _sequence(self, read: Read, rule: str) -> Read:
-        most = {"batch": BATCH, "pairs": self._n**2}.get(rule, self._n)
+        max_items = {"batch": BATCH, "pairs": self._n**2}.get(rule, self._n)
 
         def sequence(item: Any) -> tuple[Any, ...]:
-            _require(item, type(item) is list and len(item) <= most)
-            if rule == m.UPDATE:  # first, or statements could nest without end
-                _require(item, all(type(one) is list and one[2:3] == [rule] for one in item))
+            _require(item, type(item) is list and len(item) <= max_items)
+            # The topic is checked before parsing, or signed messages could nest without limit.
+            if rule == m.UPDATE:
+                _require(item, all(type(entry) is list and entry[2:3] == [rule] for entry in item))
             items = tuple(map(read, item))
             if rule in ("ascending", m.UPDATE):
-                order = items if rule == "ascending" else [one.signer for one in items]
+                order = items if rule == "ascending" else [entry.signer for entry in items]
                 _require(item, all(a < b for a, b in pairwise(order)))
             return items
 
         return sequence
 
-    def _statement(self, item: Any) -> m.Statement:
-        signer, number, topic, view, body, signature = _require(item, type(item) is list)
-        counts = all(type(count) is int and 0 <= count < 2**53 for count in (signer, number, view))
-        _require(item, counts and signer < self._n and _SIGNATURE.fullmatch(signature))
-        return m.Statement(signer, number, topic, view, self._bodies[topic](body), signature)
+    def _signed_message(self, item: Any) -> m.Statement:
+        signer, round_number, topic, view, body, signature = _require(item, type(item) is list)
+        in_range = all(
+            type(count) is int and 0 <= count < 2**53 for count in (signer, round_number, view)
+        )
+        _require(item, in_range and signer < self._n and _SIGNATURE.fullmatch(signature))
+        return m.Statement(signer, round_number, topic, view, self._bodies[topic](body), signature)
 
 
 _SIGNATURE = re.compile(get_args(m.Signature)[1])

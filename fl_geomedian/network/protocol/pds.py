@@ -1,4 +1,4 @@
-"""The method "pds": peers find the median over the graph, and then check the leader's estimate."""
+"""The method "pds": peers compute the median over the graph, then verify the leader's result."""
 
 import math
 
@@ -18,55 +18,77 @@ from fl_geomedian.network.result import NoAgreement
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.stepwise import Census, Waiting
 
-_TRIES = 2  # views that fail, before the method is given up
+# The method is abandoned after this many failed views.
+_MAX_FAILED_VIEWS = 2
 
 
 class Pds:
-    """A `Method`. A short run that certifies nothing returns `estimate`, which is this peer's."""
+    """The `Method` that runs primal-dual smoothing (PDS).
+
+    If a short run certifies no result, the call returns `estimate`, which is this peer's own.
+    """
 
     def __init__(self, attempt: Attempt) -> None:
-        self._attempt, self._pacemaker, self._work = attempt, attempt.pacemaker, attempt.work
-        self._base, self._planner = attempt.base(), Planner(attempt)
-        self._share, self._refuted = "", 0
+        self._attempt = attempt
+        self._pacemaker = attempt.pacemaker
+        self._work = attempt.work
+        self._base = attempt.base()
+        self._planner = Planner(attempt)
+        self._share = ""
+        self._refuted = 0
         self._lockstep: Lockstep | None = None
-        self._until = math.inf  # the end of its time, where there is a fallback
+        # If there is a fallback, it takes over at this time.
+        self._until = math.inf
         self.estimate: Array | None = None
-        self.exchanges, self._converged = 0, False
+        self.exchanges = 0
+        self._converged = False
         attempt.pacemaker.must_leave = self._must_fall_back
         attempt.submissions.submit(*self._work.submission(attempt.last, False, self._base))
 
     def entering(self) -> tuple[str, int, tuple[int, ...]]:
         self._until = min(self._until, self._attempt.replica.now + self._work.span / 4)
-        self._share, last, self._lockstep = self._attempt.ports.keys.random(), self._lockstep, None
-        return m.digest_of(self._share), last.step if last else 0, last.silent if last else ()
+        self._share = self._attempt.ports.keys.random()
+        commitment = m.digest_of(self._share)
+        previous = self._lockstep
+        self._lockstep = None
+        if previous is None:
+            return commitment, 0, ()
+        return commitment, previous.step, previous.silent
 
     def failed(self) -> None:
         if len(self._pacemaker.awaited) <= self._attempt.ports.validators.tolerate:
             self._planner.stalled.update(self._pacemaker.awaited)
-        if self._refuted >= _TRIES and not self._work.settings.fallback:
+        if self._refuted >= _MAX_FAILED_VIEWS and not self._work.settings.fallback:
             raise NoAgreement(
-                "the result of pds failed its check twice: a peer lies, or PDS did not converge. "
-                'Use the method "relay", or fallback = "relay" in peer.toml'
+                "the result of pds failed its check twice: a peer is Byzantine, or PDS did not "
+                'converge. Use the method "relay", or fallback = "relay" in peer.toml'
             )
 
     def for_view(self, view: int) -> Method:
-        """Dead leaders alone are too few to end PDS."""
+        """Return this method, or the relay once PDS has failed.
+
+        The limit on views exceeds f, so crashed leaders alone cannot trigger the fallback.
+        """
         attempt, tolerate = self._attempt, self._attempt.ports.validators.tolerate
-        spent = self._work.settings.fallback and view >= tolerate + _TRIES
+        spent = self._work.settings.fallback and view >= tolerate + _MAX_FAILED_VIEWS
         if not (spent or self._must_fall_back()):
             return self
         attempt.ports.warn("pds has failed in this round: every update now goes to every peer")
-        # Up to three quarters of the deadline are gone. The updates get a budget at least.
+        # Up to three quarters of the deadline have passed, so the updates are given at least one
+        # view's budget to arrive.
         relay = Relay(attempt, self._work.span / 4, spare=1)
         earliest = attempt.replica.now + attempt.pacemaker.budget
         attempt.submissions.closes = max(attempt.submissions.closes, earliest)
         return relay
 
     def _must_fall_back(self) -> bool:
-        """All follow the first peer that falls back, or two camps might each lack a quorum."""
+        """Return whether to switch to the relay now.
+
+        All peers follow the first that switches. Otherwise two groups might each lack a quorum.
+        """
         if not self._work.settings.fallback:
             return False
-        begun = any(said.body.whole for said in self._attempt.submissions.matching().values())
+        begun = any(message.body.whole for message in self._attempt.submissions.matching().values())
         return begun or self._attempt.replica.now >= self._until
 
     def lead(self) -> Waiting[None]:
@@ -75,34 +97,40 @@ class Pds:
 
     def follow(self) -> Waiting[Value]:
         attempt, arithmetic, me = self._attempt, self._work.arithmetic, self._attempt.ports.me
-        said = yield from attempt.from_leader(m.PLAN)
+        message = yield from attempt.from_leader(m.PLAN)
         self._pacemaker.progressed()
-        graph, updates = self._planner.read(said), {one.signer: one for one in said.body.updates}
-        commitments = dict(zip(updates, said.body.commitments, strict=True))
-        own = attempt.gossip.on(m.UPDATE)[me].body, m.digest_of(self._share)
-        if me in updates and (updates[me].body, commitments[me]) != own:
-            raise self._pacemaker.refusal("its plan holds an earlier word of this peer's")
-        blobs = yield from attempt.updates_in(said, whole=False)
-        sound = [k for k, blob in blobs.items() if arithmetic.has_finite_counters(blob)]
-        blank = attempt.value(updates, tuple(k for k in sound if updates[k].body.finite))
-        required = self._planner.required(graph) if blank.voters else attempt.submissions.live()
-        attempt.insist_on(required, said, always=not blank.voters)
-        if not blank.voters:
-            return blank
-        counters = arithmetic.counters({k: blobs[k] for k in blank.voters})
+        graph = self._planner.read(message)
+        updates = {update.signer: update for update in message.body.updates}
+        commitments = dict(zip(updates, message.body.commitments, strict=True))
+        current = attempt.gossip.on(m.UPDATE)[me].body, m.digest_of(self._share)
+        if me in updates and (updates[me].body, commitments[me]) != current:
+            raise self._pacemaker.refusal("its plan holds an outdated message from this peer")
+        blobs = yield from attempt.updates_in(message, whole=False)
+        finite_counters = [k for k, blob in blobs.items() if arithmetic.has_finite_counters(blob)]
+        template = attempt.value(
+            updates, tuple(k for k in finite_counters if updates[k].body.finite)
+        )
+        required = self._planner.required(graph) if template.voters else attempt.submissions.live()
+        attempt.require_updates_of(required, message, always=not template.voters)
+        if not template.voters:
+            return template
+        counters = arithmetic.counters({k: blobs[k] for k in template.voters})
         if me in updates:
-            seed = m.digest_of([*commitments.values()])  # unknown when the updates were made
-            self.estimate = yield from self._find(graph, updates, blank.voters, seed, counters)
-            self._offer(blank, self.estimate)
-        value = yield from self._proposal(blank, me in updates)
+            # No peer could know this seed when it made its update.
+            seed = m.digest_of([*commitments.values()])
+            self.estimate = yield from self._find(graph, updates, template.voters, seed, counters)
+            self._offer(template, self.estimate)
+        value = yield from self._proposal(template, me in updates)
         (result,) = yield from attempt.fetch(value)
         self._pacemaker.progressed()
-        if np.array_equal(result[self._work.update.measured_size :], counters) and (
+        counters_match = np.array_equal(result[self._work.update.measured_size :], counters)
+        if counters_match and (
             yield from is_median(attempt, value, result, commitments, self._share)
         ):
             return value
         if self._work.settings.is_short and self._work.kind == m.MEDIAN:
-            return blank  # every peer keeps its own estimate
+            # The round certifies nothing, and every peer keeps its own estimate.
+            return template
         self._refuted += 1
         raise NextView("the result of pds failed its check")
 
@@ -114,13 +142,18 @@ class Pds:
         seed: str,
         counters: Array,
     ) -> Waiting[Array]:
-        """This peer's estimate of the median."""
-        ports, self._lockstep = self._attempt.ports, Lockstep(self._attempt, graph)
+        """Run PDS over `graph`, and return this peer's estimate of the median."""
+        ports = self._attempt.ports
+        self._lockstep = Lockstep(self._attempt, graph)
         facts = [
-            (ports.validators.weights[k], s.body.reach, s.body.peak) for k, s in updates.items()
+            (ports.validators.weights[k], update.body.reach, update.body.peak)
+            for k, update in updates.items()
         ]
-        census, wire = Census(*np.array(facts).T * [k in voters for k in updates]), self._lockstep
-        self._pacemaker.trouble = "PDS had not converged: a peer lies, or it needs a later deadline"
+        census = Census(*np.array(facts).T * [k in voters for k in updates])
+        wire = self._lockstep
+        self._pacemaker.last_problem = (
+            "PDS had not converged: a peer is Byzantine, or the deadline is too short"
+        )
         try:
             steps = self._work.arithmetic.run_pds(
                 wire, census, seed, self._base, ports.me in voters
@@ -128,20 +161,26 @@ class Pds:
             change, self._converged = yield from steps
         finally:
             self.exchanges += wire.exchanges
-        self._pacemaker.trouble = "the result of pds was still being checked"
+        self._pacemaker.last_problem = "the result of pds was still being checked"
         return self._work.update.moved(self._base, change, counters)
 
-    def _offer(self, blank: Value, estimate: Array) -> None:
-        """After sums, all hold the leader's bits, and none need fetch them."""
-        replica, view = self._attempt.replica, self._pacemaker.view
-        replica.kept.add(digest := replica.blobs.add(estimate).digest)
-        if replica.leader(view) == self._attempt.ports.me:
-            own = blank._replace(result=digest, converged=self._converged)
-            replica.gossip.say(m.PROPOSE, view, Proposal(own))
+    def _offer(self, template: Value, estimate: Array) -> None:
+        """Store this peer's estimate, and propose it if this peer is the leader.
 
-    def _proposal(self, blank: Value, took_part: bool) -> Waiting[Value]:
+        After tree sums, all peers hold the same bits as the leader, so none has to fetch them.
+        """
+        replica = self._attempt.replica
+        view = self._pacemaker.view
+        digest = replica.blobs.add(estimate).digest
+        replica.kept.add(digest)
+        if replica.leader(view) == self._attempt.ports.me:
+            value = template._replace(result=digest, converged=self._converged)
+            replica.gossip.say(m.PROPOSE, view, Proposal(value))
+
+    def _proposal(self, template: Value, took_part: bool) -> Waiting[Value]:
+        """Wait for the leader's value, which must equal `template` apart from its result."""
         value: Value = (yield from self._attempt.from_leader(m.PROPOSE)).body.value
-        if not value.result or value._replace(result="", converged=False) != blank:
+        if not value.result or value._replace(result="", converged=False) != template:
             raise self._pacemaker.refusal("its proposal is not for the plan that this peer has")
         if took_part and value.converged and not self._converged:
             raise NextView("the leader's PDS converged, and this peer's did not")

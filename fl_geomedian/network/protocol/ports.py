@@ -1,4 +1,4 @@
-"""All that the protocol needs from outside. Real peers and a simulated network provide it."""
+"""The protocol's interface to the outside. Real peers and the simulator both implement it."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -10,54 +10,57 @@ from fl_geomedian.peers.graphs import Graph
 
 
 class Keys(Protocol):
-    """This peer's key, and the others' public keys."""
+    """This peer's private key, and the other peers' public keys."""
 
     def sign(self, text: bytes) -> str:
-        """As this peer."""
+        """Sign `text` with this peer's key, and return the signature in hexadecimal."""
 
     def verify(self, signer: int, text: bytes, signature: str) -> bool:
-        """Whether `signer` signed it."""
+        """Return whether `signature` is a valid signature of `text` by `signer`."""
 
     def random(self) -> str:
-        """A secret that no one can guess."""
+        """Return an unpredictable secret, in hexadecimal."""
 
 
 class Storage(Protocol):
-    """What survives a restart. Each write is whole, and on disk when it returns."""
+    """Storage that survives a restart. Each write is atomic, and is on disk when it returns."""
 
     def read(self) -> dict[str, Any] | None:
-        """The ledger, if there is one."""
+        """Return the stored ledger, or None if there is none."""
 
     def write(self, ledger: dict[str, Any]) -> None:
         """Replace the ledger."""
 
     def blob(self, digest: str) -> Array | None:
-        """A blob that was kept."""
+        """Return the stored blob with this digest, or None if there is none."""
 
     def keep(self, digest: str, blob: Array) -> None:
-        """Keep a blob."""
+        """Store a blob under its digest."""
 
     def prune(self, digests: Collection[str]) -> None:
-        """Remove all other blobs."""
+        """Remove all blobs except those with these digests."""
 
 
 @dataclass(frozen=True)
 class Ports:
-    """One peer's place in its network. `send` takes a neighbour, a kind, content and any bytes."""
+    """One peer's identity, configuration, and means of input and output."""
 
     me: int
     names: list[str]
     graph: Graph
     validators: ValidatorSet
-    settings: str  # a digest of the shared config
-    scope: bytes  # goes under every signature, so that none is good in another network
+    # This is a digest of the part of the config that all peers share.
+    settings: str
+    # The scope is prepended to all signed bytes, so that no signature is valid in another network.
+    scope: bytes
     timeout: float
     keys: Keys
     storage: Storage
+    # The arguments are the neighbour, the kind of message, its content, and any raw bytes.
     send: Callable[[int, str, Any, Array | None], None]
     warn: Callable[[str], None]
     debug: Callable[[str], None]
 
     def named(self, peers: Collection[int]) -> str:
-        """For a message."""
+        """Return the names of `peers` as one string, for a log line or an error."""
         return ", ".join(self.names[k] for k in sorted(peers))

@@ -1,4 +1,4 @@
-"""The method "relay": each peer gets every update once, and checks the leader's median."""
+"""The method "relay": each peer receives every update once, and recomputes the leader's median."""
 
 from collections.abc import Mapping
 
@@ -12,12 +12,17 @@ from fl_geomedian.peers.stepwise import Waiting
 
 
 class Relay:
-    """A `Method`. Its views, and `spare` further budgets, share `seconds` of the deadline."""
+    """The `Method` that relays whole updates.
+
+    `seconds` is divided evenly among the views that may be needed and `spare` further budgets.
+    """
 
     def __init__(self, attempt: Attempt, seconds: float, spare: int = 0) -> None:
-        self._attempt, self._pacemaker = attempt, attempt.pacemaker
+        self._attempt = attempt
+        self._pacemaker = attempt.pacemaker
         self._solved: tuple[dict[int, str], Solved | None] | None = None
-        # f liars can waste their own views, and f + 1 more by updates that miss the leader.
+        # Byzantine peers can waste their own f views, and f + 1 more by keeping their updates from
+        # the leader.
         attempt.pacemaker.budget = seconds / (2 * attempt.ports.validators.tolerate + 2 + spare)
         attempt.pacemaker.must_leave = lambda: False
         attempt.submissions.submit(*attempt.work.submission(attempt.last, True, None))
@@ -34,32 +39,40 @@ class Relay:
     def lead(self) -> Waiting[None]:
         submissions = self._attempt.submissions
         updates = submissions.present()
-        blobs = {
-            k: own for k, s in updates.items() if (own := submissions.blob(s.body)) is not None
-        }
+        blobs = {}
+        for peer, update in updates.items():
+            blob = submissions.blob(update.body)
+            if blob is not None:
+                blobs[peer] = blob
         proposal = Proposal(self._value(updates, blobs)[0], tuple(updates.values()))
         self._attempt.gossip.say(m.PROPOSE, self._pacemaker.view, proposal)
-        yield from ()  # it waits for nothing
+        # The interface requires a generator, although this leader never waits.
+        yield from ()
 
     def follow(self) -> Waiting[Value]:
         attempt = self._attempt
-        if not (said := attempt.replica.from_leader(m.PROPOSE, self._pacemaker.view)):
+        message = attempt.replica.from_leader(m.PROPOSE, self._pacemaker.view)
+        if not message:
             raise self._pacemaker.refusal("it runs another method")
-        value: Value = said.body.value
-        attempt.insist_on(attempt.submissions.live(), said, always=not value.voters)
-        blobs = yield from attempt.updates_in(said, whole=True)
-        own, solved = self._value({one.signer: one for one in said.body.updates}, blobs)
-        if own.weak and not value.weak and attempt.ports.validators.outvote(own.voters):
-            own = own._replace(weak=False)  # the leader still hopes for a full quorum
-        if value.weak and not own.weak and attempt.submissions.lenient:
+        value: Value = message.body.value
+        attempt.require_updates_of(attempt.submissions.live(), message, always=not value.voters)
+        blobs = yield from attempt.updates_in(message, whole=True)
+        expected, solved = self._value(
+            {update.signer: update for update in message.body.updates}, blobs
+        )
+        if expected.weak and not value.weak and attempt.ports.validators.outvote(expected.voters):
+            # The leader still expects a full quorum.
+            expected = expected._replace(weak=False)
+        if value.weak and not expected.weak and attempt.submissions.lenient:
             raise NextView("a full quorum is still in reach")
-        if own == value:
+        if expected == value:
             return value
-        same = own._replace(result=value.result, memory=value.memory) == value
-        complete = value.result and bool(value.memory) == bool(own.memory)
-        if solved and value.voters and same and complete:  # another machine may round otherwise
-            found = yield from attempt.fetch(value)
-            if attempt.work.arithmetic.agrees(solved, *found):
+        same_but_for_blobs = expected._replace(result=value.result, memory=value.memory) == value
+        complete = value.result and bool(value.memory) == bool(expected.memory)
+        # Another machine may round differently, so the leader's result only has to be close.
+        if solved and value.voters and same_but_for_blobs and complete:
+            fetched = yield from attempt.fetch(value)
+            if attempt.work.arithmetic.agrees(solved, *fetched):
                 return value
         raise self._pacemaker.refusal("its result is not the median of the updates that it names")
 
@@ -67,14 +80,14 @@ class Relay:
         self, updates: Mapping[int, Statement], blobs: Mapping[int, Array]
     ) -> tuple[Value, Solved | None]:
         attempt, replica, last = self._attempt, self._attempt.replica, self._attempt.last
-        digests = {k: one.body.blob for k, one in updates.items()}
+        digests = {k: update.body.blob for k, update in updates.items()}
         if self._solved is None or self._solved[0] != digests:
-            alike = last and last.memory and last.kind == attempt.work.kind
-            memory = (
-                replica.blob_of(last.memory) if alike and last and attempt.work.fits(last) else None
-            )
+            memory = None
+            if last and last.memory and last.kind == attempt.work.kind and attempt.work.fits(last):
+                memory = replica.blob_of(last.memory)
             self._solved = digests, attempt.work.arithmetic.solve(blobs, attempt.base(), memory)
-        if (solved := self._solved[1]) is None:
+        solved = self._solved[1]
+        if solved is None:
             return attempt.value(updates, ()), None
         result, remembered = (
             "" if blob is None else replica.blobs.add(blob).digest

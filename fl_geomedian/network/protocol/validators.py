@@ -1,4 +1,4 @@
-"""How many peers it takes."""
+"""Quorum sizes, and the weight that honest peers need in order to outvote Byzantine ones."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ValidatorSet:
-    """n peers, of which `tolerate` may do anything. Weights count in medians, and not in votes.
+    """A set of n peers, of which up to `tolerate` may be Byzantine.
 
-    If `lenient`, a bare majority may decide a round of `aggregate` that is then not certified.
+    Weights apply to the median, and not to consensus votes. If `lenient` is true, a bare majority
+    may decide a round of `aggregate`, whose result is then not certified.
     """
 
     weights: tuple[float, ...]
@@ -17,24 +18,32 @@ class ValidatorSet:
 
     @property
     def n(self) -> int:
-        """How many peers there are."""
+        """The number of peers."""
         return len(self.weights)
 
     def quorum(self, weak: bool = False) -> int:
-        """Votes that a value needs. Any two full quorums share an honest peer."""
+        """Return the number of votes that a value needs.
+
+        Any two full quorums share an honest peer.
+        """
         return (self.n + (0 if weak else self.tolerate)) // 2 + 1
 
     def outvote(self, voters: Collection[int], weak: bool = False, margin: float = 1.0) -> bool:
-        """Whether these updates are a majority and, unless `weak`, outweigh their liars."""
+        """Return whether `voters` are a majority that outweighs any `tolerate` of its members.
+
+        The others must hold over `margin` times the weight of those members. With `weak`, a
+        majority is enough.
+        """
         weights = sorted((self.weights[k] for k in voters), reverse=True)
-        heaviest, rest = sum(weights[: self.tolerate]), sum(weights[self.tolerate :])
+        heaviest = sum(weights[: self.tolerate])
+        rest = sum(weights[self.tolerate :])
         return 2 * len(voters) > self.n and (weak or rest > margin * heaviest)
 
     def fatal_absence(self, most: int, margin: float = 1.0) -> list[int] | None:
-        """The fewest peers, up to `most`, without whose weight no round gives a result."""
+        """Return the fewest peers, up to `most`, whose absence prevents any result, or None."""
         order = sorted(range(self.n), key=lambda k: -self.weights[k])
         for count in range(most + 1):
-            # Taking away one of the heaviest would weaken the liars as well.
+            # The heaviest peers stay, because the worst case is that they are the Byzantine ones.
             away = order[self.tolerate :][:count]
             if not self.outvote(set(order) - set(away), margin=margin):
                 return sorted(away)

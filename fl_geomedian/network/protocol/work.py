@@ -1,4 +1,4 @@
-"""What one call brings to a round: its update and terms, and so the sizes that it accepts."""
+"""A call's input to a round: its update and its terms, which determine the sizes it accepts."""
 
 from typing import Any
 
@@ -13,9 +13,9 @@ from fl_geomedian.peers.certificate import margin
 
 
 class Work:
-    """An update in a round of some `kind`, for a call that may last `span` seconds.
+    """An update for a round of the given `kind`, in a call that may last `span` seconds.
 
-    With `awaits_absent`, a peer that cannot be reached is taken to be still at its job.
+    With `awaits_absent`, an unreachable peer is assumed to be still preparing its update.
     """
 
     def __init__(
@@ -27,47 +27,53 @@ class Work:
         span: float,
         awaits_absent: bool = False,
     ) -> None:
-        self.kind, self.settings, self.span, self.awaits_absent = kind, terms, span, awaits_absent
-        weights, first, keeps_model = ports.validators.weights, kind == m.FIRST, kind != m.MEDIAN
-        self.arithmetic = own = Arithmetic(point, terms, weights, first, keeps_model)
-        self.update, self.digest = own.update, digest_of_blob(own.sent)
+        self.kind = kind
+        self.settings = terms
+        self.span = span
+        self.awaits_absent = awaits_absent
+        first = kind == m.FIRST
+        keeps_model = kind != m.MEDIAN
+        arithmetic = Arithmetic(point, terms, ports.validators.weights, first, keeps_model)
+        self.arithmetic = arithmetic
+        self.update = arithmetic.update
+        self.digest = digest_of_blob(arithmetic.sent)
         self.layout = m.digest_of(self.update.layout)
-        self._formats = {m.digest_of(one.layout): one for one in (own.format_2, self.update)}
+        self._formats = {m.digest_of(one.layout): one for one in (arithmetic.format_2, self.update)}
         self.by_pds = terms.method == "pds" and not first and self.update.length > 0
-        self._shared = terms, ports.settings, m.digest_of(own.compact.layout)
+        self._shared = terms, ports.settings, m.digest_of(arithmetic.compact.layout)
 
     def terms(self, last: m.Value | None) -> str:
-        """All that must match for an update to count in the round after `last`."""
+        """Return the digests that must match for an update to count in the round after `last`."""
         kind = self.kind
         if kind == m.FIRST and last is not None and last.kind != m.MEDIAN:
-            kind = m.MODEL  # what follows, and what this peer passes on while it trains
+            # The network has a model now, so this peer forwards the next round's updates while it
+            # trains.
+            kind = m.MODEL
         return terms_of(*self._shared, kind, last)
 
     def submission(
         self, last: m.Value | None, whole: bool, start: Array | None
     ) -> tuple[m.Submission, Array]:
-        """This peer's submission but for its digest, and the blob that is relayed."""
-        own = self.arithmetic
+        """Return this peer's submission, still without its digest, and the blob to relay."""
         if whole:
-            return m.Submission(self.terms(last), "", True), own.sent
-        facts = own.describe(start)
-        return m.Submission(self.terms(last), "", False, *facts), own.own[
-            self.update.measured_size :
-        ]
+            return m.Submission(self.terms(last), "", True), self.arithmetic.sent
+        summary = self.arithmetic.describe(start)
+        coordinate_wise = self.arithmetic.own[self.update.measured_size :]
+        return m.Submission(self.terms(last), "", False, *summary), coordinate_wise
 
     def blob_of(self, submission: m.Submission) -> m.BlobId | None:
-        """What a submission relays, or None if this peer takes no such submission."""
+        """Return the id of a submission's blob, or None if this peer does not accept its kind."""
         if not submission.whole:
             return m.BlobId(submission.blob, self.update.size - self.update.measured_size)
         relays = self.settings.method == "relay" or self.settings.fallback or not self.by_pds
         return m.BlobId(submission.blob, len(self.arithmetic.sent)) if relays else None
 
     def fits(self, value: m.Value) -> bool:
-        """Whether a value is of this update's keys, shapes and dtypes."""
+        """Return whether a value has the same keys, shapes and dtypes as this update."""
         return value.layout in self._formats
 
     def blobs_of(self, value: m.Value | None) -> list[m.BlobId]:
-        """A value's result and memory, if it has them and `fits`."""
+        """Return the ids of a value's result and filter memory, if it has them and `fits`."""
         if value is None or not self.fits(value):
             return []
         sizes = self._formats[value.layout].size, self.arithmetic.memory_size
@@ -75,16 +81,16 @@ class Work:
         return [name for name in names if name.digest]
 
     def widened(self, value: m.Value, result: Array) -> Array:
-        """A value's result in the present format."""
+        """Convert a value's result to the current format, in case an older release stored it."""
         stored = self._formats[value.layout]
         return result if stored is self.update else self.update.join(stored.arrays(result))
 
     def margin(self, whole: bool) -> float:
-        """How many times the liars' weight the other voters must hold."""
+        """Return the factor by which the honest voters must outweigh the Byzantine ones."""
         return 1.0 if whole else margin(self.update.length)
 
     @property
     def largest(self) -> int:
-        """The most bytes that may follow a message."""
+        """The largest number of raw bytes that may follow a message."""
         memory = self.arithmetic.memory_size if self.settings.spectral_filter else 0
         return max(self.update.size, memory, self.arithmetic.step_size if self.by_pds else 0)
