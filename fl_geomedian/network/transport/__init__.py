@@ -1,1 +1,1 @@
-"""Keys, mutual TLS, and the streams between neighbours."""
+"""Keys, mutual TLS, and the gRPC streams between neighbours."""

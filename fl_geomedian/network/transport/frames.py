@@ -1,7 +1,7 @@
-"""A message and its vector as gRPC messages.
+"""The framing of a protocol message and its vector as a sequence of gRPC messages.
 
-The first holds two lengths, the JSON, and the start of the vector. The rest of the vector follows
-in chunks. An empty gRPC message between two frames means "still here".
+The first gRPC message holds two lengths, the JSON, and the start of the vector. The rest of the
+vector follows in chunks. An empty gRPC message between two frames is a heartbeat.
 """
 
 import struct
@@ -13,19 +13,22 @@ import numpy as np
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol.messages import BadMessage, encode
 
-CHUNK = 5 << 16  # bytes. A step of a sum fits in one, and a slow link still shows that it moves
-_LENGTHS = struct.Struct("<QQ")  # of the JSON, and one more than the vector's or else zero
+# A chunk has this many bytes: enough for one step of a tree sum, and few enough that a slow link
+# still shows progress.
+CHUNK = 5 << 16
+# The first length is the JSON's. The second is the vector's plus one, or zero if there is none.
+_LENGTHS = struct.Struct("<QQ")
 
 
 def header_of(kind: str, content: Any, payload: Array | None) -> bytes:
-    """It is padded, so that the vector behind it can be used where it lies."""
+    """Return a frame's header, padded so that the vector after it is aligned and needs no copy."""
     text = encode(kind, content)
     text += b" " * (-len(text) % 8)
     return _LENGTHS.pack(len(text), 0 if payload is None else len(payload) + 1) + text
 
 
 def pieces(header: bytes, payload: Array | None) -> Iterator[bytes]:
-    """The gRPC messages of one frame."""
+    """Yield the gRPC messages of one frame."""
     data = memoryview(b"" if payload is None else payload.data)
     yield header + data[:CHUNK]
     for start in range(CHUNK, len(data), CHUNK):
@@ -33,7 +36,7 @@ def pieces(header: bytes, payload: Array | None) -> Iterator[bytes]:
 
 
 def split(first: bytes) -> tuple[bytes, int | None, memoryview]:
-    """A frame's JSON, the size of its vector, and the part of that which is here."""
+    """Split a frame's first message into its JSON, its vector's size, and its vector's start."""
     if len(first) < _LENGTHS.size:
         raise BadMessage("its message is malformed")
     length, size = _LENGTHS.unpack_from(first)
@@ -44,7 +47,11 @@ def split(first: bytes) -> tuple[bytes, int | None, memoryview]:
 def read_vector(
     size: int, start: memoryview, rest: Iterator[bytes], largest: int, moving: Callable[[], None]
 ) -> Array | None:
-    """Bytes beyond `largest` are read past, and never stored. None if so, or if the stream ends."""
+    """Read a vector of `size` bytes, and call `moving` for each chunk after the first.
+
+    A vector longer than `largest` is consumed without being stored. The result is None in that
+    case, and also if the stream ends early.
+    """
     vector = np.empty(size, np.uint8) if CHUNK < size <= largest else None
     chunk: memoryview | bytes | None = start
     for offset in range(0, max(size, 1), CHUNK):

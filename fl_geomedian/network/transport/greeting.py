@@ -1,4 +1,4 @@
-"""The first message on a link, which tells an honest mistake in `peer.toml` from a forgery."""
+"""The first message on a link, which distinguishes a mismatch in `peer.toml` from a forgery."""
 
 import json
 
@@ -22,18 +22,18 @@ def _parts(config: PeerConfig) -> dict[str, str]:
 
 
 def greeting(config: PeerConfig) -> bytes:
-    """Digests of all that must be the same in every peer's config."""
+    """Return the greeting, which holds a digest of each setting that all peers must share."""
     return json.dumps([PROTOCOL, config.revision, list(_parts(config).values())]).encode()
 
 
 def difference(config: PeerConfig, theirs: bytes) -> str:
-    """How a neighbour's config differs, or nothing. It repeats no text that the neighbour sent."""
+    """Describe how a neighbour's config differs, or return "". None of its text is repeated."""
     try:
         protocol, revision, digests = json.loads(theirs[:1000])
         if protocol != PROTOCOL:
             return OTHER_RELEASE
         pairs = zip(_parts(config).items(), digests, strict=True)
-        parts = [name for (name, own), other in pairs if own != other]
+        parts = [name for (name, ours), other in pairs if ours != other]
         age = config.revision - revision
     except (ValueError, TypeError, RecursionError) as error:
         raise BadMessage("its message is malformed") from error
@@ -41,6 +41,6 @@ def difference(config: PeerConfig, theirs: bytes) -> str:
         return ""
     if age:
         which, site = ("older", "that") if age > 0 else ("newer", "this")
-        remedy = f"{site} site needs its own from the last `peer change`"
+        remedy = f"{site} site needs its file from the last `peer change`"
         return f"its peer.toml differs, and is {which}: {remedy}"
     return f"its peer.toml differs from this one in {', and in '.join(parts)}"

@@ -1,4 +1,4 @@
-"""A peer's key and self-signed certificate, which serve both TLS and signed notes."""
+"""A peer's private key and self-signed certificate, which serve both TLS and signed messages."""
 
 import datetime
 import hashlib
@@ -14,7 +14,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from fl_geomedian.files.atomic import atomically
 from fl_geomedian.files.text import read_text
 
-# Every certificate carries this host name. A peer is known by its certificate, not by its host.
+# Every certificate carries this host name, because peers are identified by their certificates and
+# not by their hosts.
 TLS_NAME = "peer.invalid"
 _PEM = serialization.Encoding.PEM
 _SIGNATURE = ec.ECDSA(hashes.SHA256())
@@ -22,17 +23,20 @@ _BLOCK = re.compile(r"-----BEGIN ([A-Z ]+)-----(.*?)-----END", re.DOTALL)
 _ALWAYS = [datetime.datetime(year, 1, 1, tzinfo=datetime.UTC) for year in (1970, 2999)]
 
 
-def _tidied(text: str) -> bytes:
-    """PEM from a mail or an editor, which may have indented, quoted or rewrapped it."""
-    if not (found := _BLOCK.search(text[:20_000])):
+def _normalise_pem(text: str) -> bytes:
+    """Normalise PEM text that an email client or editor may have indented, quoted or rewrapped."""
+    match = _BLOCK.search(text[:20_000])
+    if not match:
         return b""
-    kind, body = found[1], re.sub(r"[\s>]", "", found[2])
+    kind = match[1]
+    body = re.sub(r"[\s>]", "", match[2])
     lines = [body[start : start + 64] for start in range(0, len(body), 64)]
     return "\n".join([f"-----BEGIN {kind}-----", *lines, f"-----END {kind}-----", ""]).encode()
 
 
 def _subject(key: ec.EllipticCurvePublicKey) -> x509.Name:
-    # TLS finds a trusted certificate by its subject, so no peer may choose another's.
+    # TLS looks up a trusted certificate by its subject. The subject is derived from the key, so
+    # that no peer can claim another's.
     point = key.public_bytes(
         serialization.Encoding.X962, serialization.PublicFormat.CompressedPoint
     )
@@ -41,11 +45,11 @@ def _subject(key: ec.EllipticCurvePublicKey) -> x509.Name:
 
 
 class Certificate:
-    """The public half of an identity."""
+    """A peer's self-signed certificate, which is validated when it is loaded."""
 
     def __init__(self, pem: bytes, owner: str) -> None:
         try:
-            parsed = x509.load_pem_x509_certificate(_tidied(pem.decode(errors="replace")))
+            parsed = x509.load_pem_x509_certificate(_normalise_pem(pem.decode(errors="replace")))
             key = parsed.public_key()
         except ValueError as error:
             raise ValueError(
@@ -57,13 +61,15 @@ class Certificate:
             parsed.verify_directly_issued_by(parsed)
         except (InvalidSignature, ValueError, TypeError) as error:
             raise ValueError(f"the certificate of {owner} is damaged: get a new copy") from error
-        self.key, self._dates = key, (parsed.not_valid_before_utc, parsed.not_valid_after_utc)
+        self.key = key
+        self._dates = (parsed.not_valid_before_utc, parsed.not_valid_after_utc)
         self.pem = parsed.public_bytes(_PEM)
         self.fingerprint = str(next(iter(parsed.subject)).value)
 
     def fault_of_date(self, owner: str) -> str:
-        """Why TLS would refuse it by this machine's clock, or nothing."""
-        (first, last), now = self._dates, datetime.datetime.now(datetime.UTC)
+        """Return why TLS would reject the certificate by this machine's clock, or ""."""
+        first, last = self._dates
+        now = datetime.datetime.now(datetime.UTC)
         if first <= now <= last:
             return ""
         return (
@@ -73,7 +79,7 @@ class Certificate:
         )
 
     def signed(self, message: bytes, signature: bytes) -> bool:
-        """Say whether this peer signed `message`."""
+        """Return whether `signature` is this peer's signature of `message`."""
         try:
             self.key.verify(signature, message, _SIGNATURE)
         except InvalidSignature:
@@ -82,14 +88,14 @@ class Certificate:
 
 
 class PrivateKey:
-    """The private half, read from a file that only its owner may read."""
+    """A peer's private key, loaded from a file that only its owner may read."""
 
     def __init__(self, path: Path, certificate: Certificate) -> None:
         if not path.exists():
             raise ValueError(f"there is no key {path}: put peer.toml beside this peer's key")
         if os.name == "posix" and path.stat().st_mode & 0o077:
             raise ValueError(f"others can read the private key {path}: run chmod 600 on it")
-        self.pem = _tidied(read_text(path, errors="replace"))
+        self.pem = _normalise_pem(read_text(path, errors="replace"))
         try:
             key = serialization.load_pem_private_key(self.pem, password=None)
         except (ValueError, TypeError) as error:
@@ -104,7 +110,7 @@ class PrivateKey:
         self._key = key
 
     def sign(self, message: bytes) -> bytes:
-        """ECDSA over SHA-256."""
+        """Sign `message` with ECDSA over SHA-256."""
         return self._key.sign(message, _SIGNATURE)
 
 
@@ -116,7 +122,8 @@ def create_identity(key_path: Path) -> Certificate:
     subject = _subject(key.public_key())
     certificate = (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
-        .not_valid_before(_ALWAYS[0])  # it is pinned, so dates would only make clocks matter
+        # The certificate is pinned, so an expiry date would only add a dependence on clocks.
+        .not_valid_before(_ALWAYS[0])
         .not_valid_after(_ALWAYS[1])
         .add_extension(x509.SubjectAlternativeName([x509.DNSName(TLS_NAME)]), critical=False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)

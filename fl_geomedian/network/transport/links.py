@@ -1,8 +1,8 @@
-"""A stream from each neighbour and one to it, kept up for the life of a peer.
+"""One stream to and one from each neighbour, kept open for the life of a peer.
 
-A peer dials each neighbour and listens to it. One that takes no inbound connections also speaks
-over the connection that it has dialled. Either way the reader sets the pace, so no one can push
-more at a peer than it has taken. A pulse on each stream keeps firewalls from forgetting it.
+A peer dials each neighbour and reads from it. A peer that accepts no inbound connections also sends
+over the connection that it dialled. In both cases the reader sets the pace, so no neighbour can
+send faster than a peer consumes. Heartbeats keep firewalls from dropping an idle stream.
 """
 
 import threading
@@ -23,34 +23,49 @@ from fl_geomedian.network.transport.greeting import OTHER_RELEASE, difference, g
 from fl_geomedian.network.transport.outbox import Outbox
 from fl_geomedian.network.transport.tls import Call, Channel, start_server
 
-_UNREAD = 4  # messages from one neighbour that may wait for the protocol
-# Bytes and whole vectors that may wait for a neighbour. Beyond them, it is made to start again.
+# At most this many messages from one neighbour wait for the protocol to handle them.
+_UNREAD = 4
+# At most this many bytes, plus this many whole vectors, are queued for a neighbour. Beyond that,
+# its stream is closed and it must reconnect.
 _BACKLOG, _VECTORS = 1 << 25, 3
-_PULSES_A_SECOND = 200  # far above any honest rate
-Report = Callable[..., None]  # gets the name of a replica's method, and its arguments
+# This limit on heartbeats is far above the rate of any honest peer.
+_MAX_HEARTBEAT_RATE = 200
+# An event is reported as the name of a `Replica` method, followed by its arguments.
+Report = Callable[..., None]
 
 
 class Links:
-    """Reports events by the names of a replica's methods. Call `taken` for each "heard"."""
+    """The connections of one peer, which report their events through `report`.
+
+    The owner must call `taken` after it has handled each "received" event.
+    """
 
     def __init__(
         self, config: PeerConfig, timeout: float, report: Report, largest: Callable[[], int]
     ) -> None:
         self.bytes_sent = 0
-        self.faults: dict[int, str] = {}  # by neighbour, why its link was last refused
-        self.callers: set[int] = set()  # the neighbours that have reached this peer
-        self._config, self._timeout, self._report, self._largest = config, timeout, report, largest
-        self._pulse = min(max(timeout / 8, 0.02), 1.0)
-        self._parser, self._closed = Parser(len(config.members)), threading.Event()
+        # Each neighbour maps to the reason for which its link was last rejected.
+        self.faults: dict[int, str] = {}
+        # These neighbours have connected to this peer.
+        self.callers: set[int] = set()
+        self._config = config
+        self._timeout = timeout
+        self._report = report
+        self._largest = largest
+        self._heartbeat = min(max(timeout / 8, 0.02), 1.0)
+        self._parser = Parser(len(config.members))
+        self._closed = threading.Event()
         lock = threading.RLock()
         self._changed = {k: threading.Condition(lock) for k in config.neighbours}
         self._queues: dict[int, Outbox] = {}
         self._answering: dict[tuple[str, int], Call] = {}
         self._reading = {k: threading.Lock() for k in config.neighbours}
         self._room = {k: threading.Semaphore(_UNREAD) for k in config.neighbours}
-        self._awaited: dict[int, tuple[Call, float | None]] = {}  # with when it fell silent
-        self._barred: dict[int, float] = {}  # until when
-        self._speaking: dict[int, Any] = {}
+        # Each stream being read is stored with the time at which it fell silent.
+        self._awaited: dict[int, tuple[Call, float | None]] = {}
+        # A rejected neighbour may not reconnect until this time.
+        self._blocked_until: dict[int, float] = {}
+        self._sending: dict[int, Any] = {}
         self._last_moved: dict[int, float] = {}
         handlers = {"Listen": self._serve_listener, "Speak": self._serve_speaker}
         self._server = start_server(config, handlers) if config.listen else None
@@ -59,10 +74,15 @@ class Links:
         threading.Thread(target=self._watch, daemon=True).start()
 
     def send(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
-        """Queue a message. It is lost if the neighbour is not listening, which hears all anew."""
+        """Queue a message for a neighbour.
+
+        The message is dropped if the neighbour is not connected, because everything is resent when
+        it reconnects.
+        """
         header = frames.header_of(kind, content, payload)
         with self._changed[neighbour]:
-            if (queue := self._queues.get(neighbour)) is None:
+            queue = self._queues.get(neighbour)
+            if queue is None:
                 return
             self.bytes_sent += len(header) + (0 if payload is None else len(payload))
             queue.put(header, kind, content, payload)
@@ -71,17 +91,18 @@ class Links:
             self._changed[neighbour].notify_all()
 
     def taken(self, neighbour: int) -> None:
-        """Make room for another message from a neighbour."""
+        """Make room for another message from a neighbour, now that one has been handled."""
         self._room[neighbour].release()
 
     def close(self, grace: float) -> None:
-        """Give what is queued up to `grace` seconds to leave, and end all streams."""
+        """Close all streams, after giving queued messages up to `grace` seconds to leave."""
         self._closed.set()
         for changed in self._changed.values():
             with changed:
                 changed.notify_all()
-        stopped, until = self._server and self._server.stop(grace), time.monotonic() + grace
-        while time.monotonic() < until and any(c.is_active() for c in [*self._speaking.values()]):
+        stopped = self._server.stop(grace) if self._server else None
+        until = time.monotonic() + grace
+        while time.monotonic() < until and any(c.is_active() for c in [*self._sending.values()]):
             time.sleep(0.01)
         for call, _ in list(self._awaited.values()):
             _cancel(call)
@@ -95,14 +116,14 @@ class Links:
     def _serve_speaker(
         self, neighbour: int, stream: Iterator[bytes], call: Call
     ) -> Iterator[bytes]:
-        may_speak = not self._config.members[neighbour].address
-        if may_speak and time.monotonic() >= self._barred.get(neighbour, 0):
+        may_send = not self._config.members[neighbour].address
+        if may_send and time.monotonic() >= self._blocked_until.get(neighbour, 0):
             self._take_over("Speak", neighbour, call)
-            self._hear(neighbour, stream, call, lambda: None)
+            self._receive(neighbour, stream, call, lambda: None)
         return iter(())
 
     def _take_over(self, method: str, neighbour: int, call: Call) -> None:
-        """An older call may be stuck on a dead connection, and hold a thread."""
+        """Cancel the neighbour's previous call, which may hold a thread on a dead connection."""
         with self._changed[neighbour]:
             older = self._answering.get((method, neighbour))
             self._answering[method, neighbour] = call
@@ -111,19 +132,22 @@ class Links:
             _cancel(older)
 
     def _dial(self, neighbour: int) -> None:
-        """On a new connection each time, since the last may be dead without knowing it."""
+        """Keep reading from a neighbour. Each try reconnects, as the old connection may be dead."""
         while not self._closed.is_set():
             channel = Channel(self._config, neighbour)
             call = channel.ask("Listen")
-            self._hear(neighbour, call, call, partial(self._speak, neighbour, channel, call))
+            self._receive(
+                neighbour, call, call, partial(self._start_sending, neighbour, channel, call)
+            )
             channel.close()
-            self._closed.wait(max(self._barred.get(neighbour, 0) - time.monotonic(), 0.1))
+            self._closed.wait(max(self._blocked_until.get(neighbour, 0) - time.monotonic(), 0.1))
 
-    def _speak(self, neighbour: int, channel: Channel, listening: Call) -> None:
+    def _start_sending(self, neighbour: int, channel: Channel, listening: Call) -> None:
         if not self._config.listen:
             call = channel.tell("Speak", self._write(neighbour, listening.is_active))
-            call.add_callback(partial(_cancel, listening))  # so that both are dialled again
-            self._speaking[neighbour] = call
+            # If this stream ends, the other is cancelled too, so that both are dialled again.
+            call.add_callback(partial(_cancel, listening))
+            self._sending[neighbour] = call
 
     def _write(self, neighbour: int, is_active: Callable[[], bool]) -> Iterator[bytes]:
         queue = Outbox(partial(self._report, "unsent", neighbour))
@@ -140,7 +164,7 @@ class Links:
         try:
             while is_active():
                 with changed:
-                    changed.wait_for(lambda: queue or is_over(), self._pulse)
+                    changed.wait_for(lambda: queue or is_over(), self._heartbeat)
                     if is_over():
                         return
                     header, payload = queue.take()
@@ -153,50 +177,58 @@ class Links:
                 if self._queues.get(neighbour) is queue:
                     del self._queues[neighbour]
 
-    def _hear(
+    def _receive(
         self, neighbour: int, stream: Iterator[bytes], call: Call, greeted: Callable[[], None]
     ) -> None:
-        """Read a neighbour's stream until it ends or is refused."""
+        """Read a neighbour's stream until it ends or is rejected."""
         with self._reading[neighbour]:
             try:
                 messages = self._watched(neighbour, stream, call)
-                if (first := next(messages, None)) is None:
+                first = next(messages, None)
+                if first is None:
                     return
                 greeted()
-                if differs := difference(self._config, first):
-                    self._refuse(neighbour, differs, 1.0)
-                    self._closed.wait(0.3)  # for this peer's own greeting to leave
+                differs = difference(self._config, first)
+                if differs:
+                    self._reject(neighbour, differs, 1.0)
+                    # This pause lets this peer's own greeting leave, so both ends can log why.
+                    self._closed.wait(0.3)
                     return
                 self.faults.pop(neighbour, None)
                 self._report("linked", neighbour, True)
                 self._read(neighbour, messages)
             except BadMessage as fault:
-                self._refuse(neighbour, str(fault), self._timeout)
+                self._reject(neighbour, str(fault), self._timeout)
             except grpc.RpcError as error:
                 if isinstance(error, grpc.Call) and error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                    self._refuse(neighbour, OTHER_RELEASE, 1.0)
+                    self._reject(neighbour, OTHER_RELEASE, 1.0)
                 elif isinstance(error, grpc.Call) and "larger than max" in (error.details() or ""):
-                    self._refuse(neighbour, "its message is too large", self._timeout)
+                    self._reject(neighbour, "its message is too large", self._timeout)
             finally:
                 self._awaited.pop(neighbour, None)
                 self._report("linked", neighbour, False)
 
-    def _refuse(self, neighbour: int, reason: str, seconds: float) -> None:
-        self.faults[neighbour], self._barred[neighbour] = reason, time.monotonic() + seconds
+    def _reject(self, neighbour: int, reason: str, seconds: float) -> None:
+        self.faults[neighbour] = reason
+        self._blocked_until[neighbour] = time.monotonic() + seconds
         self._report("complain", neighbour, reason)
 
     def _watched(self, neighbour: int, stream: Iterator[bytes], call: Call) -> Iterator[bytes]:
         self._awaited[neighbour] = call, time.monotonic()
         for message in stream:
-            self._awaited[neighbour] = call, None  # a wait for room is not its silence
+            # Time spent waiting for room in this peer's queue is not the neighbour's silence.
+            self._awaited[neighbour] = call, None
             yield message
             self._awaited[neighbour] = call, time.monotonic()
 
     def _read(self, neighbour: int, messages: Iterator[bytes]) -> None:
-        opened, pulses, moving = time.monotonic(), 0, partial(self._moving, neighbour)
+        opened = time.monotonic()
+        heartbeats = 0
+        moving = partial(self._moving, neighbour)
         for message in messages:
             if not message:
-                if (pulses := pulses + 1) > _PULSES_A_SECOND * (time.monotonic() - opened + 1):
+                heartbeats += 1
+                if heartbeats > _MAX_HEARTBEAT_RATE * (time.monotonic() - opened + 1):
                     raise BadMessage("it floods the connection")
                 continue
             text, size, start = frames.split(message)
@@ -214,21 +246,24 @@ class Links:
             self._report("heard", neighbour, kind, content, payload)
 
     def _moving(self, neighbour: int) -> None:
-        if (now := time.monotonic()) > self._last_moved.get(neighbour, 0) + self._pulse / 2:
+        now = time.monotonic()
+        if now > self._last_moved.get(neighbour, 0) + self._heartbeat / 2:
             self._last_moved[neighbour] = now
             self._report("moving", neighbour)
 
     def _watch(self) -> None:
         """End the streams that have been silent for a timeout, so that they are dialled again."""
-        while not self._closed.wait(self._pulse):
+        while not self._closed.wait(self._heartbeat):
             for call, since in list(self._awaited.values()):
                 if since is not None and time.monotonic() > since + self._timeout:
                     _cancel(call)
-        time.sleep(1.5)  # beyond any grace: a dial may have begun just as this peer closed
+        # A dial may have begun just as this peer closed. It is cancelled after any grace period.
+        time.sleep(1.5)
         for call, _ in list(self._awaited.values()):
             _cancel(call)
 
 
 def _cancel(call: Call) -> None:
-    with suppress(ValueError):  # its channel is closed already
+    # gRPC raises ValueError if the call's channel is already closed.
+    with suppress(ValueError):
         call.cancel()

@@ -1,4 +1,4 @@
-"""The messages that wait for one neighbour to read them. One that never reads must cost little."""
+"""The queue of messages for one neighbour, which must stay small if the neighbour never reads."""
 
 import weakref
 from collections import deque
@@ -8,14 +8,19 @@ from typing import Any
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol.messages import BLOB
 
-_OVERHEAD = 200  # bytes that Python spends on a message, about
+# Python spends about this many bytes on each queued message.
+_OVERHEAD = 200
 
 
 class Outbox:
-    """It keeps no blob alive. `unsent` gets the name of one that was let go before its turn."""
+    """A queue that holds only weak references to blobs.
+
+    If a blob is dropped before its turn, `unsent` is called with its id.
+    """
 
     def __init__(self, unsent: Callable[[Any], None]) -> None:
-        self.size = 0  # in bytes, without the blobs
+        # This is the number of bytes queued, not counting blobs.
+        self.size = 0
         self._unsent = unsent
         self._waiting: deque[tuple[bytes, Any, int, Any]] = deque()
 
@@ -23,7 +28,7 @@ class Outbox:
         return len(self._waiting)
 
     def put(self, header: bytes, kind: str, content: Any, payload: Array | None) -> None:
-        """Add a message."""
+        """Append a message to the queue."""
         size = _OVERHEAD + len(header)
         if kind == BLOB and payload is not None:
             self._waiting.append((header, weakref.ref(payload), size, content))
@@ -33,13 +38,14 @@ class Outbox:
         self.size += size
 
     def take(self) -> tuple[bytes, Array | None]:
-        """The next header and its vector, or else a pulse."""
+        """Remove and return the next header and vector, or a heartbeat if the queue is empty."""
         while self._waiting:
             header, payload, size, name = self._waiting.popleft()
             self.size -= size
             if not isinstance(payload, weakref.ref):
                 return header, payload
-            if (blob := payload()) is not None:
+            blob = payload()
+            if blob is not None:
                 return header, blob
             self._unsent(name)
         return b"", None

@@ -1,4 +1,4 @@
-"""gRPC servers and channels with mutual TLS. There is no other kind."""
+"""gRPC servers and channels with mutual TLS. There is no plain-text mode."""
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,18 +13,20 @@ from fl_geomedian.network.transport.identity import TLS_NAME, Certificate
 
 
 class Call(Protocol):
-    """A neighbour's call, as gRPC's context shows it."""
+    """The part of a gRPC call or server context that the connections use."""
 
     def is_active(self) -> bool: ...
     def cancel(self) -> None: ...
 
 
-# Given the neighbour, what it streams and its call: the messages of the answer.
+# A handler takes the neighbour, its stream of requests and its call, and yields the responses.
 Handler = Callable[[int, Iterator[bytes], Call], Iterator[bytes]]
 _SERVICE = "geomedian.Peer"
 _COMMON = [
-    ("grpc.compression_enabled_algorithms_bitset", 1),  # none, so no message can inflate
-    ("grpc.http2.bdp_probe", 0),  # a fixed window bounds what a flood can park here
+    # Compression is disabled, so that no message can expand in memory.
+    ("grpc.compression_enabled_algorithms_bitset", 1),
+    # A fixed flow-control window bounds the memory that a flood can occupy.
+    ("grpc.http2.bdp_probe", 0),
 ]
 
 
@@ -34,7 +36,7 @@ def _for_reading(config: PeerConfig) -> list[tuple[str, Any]]:
 
 
 def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
-    """Answer this peer's neighbours, and no one else."""
+    """Start a gRPC server that accepts only this peer's neighbours, and return it."""
     known = {config.members[k].certificate.pem: k for k in config.neighbours}
 
     def guarded(handler: Handler) -> Any:
@@ -46,25 +48,27 @@ def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
                 context.abort(grpc.StatusCode.PERMISSION_DENIED, "not a neighbour")
             yield from handler(neighbour, requests, context)
 
-        # Not unary: gRPC would hold a thread until the request came, which it might never do.
+        # A unary handler would hold a thread until its request arrived, which might never happen.
         return grpc.stream_stream_rpc_method_handler(answer)
 
     workers = 4 * len(known) + 4
-    speakers = any(not config.members[k].address for k in config.neighbours)
-    reading = _for_reading(config) if speakers else [("grpc.max_receive_message_length", 1024)]
+    has_outbound_only = any(not config.members[k].address for k in config.neighbours)
+    reading = (
+        _for_reading(config) if has_outbound_only else [("grpc.max_receive_message_length", 1024)]
+    )
     server = grpc.server(
         ThreadPoolExecutor(workers),
         [
             grpc.method_handlers_generic_handler(
-                _SERVICE, {n: guarded(h) for n, h in handlers.items()}
+                _SERVICE, {name: guarded(handler) for name, handler in handlers.items()}
             )
         ],
         maximum_concurrent_rpcs=2 * workers,
         options=[*_COMMON, ("grpc.so_reuseport", 0), *reading],
     )
-    own = config.members[config.me].certificate.pem
+    own_pem = config.members[config.me].certificate.pem
     credentials = grpc.ssl_server_credentials(
-        [(config.key.pem, own)], b"".join(known) or own, require_client_auth=True
+        [(config.key.pem, own_pem)], b"".join(known) or own_pem, require_client_auth=True
     )
     try:
         server.add_secure_port(config.listen, credentials)
@@ -78,10 +82,11 @@ def start_server(config: PeerConfig, handlers: Mapping[str, Handler]) -> Any:
 
 
 class Channel:
-    """A connection that trusts one neighbour's certificate alone."""
+    """A connection to one neighbour, which trusts only that neighbour's certificate."""
 
     def __init__(self, config: PeerConfig, neighbour: int) -> None:
-        member, own = config.members[neighbour], config.members[config.me].certificate.pem
+        member = config.members[neighbour]
+        own_pem = config.members[config.me].certificate.pem
         options = [
             *_COMMON,
             ("grpc.ssl_target_name_override", TLS_NAME),
@@ -92,11 +97,11 @@ class Channel:
             ("grpc.enable_http_proxy", 0),
             ("grpc.enable_retries", 0),
         ]
-        credentials = grpc.ssl_channel_credentials(member.certificate.pem, config.key.pem, own)
+        credentials = grpc.ssl_channel_credentials(member.certificate.pem, config.key.pem, own_pem)
         self._channel = grpc.secure_channel(f"dns:///{member.address}", credentials, options)
 
     def ask(self, method: str, timeout: float | None = None) -> Any:
-        """Start a call, which waits for the neighbour to come up, and stream its answer."""
+        """Start a call that waits for the neighbour to come up, and return its response stream."""
         call = self._channel.unary_stream(f"/{_SERVICE}/{method}")
         return call(b"", timeout=timeout, wait_for_ready=True)
 
@@ -105,5 +110,5 @@ class Channel:
         return self._channel.stream_stream(f"/{_SERVICE}/{method}")(messages)
 
     def close(self) -> None:
-        """End the connection and its calls."""
+        """Close the connection, and cancel its calls."""
         self._channel.close()
