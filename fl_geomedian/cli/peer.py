@@ -1,4 +1,4 @@
-"""`fl-geomedian peer`."""
+"""The `fl-geomedian peer` commands that set up and check a network."""
 
 import os
 from pathlib import Path
@@ -15,30 +15,67 @@ from fl_geomedian.files.text import read_toml
 from fl_geomedian.peers.graphs import TOPOLOGIES, make_graph
 
 app = typer.Typer(no_args_is_help=True, help="Aggregate among peers, with no server.")
-BasePort = Annotated[int, typer.Option(help="The first peer's port on loopback.")]
-Addresses = Annotated[list[str] | None, typer.Option(help="NAME=HOST:PORT, repeated.")]
-Certificates = Annotated[
-    Path | None, typer.Option(help="A folder of NAME.crt files from `peer keygen`.")
+BasePort = Annotated[
+    int, typer.Option(help="The first loopback port for the peers that have no --address.")
 ]
-Tolerate = Annotated[int | None, typer.Option(help="How many peers may be faulty. Under a third.")]
-Weights = Annotated[list[str] | None, typer.Option(help="NAME=SIZE of its data, repeated.")]
+Addresses = Annotated[
+    list[str] | None,
+    typer.Option(help="The address of a peer, as NAME=HOST:PORT. Repeat it for each peer."),
+]
+Certificates = Annotated[
+    Path | None,
+    typer.Option(help="A folder of the NAME.crt files that the peers made with `peer keygen`."),
+]
+Tolerate = Annotated[
+    int | None,
+    typer.Option(
+        help="The number of peers that may be Byzantine. Keep it below a third of the peers, so "
+        "that rounds can finish without them."
+    ),
+]
+Weights = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="The weight of a peer, such as the size of its data set, as NAME=NUMBER. Repeat it "
+        "for each peer. The default is 1."
+    ),
+]
 Fallback = Annotated[
-    str | None, typer.Option(help="relay: finish what pds cannot, and show all updates to all.")
+    str | None,
+    typer.Option(
+        help="With 'relay', a round that pds cannot finish continues by relay, which shows every "
+        "update to every peer."
+    ),
 ]
 NoInbound = Annotated[
-    list[str] | None, typer.Option(help="A peer that can open no port, and only dials. Repeatable.")
+    list[str] | None,
+    typer.Option(
+        help="The name of a peer that can open no port, and only makes outbound connections. "
+        "Repeat it for each such peer."
+    ),
+]
+OutputFolder = Annotated[
+    Path, typer.Argument(help="The folder in which to create one subfolder for each peer.")
 ]
 
 
 @app.command()
 def init(
-    folder: Annotated[Path, typer.Argument(help="Gets a folder for each peer.")],
-    peers: Annotated[int | None, typer.Option(help="How many, for a named topology.")] = None,
+    folder: OutputFolder,
+    peers: Annotated[
+        int | None, typer.Option(help="The number of peers. A named topology requires it.")
+    ] = None,
     topology: Annotated[
-        str, typer.Option(help=f"{', '.join(TOPOLOGIES)}; or an edge list or GraphML file.")
+        str,
+        typer.Option(
+            help=f"The graph of links: one of {', '.join(TOPOLOGIES)}, or the path of an edge list "
+            "or GraphML file."
+        ),
     ] = "ring",
-    degree: Annotated[int, typer.Option(help="Of the random topologies.")] = 4,
-    seed: Annotated[int, typer.Option(help="Of the random topologies.")] = 0,
+    degree: Annotated[
+        int, typer.Option(help="The mean number of neighbours in a random topology.")
+    ] = 4,
+    seed: Annotated[int, typer.Option(help="The seed that generates a random topology.")] = 0,
     base_port: BasePort = 9300,
     address: Addresses = None,
     certificates: Certificates = None,
@@ -51,7 +88,7 @@ def init(
         typer.Option(help="Pin this checkpoint as the model that training starts from."),
     ] = None,
 ) -> None:
-    """Write a config and an identity for each peer."""
+    """Write a config, and by default a key, for each peer of a new network."""
     with plain_errors():
         from fl_geomedian.network import init_peers
         from fl_geomedian.network.masks import Masked
@@ -61,7 +98,7 @@ def init(
             if peers not in (None, len(graph)):
                 raise ValueError(f"--peers is {peers}, but {topology} has {len(graph)} nodes")
         elif peers is None:
-            raise ValueError("say how many peers there are with --peers")
+            raise ValueError("a named topology needs the number of peers: pass --peers")
         else:
             graph = make_graph(topology, peers, degree=degree, seed=seed)
         shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
@@ -78,11 +115,12 @@ def init(
 @app.command()
 def change(
     config: Annotated[
-        Path, typer.Argument(help="The peer.toml of a peer that has the last round.")
+        Path, typer.Argument(help="The peer.toml of a peer that has decided the last round.")
     ],
-    folder: Annotated[Path, typer.Argument(help="Gets a folder for each peer.")],
+    folder: OutputFolder,
     topology: Annotated[
-        Path | None, typer.Option(help="An edge list or GraphML file of the new members.")
+        Path | None,
+        typer.Option(help="An edge list or GraphML file that gives the new members and links."),
     ] = None,
     base_port: BasePort = 9300,
     address: Addresses = None,
@@ -101,8 +139,10 @@ def change(
         shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
         shared["no_inbound"] = no_inbound or ()
         with plain_warnings():
-            print(*(paths := change_peers(config_file(config), folder, graph, **shared)), sep="\n")
-        old, new = read_config(config_file(config)), read_toml(paths[0], PEER_FORMAT)
+            paths = change_peers(config_file(config), folder, graph, **shared)
+            print(*paths, sep="\n")
+        old = read_config(config_file(config))
+        new = read_toml(paths[0], PEER_FORMAT)
         for member in (member for member in old.members if member.name in new["peers"]):
             if new["peers"][member.name]["certificate"].encode() != member.certificate.pem:
                 notes()(
@@ -116,10 +156,15 @@ def change(
 
 @app.command()
 def check(
-    config: Annotated[Path, typer.Argument(help="This peer's peer.toml.")],
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for the others.")] = 30,
+    config: Annotated[Path, typer.Argument(help="The path of this peer's peer.toml.")],
+    timeout: Annotated[
+        float, typer.Option(help="The number of seconds to wait for the other peers.")
+    ] = 30,
 ) -> None:
-    """Try the set-up while the others run or check too. Exits with 1 if anything is wrong."""
+    """Test the connections to the other peers, which must be running or checking too.
+
+    The exit status is 1 if anything is wrong.
+    """
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     with plain_errors():
         from fl_geomedian.network.config import read_config
@@ -127,23 +172,30 @@ def check(
         from fl_geomedian.network.resilience import bearable
         from fl_geomedian.network.survey import FINE, survey
 
-        own = read_config(config_file(config))
-        Driver(own, 1, "", config_file(config).parent)  # it reads the ledger, which may be damaged
-        found, validators = survey(own, read_positive(timeout, "--timeout")), own.validators
-    for name, state in found.items():
+        peer_config = read_config(config_file(config))
+        # Creating a driver reads the ledger, and so reports a corrupt one.
+        Driver(peer_config, 1, "", config_file(config).parent)
+        states = survey(peer_config, read_positive(timeout, "--timeout"))
+        validators = peer_config.validators
+    for name, state in states.items():
         print(f"{name}: {state}")
-    stated = " by default, so a bare majority can decide uncertified rounds" * validators.lenient
+    stated = ""
+    if validators.lenient:
+        stated = " by default, so a bare majority can decide uncertified rounds"
     print(f"tolerate is {validators.tolerate}{stated}.")
     print(f"A result needs {validators.quorum()} of {validators.n} peers.")
-    most, flaws = bearable(own.graph, validators, [member.name for member in own.members])
+    most, flaws = bearable(
+        peer_config.graph, validators, [member.name for member in peer_config.members]
+    )
     print(f"Rounds finish with up to {most} faulty, whichever they are.")
     for flaw in flaws:
         print(f"{flaw[0].upper()}{flaw[1:]}.")
-    if not own.nonce:
+    if not peer_config.nonce:
         print(
-            "peer.toml has no network id, so a liar could replay an earlier run: run `peer change`."
+            "peer.toml has no network id, so a malicious peer could replay an earlier run: "
+            "run `peer change`."
         )
-    if set(found.values()) - {FINE}:
+    if set(states.values()) - {FINE}:
         raise typer.Exit(1)
 
 
@@ -155,18 +207,25 @@ def _shared(
     weights: list[str] | None,
     fallback: str | None,
 ) -> dict[str, Any]:
+    """Convert the options that `init` and `change` share to keyword arguments."""
     try:
-        sizes = {name: float(size) for name, _, size in (w.partition("=") for w in weights or [])}
+        by_name = {
+            name: float(size) for name, _, size in (entry.partition("=") for entry in weights or [])
+        }
     except ValueError:
         raise ValueError("--weight takes NAME=NUMBER") from None
-    places = dict(entry.partition("=")[::2] for entry in addresses or [])
-    given = {"base_port": base_port, "addresses": places, "certificates": certificates}
-    return given | {"tolerate": tolerate, "weights": sizes, "fallback": fallback}
+    address_of = dict(entry.partition("=")[::2] for entry in addresses or [])
+    given = {"base_port": base_port, "addresses": address_of, "certificates": certificates}
+    return given | {"tolerate": tolerate, "weights": by_name, "fallback": fallback}
 
 
 @app.command()
-def keygen(folder: Annotated[Path, typer.Argument(help="Named after the peer.")]) -> None:
-    """Make one peer's own key, and a certificate to hand out. FOLDER's name is the peer's."""
+def keygen(
+    folder: Annotated[
+        Path, typer.Argument(help="The folder to write to. Its name is the peer's name.")
+    ],
+) -> None:
+    """Create one peer's private key, and a certificate to send to the other peers."""
     with plain_errors():
         from fl_geomedian.network.setup import create_peer_identity
 

@@ -1,4 +1,4 @@
-"""Peers as processes that aggregate over mutually authenticated connections, with no server."""
+"""Serverless aggregation, in which peer processes talk over mutually authenticated connections."""
 
 from fl_geomedian.network.peer import Peer
 from fl_geomedian.network.result import NoAgreement, NoMajority, RoundFailed, RoundResult

@@ -1,4 +1,4 @@
-"""`peer.toml`: who this peer is, who the others are, and who talks to whom."""
+"""Read `peer.toml`, which identifies this peer, the other members, and the links among them."""
 
 import re
 from collections.abc import Mapping
@@ -17,85 +17,91 @@ from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.network.transport.identity import Certificate, PrivateKey
 from fl_geomedian.peers.graphs import Graph, numbered
 
-# 2 lacks network, revision and inbound, and 1 also tolerate, weights, fallback and start.
+# Format 2 lacks network, revision and inbound. Format 1 also lacks tolerate, weights, fallback and
+# start.
 PEER_FORMAT = 3
 _OPTIONAL = ["listen", "tolerate", "fallback", "start", "network", "revision"]
 
 
 @dataclass(frozen=True)
 class Member:
-    """A peer as the others know it."""
+    """The public description of one peer."""
 
     name: str
-    address: str  # empty if it takes no inbound connections
+    # The address is empty if the peer accepts no inbound connections.
+    address: str
     certificate: Certificate
     weight: float = 1.0
 
 
 @dataclass(frozen=True)
 class PeerConfig:
-    """Peers are numbered by their place in `members`, and so are the graph's nodes."""
+    """One peer's configuration. Peers and graph nodes are numbered by their index in `members`."""
 
     me: int
     key: PrivateKey
     listen: str
     members: list[Member]
     graph: Graph
-    tolerate: int | None = None  # as stated
+    # This is None if the file does not state it.
+    tolerate: int | None = None
     fallback: bool = False
-    start: tuple[int, Value | None] = (0, None)  # the round and result that it takes over
-    nonce: str = ""  # the random id under `network`
-    revision: int = 0  # counts the changes, to tell whose file is the older
+    # The network starts with this round, and inherits this result.
+    start: tuple[int, Value | None] = (0, None)
+    # This is the random id that the file stores under `network`.
+    nonce: str = ""
+    # The revision counts changes of membership, and shows which of two files is older.
+    revision: int = 0
 
     @cached_property
     def validators(self) -> ValidatorSet:
-        """How many peers it takes."""
+        """The peers' weights and the number of Byzantine peers to tolerate."""
         return make_validators([member.weight for member in self.members], self.tolerate)
 
     @cached_property
     def settings(self) -> str:
-        """A digest of all that must be the same in every peer's config."""
+        """A digest of everything that must be the same in every peer's config."""
         return digest_of([self.network_id, astuple(self.validators), self.fallback, self.start])
 
     @property
     def neighbours(self) -> list[int]:
-        """In ascending order."""
+        """This peer's neighbours, in ascending order."""
         return sorted(self.graph[self.me])
 
     @cached_property
     def network_id(self) -> str:
-        """The same at every peer that has the same members, graph and random id."""
+        """A digest of the members, the graph and the random id, which is the same at every peer."""
         edges = sorted(sorted(edge) for edge in self.graph.edges())
         facts = [[member.certificate.fingerprint for member in self.members], edges]
         return digest_of([*facts, self.nonce] if self.nonce else facts)
 
     def names_without(self, present: set[int]) -> tuple[str, ...]:
-        """Name the peers that are not in `present`."""
+        """Return the names of the peers that are not in `present`."""
         return tuple(member.name for k, member in enumerate(self.members) if k not in present)
 
 
 def check_peer_name(name: str) -> str:
-    """Names end up in paths and logs."""
+    """Return `name` if it is safe to use in paths and logs, and otherwise raise `ValueError`."""
     if not re.fullmatch(r"\w[\w.-]{0,63}", name):
         raise ValueError(f"{name!r} cannot name a peer: use letters, digits, '_', '.' and '-'")
     return name
 
 
 def check_address(address: Any, owner: str) -> str:
-    """HOST:PORT, with an IPv6 host in brackets."""
-    found = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\]):(\d{1,5})", str(address), re.ASCII)
-    if not found or not 0 < int(found[2]) < 65536:
+    """Return `address` if it has the form HOST:PORT. An IPv6 host must be in brackets."""
+    match = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\]):(\d{1,5})", str(address), re.ASCII)
+    if not match or not 0 < int(match[2]) < 65536:
         raise ValueError(f"the address of {owner} must be HOST:PORT, not {address!r}")
     return str(address)
 
 
 def in_name_order(names: Any) -> list[str]:
-    """Sort so that peer-10 follows peer-9."""
+    """Sort names with their numbers compared by value, so that peer-10 follows peer-9."""
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
 
 
 def read_config(path: Path) -> PeerConfig:
-    """Read and check a peer's config and key."""
+    """Read and validate a peer's config and private key."""
     table = read_toml(path, PEER_FORMAT)
     try:
         _check_keys(table, {"name": str, "key": str, "edges": list, "peers": dict}, _OPTIONAL, "")
@@ -111,33 +117,49 @@ def read_config(path: Path) -> PeerConfig:
             graph.add_edge(check_name(edge[0], names, "peer"), check_name(edge[1], names, "peer"))
             if not any(members[names.index(end)].address for end in edge):
                 raise ValueError(f"{' and '.join(edge)} share an edge, but neither can be dialled")
-        listen = members[me].address and check_address(
-            table.get("listen", members[me].address), "listen"
-        )
+        listen = ""
+        if members[me].address:
+            listen = check_address(table.get("listen", members[me].address), "listen")
         key = PrivateKey(path.parent / table["key"], members[me].certificate)
-        fallback = "fallback" in table and bool(
+        if "fallback" in table:
             check_name(table["fallback"], ["relay"], "fallback")
-        )
-        shared = table.get("tolerate"), fallback, _start(table.get("start", {"round": 0}))
-        if not re.fullmatch("([0-9a-f]{32})?", nonce := str(table.get("network", ""))):
+        start = _start(table.get("start", {"round": 0}))
+        nonce = str(table.get("network", ""))
+        if not re.fullmatch("([0-9a-f]{32})?", nonce):
             raise ValueError("network is damaged: it must be the 32 digits from `peer init`")
         revision = read_count(table.get("revision", 0), "revision")
+        # This raises an error if `tolerate` is too high for the weights.
         make_validators([member.weight for member in members], table.get("tolerate"))
-        return PeerConfig(me, key, listen, members, numbered(graph)[0], *shared, nonce, revision)
+        return PeerConfig(
+            me=me,
+            key=key,
+            listen=listen,
+            members=members,
+            graph=numbered(graph)[0],
+            tolerate=table.get("tolerate"),
+            fallback="fallback" in table,
+            start=start,
+            nonce=nonce,
+            revision=revision,
+        )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
 
 
 def make_validators(weights: list[float], tolerate: int | None) -> ValidatorSet:
-    """By default it tolerates the most that still lets the others finish without them."""
-    everyone = range(n := len(weights))
+    """Return the validator set, and check that the weights can support `tolerate`.
+
+    The default is the most Byzantine peers without which the others can still finish a round.
+    """
+    n = len(weights)
+    everyone = range(n)
     most = max(f for f in range((n + 1) // 2) if ValidatorSet(tuple(weights), f).outvote(everyone))
     if tolerate is None:
         return ValidatorSet(tuple(weights), min((n - 1) // 3, most), lenient=True)
     if read_count(tolerate, "tolerate") > most:
         raise ValueError(
-            f"tolerate is {tolerate}, but these {n} peers can outvote at most {most}: the heaviest "
-            "that many must hold under half of the weight"
+            f"tolerate is {tolerate}, but these {n} peers can outvote at most {most}: the "
+            f"{tolerate} heaviest peers must hold less than half of the total weight"
         )
     return ValidatorSet(tuple(weights), int(tolerate))
 
@@ -157,7 +179,8 @@ def _start(table: Any) -> tuple[int, Value | None]:
 def _member(name: str, table: Any) -> Member:
     if not isinstance(table, dict):
         raise ValueError(f"peers.{check_peer_name(name)} must be a table")
-    inbound, prefix = table.get("inbound", True), f"peers.{check_peer_name(name)}."
+    inbound = table.get("inbound", True)
+    prefix = f"peers.{check_peer_name(name)}."
     if not isinstance(inbound, bool):
         raise ValueError(f"{prefix}inbound must be true or false")
     needed = dict.fromkeys(["certificate", "address"] if inbound else ["certificate"], str)

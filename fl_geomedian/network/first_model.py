@@ -1,7 +1,8 @@
-"""A first model made from the peers' own, in which no minority has a say.
+"""Derive a first model from the peers' initial models, so that no minority can control it.
 
-Picking one peer's model will not do, since a liar who has seen the others can aim to be picked.
-Nor will their median: random weights cancel in it, and a model so near zero trains badly.
+Picking one peer's model is unsafe, because a Byzantine peer that has seen the others can arrange to
+be picked. Their median is unsuitable too: random weights cancel in it, and a model so close to zero
+trains badly.
 """
 
 from collections.abc import Iterator
@@ -18,23 +19,27 @@ from fl_geomedian.model.points import Entry, Points
 
 
 def first_model(points: Points, weights: Floats) -> Iterator[Array]:
-    """A flat array for each entry. If most peers hold the same one, it is that one.
+    """Yield a flat array for each entry of the model. If most peers agree on one, that is used.
 
-    Each weight starts as the median of its place. Then the k-th smallest in its array is replaced
-    by the median of the peers' k-th smallest, which gives the array the honest peers' distribution.
+    Each parameter starts as the coordinate-wise median. The k-th smallest value in each array is
+    then replaced by the median of the peers' k-th smallest values, which gives the array the honest
+    peers' distribution.
     """
 
     def medians(entry: Entry, rows: list[Array]) -> Array:
-        own = replace(entry, layer=Layer(rows, entry.layer.dtype), measured=False)
+        column = replace(entry, layer=Layer(rows, entry.layer.dtype), measured=False)
         with numerics():
-            found = unmeasured_medians(Points(points.n, [own], dict), np.arange(points.n), weights)
-        return found[entry.key]
+            by_key = unmeasured_medians(
+                Points(points.n, [column], dict), np.arange(points.n), weights
+            )
+        return by_key[entry.key]
 
     for entry in points.entries:
         rows = list(entry.layer.rows)
         values = medians(entry, rows)
-        shared = weights @ [np.array_equal(widen(row), values) for row in rows]
-        if entry.measured and 2 * shared <= weights.sum():
-            spread = medians(entry, [np.sort(widen(row)) for row in rows])
-            values[np.argsort(values, kind="stable")] = spread + 0.0  # sorts may swap -0 and 0
+        agreeing_weight = weights @ [np.array_equal(widen(row), values) for row in rows]
+        if entry.measured and 2 * agreeing_weight <= weights.sum():
+            quantiles = medians(entry, [np.sort(widen(row)) for row in rows])
+            # Adding zero turns -0 into 0, because different machines may sort the two differently.
+            values[np.argsort(values, kind="stable")] = quantiles + 0.0
         yield values

@@ -1,4 +1,4 @@
-"""How a round among peers can end."""
+"""The result of a round among peers, and the errors with which a round can fail."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,21 +11,22 @@ class RoundResult:
     Attributes
     ----------
     median
-        In the kind, shapes and dtypes of the update.
+        The aggregate, with the same container type, shapes and dtypes as the update.
     missing
-        Names of the peers whose update is not in the median.
+        The names of the peers whose updates are not in the median.
     converged
-        Whether the median is within `tol`.
+        Whether the median is accurate to `tol`.
     round
-        Counted from zero over the life of the network.
+        The number of the round, counted from zero over the life of the network.
     exchanges
-        Of vectors, by "pds". Zero for "relay".
+        The number of vector exchanges that "pds" took. It is zero for "relay".
     bytes_sent
-        By this peer, without the transport's overhead.
+        The bytes that this peer sent, without the transport's overhead.
     certified
-        Whether a full quorum has checked and signed it, so that every honest peer has these bits.
+        Whether a full quorum has verified and signed the result. If so, every honest peer has the
+        same bits.
     model
-        From `advance`: the network's model after this round.
+        The network's model after this round. Only `advance` sets it.
     """
 
     median: Any
@@ -39,11 +40,11 @@ class RoundResult:
 
 
 class RoundFailed(RuntimeError):
-    """A round gave this peer no model. The next one may."""
+    """A round gave this peer no result. The next round may still succeed."""
 
 
 class NoMajority(RoundFailed):
-    """Too few peers take part. `missing` names the others."""
+    """Too few peers took part in a round. The attribute `missing` names the absent ones."""
 
     def __init__(self, message: str, missing: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -51,4 +52,4 @@ class NoMajority(RoundFailed):
 
 
 class NoAgreement(RoundFailed):
-    """Enough peers took part, but they certified no result in time."""
+    """Enough peers took part in a round, but they certified no result before the deadline."""

@@ -1,4 +1,4 @@
-"""Write the configs and identities of a new network, or of one whose members change."""
+"""Write the configs and keys of a new network, or of one whose members change."""
 
 import itertools
 import secrets
@@ -38,7 +38,7 @@ KEY_FILE = "key.pem"
 
 @dataclass(frozen=True)
 class _Members:
-    """What is given for the members, and what is known of those that stay."""
+    """The caller's options for the members, and in `known` the members of the old network."""
 
     base_port: int
     addresses: Mapping[str, str]
@@ -49,7 +49,10 @@ class _Members:
 
 
 def create_peer_identity(folder: Path) -> Path:
-    """Write a key into `folder`, and beside it NAME.crt, named after the folder, to hand out."""
+    """Write a new private key and its certificate into `folder`, and return the latter's path.
+
+    The certificate is called NAME.crt, where NAME is the name of the folder.
+    """
     public = folder / f"{check_peer_name(folder.resolve().name)}.crt"
     folder.mkdir(parents=True, exist_ok=True)
     write_text(public, create_identity(folder / KEY_FILE).pem.decode())
@@ -69,18 +72,51 @@ def init_peers(
     no_inbound: Collection[str] = (),
     first_model: Any = None,
 ) -> list[Path]:
-    """Write `folder/NAME/peer.toml` for each node of `graph`, and return those paths.
+    """Write `folder/NAME/peer.toml` for each peer of a new network.
 
-    Node k is called peer-k, and any other node by its label. Peers missing from `addresses` get
-    loopback ports from `base_port` up. Each peer gets a new key, unless `certificates` is a folder
-    that holds a NAME.crt from every peer. `tolerate` is how many peers may be faulty, `weights` are
-    by name and 1 by default, and `fallback="relay"` lets the relay finish what "pds" cannot.
-    The peers in `no_inbound` listen on nothing, and only dial out. `first_model` is pinned by its
-    digest: `join` then returns it, as long as one peer passes that very model.
+    Parameters
+    ----------
+    folder : Path or str
+        The folder in which to create one subfolder for each peer.
+    graph : networkx.Graph
+        The links among the peers. Node k is called peer-k, and any other node is named by its
+        label.
+    base_port : int
+        The first loopback port for the peers that are not in `addresses`.
+    addresses : mapping, optional
+        The HOST:PORT at which each peer can be reached, by name.
+    certificates : Path or str, optional
+        A folder that holds a NAME.crt from every peer. By default, each peer gets a new key.
+    tolerate : int, optional
+        The number of peers that may be Byzantine. By default it is below a third of the peers, and
+        a bare majority may then decide uncertified rounds of `aggregate`.
+    weights : mapping, optional
+        Each peer's weight in the median, by name. The default is 1.
+    fallback : str, optional
+        With "relay", the relay finishes any round that "pds" cannot.
+    no_inbound : collection of str
+        The peers that open no port, and only make outbound connections.
+    first_model : optional
+        The model that training starts from, which is pinned by its digest. `join` returns it,
+        provided that at least one peer passes exactly this model.
+
+    Returns
+    -------
+    list of Path
+        The path of each peer's `peer.toml`, in the order of the names.
+
+    Examples
+    --------
+    Write the configs of four peers on this machine, of which one may be Byzantine::
+
+        from fl_geomedian.peers import make_graph
+
+        configs = init_peers("net", make_graph("ring", 4), tolerate=1)
     """
     shared: dict[str, Any] = {"tolerate": tolerate, "fallback": fallback}
     if first_model is not None:
-        blob = (update := Update(first_model)).pack()
+        update = Update(first_model)
+        blob = update.pack()
         if not all(map(all_finite, update.arrays(blob))):
             raise ValueError("the first model holds NaN or infinity")
         shared["start"] = {
@@ -105,15 +141,17 @@ def change_peers(
     fallback: str | None = None,
     no_inbound: Collection[str] = (),
 ) -> list[Path]:
-    """Write the configs of a network that goes on from the last round of the peer with `config`.
+    """Write the configs of a network that resumes from the last round of the peer at `config`.
 
-    `graph` names the new members. Those that stay keep what is not given, and their certificates
-    unless `certificates` holds new ones.
+    `graph` gives the new members and links, or None keeps the old ones. Remaining members keep
+    every setting that is not given, and keep their certificates unless `certificates` holds new
+    ones. The other arguments and the result are those of `init_peers`.
     """
     old = read_config(config)
     ledger = Driver(old, 1, "", config.parent).ledger
     start: dict[str, Any] = {"round": ledger.round}
-    if (last := ledger.last) and last.kind != MEDIAN:
+    last = ledger.last
+    if last and last.kind != MEDIAN:
         start |= {"model": last.result, "layout": last.layout}
     if graph is None:
         graph = nx.relabel_nodes(old.graph, {k: m.name for k, m in enumerate(old.members)})
@@ -129,14 +167,15 @@ def change_peers(
 
 
 def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]) -> list[Path]:
-    """Nothing is written until all has been checked."""
+    """Validate the whole network, and only then write its files."""
     labels = {n: f"peer-{n}" if str(n).isdecimal() else str(n) for n in numbered(graph)[1]}
     names = in_name_order({check_peer_name(label) for label in labels.values()})
     if len({name.casefold() for name in names}) < len(labels):
         raise ValueError("two peers have the same name, or names that differ only in case")
-    places, sizes = _addresses(names, members), _weights(names, members)
-    named = _usable(nx.Graph(nx.relabel_nodes(graph, labels)), places)
-    validators = make_validators(list(sizes.values()), shared["tolerate"])
+    addresses = _addresses(names, members)
+    weights = _weights(names, members)
+    named = _usable(nx.Graph(nx.relabel_nodes(graph, labels)), addresses)
+    validators = make_validators(list(weights.values()), shared["tolerate"])
     if shared["fallback"] is not None:
         check_name(shared["fallback"], ["relay"], "fallback")
     certificates = _certificates(names, members)
@@ -146,16 +185,20 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
         if path.exists():
             raise FileExistsError(f"{path} exists: choose another folder, or remove it first")
     by_number = nx.relabel_nodes(named, {name: k for k, name in enumerate(names)})
-    for flaw in [] if validators.lenient else bearable(by_number, validators, names)[1]:
-        warnings.warn(f"tolerate is {validators.tolerate}, but {flaw}", stacklevel=3)
+    if not validators.lenient:
+        _, flaws = bearable(by_number, validators, names)
+        for flaw in flaws:
+            warnings.warn(f"tolerate is {validators.tolerate}, but {flaw}", stacklevel=3)
     peers: dict[str, dict[str, Any]] = {}
     for name, path in paths.items():
         if name not in certificates:
             certificates[name] = Certificate(create_peer_identity(path.parent).read_bytes(), name)
-        peers[name] = {"address": places[name]} if places[name] else {"inbound": False}
-        peers[name] |= {"certificate": certificates[name].pem.decode()}
-        peers[name] |= {"weight": sizes[name]} if set(sizes.values()) != {1.0} else {}
-    stated = {"network": secrets.token_hex(16)} | {k: v for k, v in shared.items() if v is not None}
+        peers[name] = {"address": addresses[name]} if addresses[name] else {"inbound": False}
+        peers[name]["certificate"] = certificates[name].pem.decode()
+        if set(weights.values()) != {1.0}:
+            peers[name]["weight"] = weights[name]
+    stated: dict[str, Any] = {"network": secrets.token_hex(16)}
+    stated |= {key: value for key, value in shared.items() if value is not None}
     stated |= {"edges": [in_name_order(edge) for edge in named.edges()], "peers": peers}
     for name, path in paths.items():
         table = {"format": PEER_FORMAT, "name": name, "key": KEY_FILE, **stated}
@@ -165,42 +208,57 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
 
 
 def _addresses(names: list[str], members: _Members) -> dict[str, str]:
-    """By name. A peer that takes no inbound connections has none."""
-    places = {name: members.known[name].address for name in names if name in members.known}
-    for name, at in members.addresses.items():
-        places[check_name(name, names, "peer")] = check_address(at, name)
-        if at.startswith(("0.0.0.0:", "[::]:")):
-            raise ValueError(f"no one can dial {name} at {at}: give the address that others reach")
-    closed = [members.no_inbound] if isinstance(members.no_inbound, str) else members.no_inbound
-    places |= {check_name(name, names, "peer"): "" for name in closed}
+    """Return each peer's address by name. It is empty for one that accepts no connections."""
+    addresses = {name: members.known[name].address for name in names if name in members.known}
+    for name, address in members.addresses.items():
+        addresses[check_name(name, names, "peer")] = check_address(address, name)
+        if address.startswith(("0.0.0.0:", "[::]:")):
+            raise ValueError(
+                f"no one can dial {name} at {address}: give the address that other peers reach"
+            )
+    outbound_only = (
+        [members.no_inbound] if isinstance(members.no_inbound, str) else members.no_inbound
+    )
+    addresses |= {check_name(name, names, "peer"): "" for name in outbound_only}
     for k, name in enumerate(names):
         free = (f"127.0.0.1:{port}" for port in itertools.count(members.base_port + k))
-        if name not in places:
-            places[name] = check_address(next(at for at in free if at not in places.values()), name)
+        if name not in addresses:
+            addresses[name] = check_address(
+                next(address for address in free if address not in addresses.values()), name
+            )
     owners: dict[str, str] = {}
-    for name, at in places.items():
-        if at and (other := owners.setdefault(at.lower(), name)) != name:
-            raise ValueError(f"{other} and {name} have the same address, {at}: give each its own")
-    local = [name for at, name in owners.items() if at.startswith(("127.", "localhost:", "[::1]"))]
+    for name, address in addresses.items():
+        if not address:
+            continue
+        other = owners.setdefault(address.lower(), name)
+        if other != name:
+            raise ValueError(
+                f"{other} and {name} have the same address, {address}: give each its own"
+            )
+    local = [
+        name
+        for address, name in owners.items()
+        if address.startswith(("127.", "localhost:", "[::1]"))
+    ]
     if 0 < len(local) < len(owners):
         text = f"other machines cannot reach {', '.join(local)} on loopback: give each an address"
         warnings.warn(text, stacklevel=4)
-    return places
+    return addresses
 
 
 def _weights(names: list[str], members: _Members) -> dict[str, float]:
-    sizes = {name: members.known[name].weight if name in members.known else 1.0 for name in names}
+    weights = {name: members.known[name].weight if name in members.known else 1.0 for name in names}
     for name, weight in members.weights.items():
-        sizes[check_name(name, names, "peer")] = read_positive(weight, f"the weight of {name}")
-    return sizes
+        weights[check_name(name, names, "peer")] = read_positive(weight, f"the weight of {name}")
+    return weights
 
 
-def _usable(graph: Graph, places: Mapping[str, str]) -> Graph:
-    """Without the edges of which neither end can be dialled."""
-    closed = [in_name_order(edge) for edge in graph.edges() if not any(map(places.get, edge))]
-    graph.remove_edges_from((one, other) for one, other in closed)
-    if closed:
-        edges = "; ".join(f"{one} and {other}" for one, other in closed)
+def _usable(graph: Graph, addresses: Mapping[str, str]) -> Graph:
+    """Remove the edges on which neither end accepts connections, and return the graph."""
+    unusable = [in_name_order(edge) for edge in graph.edges() if not any(map(addresses.get, edge))]
+    graph.remove_edges_from((one, other) for one, other in unusable)
+    if unusable:
+        edges = "; ".join(f"{one} and {other}" for one, other in unusable)
         text = f"peers that take no inbound connections cannot be linked to each other: {edges}"
         if not nx.is_connected(graph):
             raise ValueError(f"{text}. Link each of them to a peer that can be dialled")
@@ -209,21 +267,25 @@ def _usable(graph: Graph, places: Mapping[str, str]) -> Graph:
 
 
 def _certificates(names: list[str], members: _Members) -> dict[str, Certificate]:
-    """Of all peers but those that are to get a new key here."""
-    found = {name: members.known[name].certificate for name in names if name in members.known}
+    """Return the certificates of all peers except those that will get a new key here."""
+    certificates = {
+        name: members.known[name].certificate for name in names if name in members.known
+    }
     if members.certificates:
         files = {name: Path(members.certificates, f"{name}.crt") for name in names}
         if not any(map(Path.exists, files.values())):
             raise ValueError(f"{members.certificates} holds no certificate such as {names[0]}.crt")
         for name, path in files.items():
-            if path.exists() or name not in found:
-                found[name] = Certificate(read_text(path, errors="replace").encode(), name)
+            if path.exists() or name not in certificates:
+                certificates[name] = Certificate(read_text(path, errors="replace").encode(), name)
     owners: dict[str, str] = {}
-    for name, certificate in found.items():
-        if fault := certificate.fault_of_date(name):
+    for name, certificate in certificates.items():
+        fault = certificate.fault_of_date(name)
+        if fault:
             raise ValueError(fault)
-        if (other := owners.setdefault(certificate.fingerprint, name)) != name:
+        other = owners.setdefault(certificate.fingerprint, name)
+        if other != name:
             raise ValueError(
                 f"{other} and {name} have the same certificate: each needs its own key"
             )
-    return found
+    return certificates

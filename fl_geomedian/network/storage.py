@@ -1,4 +1,4 @@
-"""A peer's ledger and last result, as files beside its `peer.toml`."""
+"""A peer's ledger and last result, stored as files beside its `peer.toml`."""
 
 import json
 import os
@@ -15,15 +15,16 @@ from fl_geomedian.files.atomic import atomically, remove_drafts, write_text
 from fl_geomedian.files.text import check_format, read_json
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 
-LEDGER_FORMAT = 3  # in 2, values lack their attempts
+# In format 2, a value does not record its attempts.
+LEDGER_FORMAT = 3
 
 
 class Files:
-    """A `Storage`. With no folder, nothing is stored."""
+    """The `Storage` of a real peer. If `folder` is None, nothing is stored."""
 
     def __init__(self, folder: Path | None, network_id: str) -> None:
         self._folder = folder
-        self.path = folder and folder / f"rounds-{network_id[:16]}.json"
+        self.path = folder / f"rounds-{network_id[:16]}.json" if folder else None
 
     def read(self) -> dict[str, Any] | None:
         if not self.path or not self.path.exists():
@@ -34,29 +35,36 @@ class Files:
         except (ValueError, KeyError, TypeError) as error:
             raise self.damaged() from error
         check_format(version, LEDGER_FORMAT, self.path)
-        counts = [
-            stored.get(key) for key in (["round"] if version == 1 else ["next", "attempt", "view"])
-        ]
-        if any(type(count) is not int for count in [*counts, stored.get("offered_since", 0)]):
+        keys = ["round"] if version == 1 else ["next", "attempt", "view"]
+        counts = [stored.get(key) for key in keys] + [stored.get("offered_since", 0)]
+        if any(type(count) is not int for count in counts):
             raise self.damaged()
         if version == 1:
-            return {"next": stored["round"] + 1}  # it named the last begun
-        for certificate in (stored.get(key) for key in ("decision", "lock") if version == 2):
-            with suppress(TypeError, LookupError, AttributeError):  # the ledger will refuse it
-                certificate[2].append([])
+            # Format 1 stored the last round that had begun.
+            return {"next": stored["round"] + 1}
+        if version == 2:
+            for key in ("decision", "lock"):
+                # The value gains its empty attempts. `Ledger` rejects a malformed certificate.
+                with suppress(TypeError, LookupError, AttributeError):
+                    stored[key][2].append([])
         return dict(stored)
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
-        """Keep out a second copy of this peer, which could vote twice, where folders take locks."""
+        """Lock the folder against a second copy of this peer, which could vote twice.
+
+        If the file system does not support locks, the peer runs without one.
+        """
         with ExitStack() as stack:
             try:
                 if self._folder and sys.platform != "win32":
                     import fcntl
 
-                    stack.callback(os.close, handle := os.open(self._folder, os.O_RDONLY))
+                    handle = os.open(self._folder, os.O_RDONLY)
+                    stack.callback(os.close, handle)
                     fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a fork may hold it too
+                    # Closing the handle would not release the lock if a forked child also holds it.
+                    stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)
             except BlockingIOError:
                 raise OSError(
                     f"the peer in {self._folder} is running already, so this copy cannot listen "
@@ -67,12 +75,13 @@ class Files:
             yield
 
     def clear_drafts(self) -> None:
-        """Remove what a killed process was writing. Only one peer may be using the folder."""
-        for name in ("rounds-*.json", "result-*.bin") if self._folder else ():
-            remove_drafts(self._folder / name)  # type: ignore[operator]
+        """Remove the partial files of a killed process. The caller must hold the folder's lock."""
+        if self._folder:
+            for pattern in ("rounds-*.json", "result-*.bin"):
+                remove_drafts(self._folder / pattern)
 
     def damaged(self) -> ValueError:
-        """The error for a ledger that cannot be read."""
+        """Return the error to raise for a ledger that cannot be read."""
         return ValueError(f"{self.path} is damaged: remove it, and this peer catches up")
 
     def write(self, ledger: dict[str, Any]) -> None:
@@ -80,24 +89,29 @@ class Files:
             write_text(self.path, json.dumps({"format": LEDGER_FORMAT, **ledger}))
 
     def blob(self, digest: str) -> Array | None:
-        path = self._folder and self._folder / f"result-{digest[:32]}.bin"
+        path = self._blob_path(digest)
         if not path or not path.exists():
             return None
-        if digest_of_blob(blob := np.fromfile(path, np.uint8)) == digest:
+        blob = np.fromfile(path, np.uint8)
+        if digest_of_blob(blob) == digest:
             return blob
-        path.unlink()  # it is damaged, and is fetched again
+        # The file is corrupt, so it is removed and the blob is fetched again.
+        path.unlink()
         return None
 
     def keep(self, digest: str, blob: Array) -> None:
-        path = self._folder and self._folder / f"result-{digest[:32]}.bin"
+        path = self._blob_path(digest)
         if path and not path.exists():
             with atomically(path) as stream:
                 stream.write(blob.data)
 
     def prune(self, digests: Collection[str]) -> None:
-        kept = {f"result-{digest[:32]}.bin" for digest in digests}
-        for path in (
-            self._folder.glob(f"result-{'[0-9a-f]' * 32}.bin") if self._folder and kept else ()
-        ):
-            if path.name not in kept:
+        if not self._folder or not digests:
+            return
+        kept = {self._blob_path(digest) for digest in digests}
+        for path in self._folder.glob(f"result-{'[0-9a-f]' * 32}.bin"):
+            if path not in kept:
                 path.unlink(missing_ok=True)
+
+    def _blob_path(self, digest: str) -> Path | None:
+        return self._folder / f"result-{digest[:32]}.bin" if self._folder else None

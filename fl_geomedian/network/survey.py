@@ -1,4 +1,4 @@
-"""What `peer check` finds: who answers, and if not, the cause and the site that can mend it."""
+"""The diagnosis behind `peer check`: which peers answer, and why and where the others fail."""
 
 import socket
 import threading
@@ -12,39 +12,46 @@ from fl_geomedian.network.transport.links import Links
 from fl_geomedian.peers.stepwise import Waiting
 
 FINE = "fine"
-_TO_BE_SEEN = 2.0  # seconds that this peer stays, so that the others' checks see all links too
+# This peer stays for this many more seconds, so that the others' checks also see every link.
+_LINGER_SECONDS = 2.0
 
 
 def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
-    """By name, `FINE` or what is wrong. It listens as this peer, but never votes or writes."""
+    """Return `FINE` or a description of the problem for each other peer, by name.
+
+    This listens at the peer's own address for up to `seconds`, but never votes or writes a file.
+    """
     driver = Driver(config, seconds, "", None, warn=lambda _: None)
-    hears: dict[int, set[int]] = {}  # by peer, all that it has told of hearing
+    # Each peer maps to all the neighbours that it has reported receiving from.
+    receives_from: dict[int, set[int]] = {}
     answered: set[int] = set()
 
     def watch(replica: Replica) -> Waiting[None]:
         until = replica.now + seconds
         while replica.now < until:
             if all(replica.gossip.is_live(*edge) for edge in config.graph.edges()):
-                until = min(until, replica.now + _TO_BE_SEEN)
-            for peer, said in replica.gossip.on(LINKS).items():
-                hears.setdefault(peer, set()).update(said.body.up)
+                until = min(until, replica.now + _LINGER_SECONDS)
+            for peer, link_state in replica.gossip.on(LINKS).items():
+                receives_from.setdefault(peer, set()).update(link_state.body.up)
             yield
 
-    def knock_early() -> None:
-        """Another site's check may end just before this one, and its port is then closed."""
-        for peer in set(config.neighbours) - hears.get(config.me, set()):
-            with suppress(OSError, ValueError):  # a peer that only dials has no port
-                _knock(config.members[peer].address)
+    def probe_early() -> None:
+        """Probe the silent neighbours now, in case their checks end and close their ports first."""
+        for peer in set(config.neighbours) - receives_from.get(config.me, set()):
+            # A peer that accepts no inbound connections has no port, which raises ValueError.
+            with suppress(OSError, ValueError):
+                _probe(config.members[peer].address)
                 answered.add(peer)
 
     driver.start()
-    (halfway := threading.Timer(seconds / 2, knock_early)).start()
+    halfway = threading.Timer(seconds / 2, probe_early)
+    halfway.start()
     try:
         driver.call(None, watch)
         assert driver.links
         others = (k for k in config.graph if k != config.me)
         return {
-            config.members[k].name: _state(config, k, hears, driver.links, k in answered)
+            config.members[k].name: _state(config, k, receives_from, driver.links, k in answered)
             for k in others
         }
     finally:
@@ -53,51 +60,55 @@ def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
 
 
 def _state(
-    config: PeerConfig, peer: int, hears: dict[int, set[int]], links: Links, answered: bool
+    config: PeerConfig, peer: int, receives_from: dict[int, set[int]], links: Links, answered: bool
 ) -> str:
-    if peer in config.neighbours and peer not in hears.get(config.me, ()):
-        running = peer in hears or peer in links.callers
-        return links.faults.get(peer) or _why_unheard(config, peer, running, answered)
-    if peer not in hears:
-        return "no neighbour has word of it"
-    deaf = [k for k in config.graph[peer] if k in hears and k not in hears[peer]]
-    if config.me in deaf and config.listen and not links.callers:
+    if peer in config.neighbours and peer not in receives_from.get(config.me, ()):
+        running = peer in receives_from or peer in links.callers
+        return links.faults.get(peer) or _why_unreachable(config, peer, running, answered)
+    if peer not in receives_from:
+        return "no neighbour has received anything from it"
+    silent = [k for k in config.graph[peer] if k in receives_from and k not in receives_from[peer]]
+    if config.me in silent and config.listen and not links.callers:
         return (
             f"it cannot reach this peer, nor can any other: check that {config.listen} is open to "
             "them, and is where their peer.toml sends them"
         )
-    names = ", ".join(config.members[k].name for k in deaf)
-    return f"it does not hear {names}: run `peer check` at that site" if deaf else FINE
+    if not silent:
+        return FINE
+    names = ", ".join(config.members[k].name for k in silent)
+    return f"it receives nothing from {names}: run `peer check` at that site"
 
 
-def _why_unheard(config: PeerConfig, peer: int, running: bool, answered: bool) -> str:
+def _why_unreachable(config: PeerConfig, peer: int, running: bool, answered: bool) -> str:
     member = config.members[peer]
     for one in (config.members[config.me], member):
-        if fault := one.certificate.fault_of_date(one.name):
+        fault = one.certificate.fault_of_date(one.name)
+        if fault:
             return fault
     if not member.address:
         return f"it only dials out, and has not reached this peer at {config.listen}"
     try:
         if not answered:
-            _knock(member.address)
+            _probe(member.address)
     except socket.gaierror:
         host = member.address.rpartition(":")[0]
-        return f"the name {host} does not resolve here: mend its address in this peer.toml"
+        return f"the name {host} does not resolve here: fix its address in this peer.toml"
     except OSError:
         if running:
             return (
-                f"it is running, but nothing answers at {member.address}: mend its address in this "
+                f"it is running, but nothing answers at {member.address}: fix its address in this "
                 "peer.toml or, if that is right, a firewall"
             )
         return f"nothing answers at {member.address}: it is not running, or its port is closed"
     if running:
-        return f"it is running, but something else answers at {member.address}: mend that address"
+        return f"it is running, but something else answers at {member.address}: fix that address"
     return (
         "it answers, but TLS fails: one of the two has an older peer.toml, with a key that was "
-        f"replaced, or {member.address} is another's address"
+        f"replaced, or {member.address} is another peer's address"
     )
 
 
-def _knock(address: str) -> None:
+def _probe(address: str) -> None:
+    """Open and close a TCP connection. Raise `OSError` if nothing accepts it."""
     host, _, port = address.rpartition(":")
     socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()

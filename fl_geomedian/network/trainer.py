@@ -1,4 +1,4 @@
-"""A user's training program, run once for each round, with no shell."""
+"""Run a user's training program once per round, without a shell."""
 
 import os
 import re
@@ -12,34 +12,46 @@ from contextlib import suppress
 from fl_geomedian.checks.arguments import read_positive
 
 _PLACEHOLDER = re.compile(r"\{(model|trained|round)\}")
-_TO_END = 5.0  # seconds between asking a trainer to end and killing it
+# A trainer gets this many seconds between SIGTERM and SIGKILL.
+_GRACE_SECONDS = 5.0
 
 
 class TrainerFailed(Exception):
-    """Why a round has no trained model at this site."""
+    """The trainer produced no model in this round. The text gives the reason."""
 
 
 class Trainer:
-    """With `to_stderr`, what the program prints stays out of this one's output."""
+    """A training command with the placeholders {model}, {trained} and optionally {round}.
+
+    With `to_stderr`, the program's standard output is redirected to standard error.
+    """
 
     def __init__(self, command: Sequence[str], timeout: float | None, *, to_stderr: bool) -> None:
         named = {name for word in command for name in _PLACEHOLDER.findall(word)}
         if not {"model", "trained"} <= named:
             raise ValueError(
-                "the trainer's command must hold {model} and {trained}, as in: "
+                "the trainer's command must contain {model} and {trained}, as in: "
                 "-- python train.py {model} {trained}"
             )
         if not shutil.which(command[0]):
             raise ValueError(
-                f"the trainer {command[0]!r} is no program that can be run here. Give its words "
-                "apart, and a script in this folder as ./NAME, with permission to execute"
+                f"the trainer {command[0]!r} is not an executable program. Pass the command and "
+                "its arguments as separate words, and a script in this folder as ./NAME, with "
+                "permission to execute"
             )
-        self._command, self._stdout = command, 2 if to_stderr else None
+        self._command = command
+        self._stdout = 2 if to_stderr else None
         self._timeout = None if timeout is None else read_positive(timeout, "--trainer-timeout")
 
     def run(self, values: Mapping[str, object], why_stop: Callable[[], str]) -> None:
-        """Until it ends, or `why_stop` gives a reason. No process that it started is left."""
-        words = [_PLACEHOLDER.sub(lambda found: str(values[found[1]]), w) for w in self._command]
+        """Run the program until it exits, times out, or `why_stop` returns a reason to stop it.
+
+        `values` fills in the placeholders. The program's whole process group is ended afterwards.
+        Any failure raises `TrainerFailed`.
+        """
+        words = [
+            _PLACEHOLDER.sub(lambda match: str(values[match[1]]), word) for word in self._command
+        ]
         begun = time.monotonic()
         try:
             process = subprocess.Popen(
@@ -51,7 +63,8 @@ class Trainer:
             while (status := _wait(process, 0.2)) is None:
                 if self._timeout and time.monotonic() > begun + self._timeout:
                     raise TrainerFailed(f"the trainer was stopped after {self._timeout:g} s")
-                if reason := why_stop():
+                reason = why_stop()
+                if reason:
                     raise TrainerFailed(f"the trainer was stopped, since {reason}")
         finally:
             _end(process)
@@ -70,7 +83,7 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
     try:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGTERM)
-        _wait(process, _TO_END)
+        _wait(process, _GRACE_SECONDS)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)

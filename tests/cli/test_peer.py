@@ -104,7 +104,7 @@ def test_check_tells_a_sound_network_and_what_it_can_bear(tmp_path, capsys):
         configs = network(tmp_path, nx.path_graph(4), tolerate=1)
     text, faults = checks(configs, capsys)
     assert (text.count(": fine"), faults) == (12, 0)
-    assert text.count("up to 0 faulty") == text.count("parts the graph") == 4
+    assert text.count("up to 0 faulty") == text.count("disconnects the graph") == 4
     assert not list(tmp_path.glob("*/rounds-*"))
 
 

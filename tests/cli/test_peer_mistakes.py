@@ -36,8 +36,8 @@ def test_a_wrong_port_is_named_at_the_site_that_has_it(tmp_path):
     right, wrong = read_config(configs[1]).listen, f"127.0.0.1:{free_ports(1)[0]}"
     configs[0].write_text(configs[0].read_text().replace(right, wrong))
     first, second, _ = surveys(configs)
-    assert f"nothing answers at {wrong}: mend its address in this peer.toml" in first["peer-1"]
-    assert second["peer-0"] == "it does not hear peer-1: run `peer check` at that site"
+    assert f"nothing answers at {wrong}: fix its address in this peer.toml" in first["peer-1"]
+    assert second["peer-0"] == "it receives nothing from peer-1: run `peer check` at that site"
 
 
 @pytest.mark.slow
@@ -46,7 +46,7 @@ def test_an_older_config_is_named_at_both_sites_and_is_no_forgery(tmp_path, clos
     configs = network(tmp_path / "old", nx.path_graph(2), tolerate=0, no_inbound=closed)
     shutil.copy(change_peers(configs[1], tmp_path / "new", None)[1], configs[1])
     old, new = surveys(configs, 2)
-    assert "this site needs its own" in old["peer-1"] and "that site needs" in new["peer-0"]
+    assert "this site needs its file" in old["peer-1"] and "that site needs" in new["peer-0"]
 
 
 def test_a_peer_of_another_release_is_named(tmp_path, monkeypatch):
@@ -106,7 +106,7 @@ def test_an_edge_between_closed_peers_is_left_out_and_counts_as_missing(tmp_path
     closed = "--no-inbound", "peer-0", "--no-inbound", "peer-1"
     done = invoke("peer", "init", tmp_path, "--peers", 4, "--tolerate", 1, *closed)
     assert re.search(
-        "peer-0 and peer-1. Those edges are left out.*parts the graph", done.stderr, re.S
+        "peer-0 and peer-1. Those edges are left out.*disconnects the graph", done.stderr, re.S
     )
     config = read_config(tmp_path / "peer-0/peer.toml")
     assert (config.listen, config.neighbours) == ("", [3])

@@ -105,7 +105,7 @@ def test_the_trainer_gets_the_inputs_format_with_its_masks(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("trainer", "message"),
-    [(["cp", "{model}"], "must hold"), (["cp {model} {trained}"], "Give its words apart")],
+    [(["cp", "{model}"], "must contain"), (["cp {model} {trained}"], "separate words")],
 )
 def test_a_command_that_cannot_work_is_refused_at_once(tmp_path, trainer, message):
     done = invoke(*words(tmp_path / "none", tmp_path, "out", 1)[:-6], *trainer)
