@@ -1,4 +1,4 @@
-"""The median over a graph of peers: `fl_geomedian.peer_median`, and graphs to run it on."""
+"""The geometric median over a graph of peers, and graphs to run `fl_geomedian.peer_median` on."""
 
 from fl_geomedian.peers.graphs import make_graph, mixing_matrix, paper_graph
 

@@ -1,4 +1,4 @@
-"""PDS on whole vectors, for one peer: every exchange carries all d numbers."""
+"""One peer's part in PDS on whole vectors, where every exchange carries all d numbers."""
 
 import numpy as np
 
@@ -18,9 +18,11 @@ def full_median(
     max_exchanges: int | None = None,
     edge_cap: float | str | None = None,
 ) -> Waiting[tuple[Floats, bool]]:
-    """This peer's estimate of the median, starting from zero, and whether PDS has converged."""
-    topology, (weights, reaches, peaks) = wire.topology, census
-    capped = (cap := topology.edge_cap(edge_cap)) is not None
+    """Run PDS from zero, and return this peer's estimate of the median and whether it converged."""
+    topology = wire.topology
+    weights, reaches, peaks = census
+    cap = topology.edge_cap(edge_cap)
+    capped = cap is not None
     with np.errstate(all="ignore"):
         peak = majority_radius(peaks, weights)
         control = Control(topology, weights, reaches, peak, tol, distrustful=capped)

@@ -17,9 +17,27 @@ Graph: TypeAlias = "nx.Graph[Any]"
 
 
 def paper_graph(n: int, ratio: float, *, seed: int = 0) -> Graph:
-    """The paper's random graph: a random tree, then random edges up to a connectivity ratio.
+    """Build the paper's random graph: a random tree, with random edges added to it.
 
-    As in the paper, the ratio is the number of edges over n(n + 1)/2.
+    Parameters
+    ----------
+    n : int
+        The number of nodes.
+    ratio : float
+        The connectivity ratio, at most 1. As in the paper, it is the number of edges divided by n(n
+        + 1)/2.
+    seed : int
+        The seed of the random choices.
+
+    Returns
+    -------
+    networkx.Graph
+        A connected graph on the nodes 0 to n - 1.
+
+    Examples
+    --------
+    >>> paper_graph(20, 0.2).number_of_edges()
+    42
     """
     if read_number(ratio, "ratio") > 1:
         raise ValueError(f"ratio must be at most 1, not {ratio}")
@@ -67,10 +85,29 @@ TOPOLOGIES: dict[str, Callable[[int, int, int], Graph]] = {
 
 
 def make_graph(topology: str, n: int, *, degree: int = 4, seed: int = 0) -> Graph:
-    """A connected graph on the nodes 0 to n - 1.
+    """Build a connected graph of a named topology.
 
-    `topology` is "ring", "complete", "star", "grid", or one of the random kinds, which have
-    `degree` neighbours on average: "random-regular", "small-world" and the paper's "random".
+    Parameters
+    ----------
+    topology : str
+        One of "ring", "complete", "star" and "grid", or of the random topologies "random-regular",
+        "small-world" and "random". The last is that of `paper_graph`.
+    n : int
+        The number of nodes.
+    degree : int
+        The mean number of neighbours in a random topology.
+    seed : int
+        The seed that generates a random topology.
+
+    Returns
+    -------
+    networkx.Graph
+        A connected graph on the nodes 0 to n - 1.
+
+    Examples
+    --------
+    >>> sorted(make_graph("ring", 5)[0])
+    [1, 4]
     """
     build = TOPOLOGIES[check_name(topology, TOPOLOGIES, "topology")]
     read_count(degree, "degree", 2)
@@ -80,11 +117,11 @@ def make_graph(topology: str, n: int, *, degree: int = 4, seed: int = 0) -> Grap
 
 
 def numbered(graph: Graph, *, connected: bool = True) -> tuple[Graph, list[Any]]:
-    """Check a caller's graph. Return a simple copy on 0 to n - 1, and the nodes in that order."""
+    """Validate a graph. Return a simple copy on nodes 0 to n - 1, and the original labels."""
     if not isinstance(graph, nx.Graph):
         raise TypeError(f"graph must be a networkx graph, as from make_graph, not {graph!r:.40}")
     if graph.is_directed():
-        raise ValueError("the graph is directed, but peers talk both ways: use to_undirected()")
+        raise ValueError("the graph is directed, but links are two-way: use to_undirected()")
     if not len(graph):
         raise ValueError("the graph has no nodes")
     nodes = list(range(len(graph))) if set(graph) == set(range(len(graph))) else list(graph)
@@ -95,24 +132,48 @@ def numbered(graph: Graph, *, connected: bool = True) -> tuple[Graph, list[Any]]
             f"the graph is disconnected, in {nx.number_connected_components(graph)} parts: "
             f"no path joins node {nodes[0]!r} to node {stray!r}"
         )
-    place = {node: number for number, node in enumerate(nodes)}
+    index = {node: number for number, node in enumerate(nodes)}
     simple: Graph = nx.empty_graph(len(nodes))
-    simple.add_edges_from((place[a], place[b]) for a, b in graph.edges() if a != b)
+    simple.add_edges_from((index[a], index[b]) for a, b in graph.edges() if a != b)
     return simple, nodes
 
 
 def mixing_matrix(graph: Graph, rule: str = "metropolis") -> "csr_array[np.float64]":
-    """The sparse matrix W of the "metropolis" (Metropolis-Hastings) or "max-degree" chain."""
+    """Build the symmetric, doubly stochastic mixing matrix W of a graph.
+
+    Parameters
+    ----------
+    graph : networkx.Graph
+        A connected, undirected graph.
+    rule : str
+        "metropolis" for Metropolis-Hastings weights, or "max-degree" for the same weight on every
+        edge.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        The n by n matrix, whose off-diagonal entries are zero except on the edges.
+
+    Examples
+    --------
+    >>> mixing_matrix(make_graph("complete", 2)).toarray().tolist()
+    [[0.5, 0.5], [0.5, 0.5]]
+    """
     from scipy.sparse import csr_array
 
     check_name(rule, ("metropolis", "max-degree"), "mixing rule")
     graph, nodes = numbered(graph)
     n = len(nodes)
-    a, b = np.array(graph.edges(), np.intp).reshape(-1, 2).T
-    a, b, own = np.append(a, b), np.append(b, a), np.arange(n)
-    degrees = np.bincount(a, minlength=n)
+    first, second = np.array(graph.edges(), np.intp).reshape(-1, 2).T
+    # Each edge appears once in each direction.
+    rows = np.append(first, second)
+    columns = np.append(second, first)
+    diagonal = np.arange(n)
+    degrees = np.bincount(rows, minlength=n)
     if rule == "max-degree":
         degrees[:] = degrees.max()
-    weights = 1 / (1 + np.maximum(degrees[a], degrees[b]))
-    values = np.append(weights, 1 - np.bincount(a, weights, minlength=n))
-    return csr_array((values, (np.append(a, own), np.append(b, own))), shape=(n, n))
+    weights = 1 / (1 + np.maximum(degrees[rows], degrees[columns]))
+    values = np.append(weights, 1 - np.bincount(rows, weights, minlength=n))
+    return csr_array(
+        (values, (np.append(rows, diagonal), np.append(columns, diagonal))), shape=(n, n)
+    )

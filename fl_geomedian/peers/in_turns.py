@@ -1,4 +1,4 @@
-"""Run the generators of all peers in this process, and count what each sends."""
+"""Run every peer's generator in this process, and count the bytes that each sends."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -16,10 +16,12 @@ from fl_geomedian.peers.topology import Topology
 
 
 class LocalWire:
-    """A `Wire`. `sent` counts bytes by dtype: the long sums alone go as uint8."""
+    """An in-process `Wire`. `sent` counts bytes by dtype, and only the long sums use uint8."""
 
     def __init__(self, topology: Topology, place: int, post: dict[tuple[int, ...], Array]) -> None:
-        self.topology, self.place, self._post = topology, place, post
+        self.topology = topology
+        self.place = place
+        self._post = post
         self.step = self.exchanges = 0
         self.sent = Counter[str]()
 
@@ -37,10 +39,11 @@ class LocalWire:
 def run_in_turns(
     topology: Topology, part: Callable[[LocalWire], Waiting[Result]]
 ) -> tuple[list[Result], list[LocalWire]]:
-    """Each peer's result and wire."""
+    """Advance the peers' generators in turn, and return each peer's result and wire."""
     post: dict[tuple[int, ...], Array] = {}
     wires = [LocalWire(topology, place, post) for place in range(topology.n)]
-    running, results = dict(enumerate(map(part, wires))), {}
+    running = dict(enumerate(map(part, wires)))
+    results = {}
     while running:
         before = [wire.step for wire in wires], len(post), len(running)
         for place in list(running):
@@ -57,12 +60,13 @@ def run_in_turns(
 def sums_in_turns(
     points: Array, graph: Graph, weights: Floats | None = None, tol: float = 1e-6, seed: str = ""
 ) -> tuple[list[Array], bool, list[LocalWire]]:
-    """PDS on sketches of the rows: each peer's result, whether it converged, and the wires."""
+    """Run sketched PDS on the rows. Return each peer's result, convergence, and the wires."""
 
     def block(row: Array, k: int) -> Floats:
         return row[k * BLOCK : (k + 1) * BLOCK].astype(np.float64)
 
-    (n, length), eps = points.shape, max(float(np.finfo(points.dtype).eps), 1e-13)
+    (n, length) = points.shape
+    eps = max(float(np.finfo(points.dtype).eps), 1e-13)
     count = -(-length // BLOCK)
     sizes = np.array([measure(block(row, k) for k in range(count))[:2] for row in points])
     census = Census(np.ones(n) if weights is None else weights, *sizes.T)

@@ -1,4 +1,4 @@
-"""What a method is given for an in-process run, and what it yields after each exchange."""
+"""The input of a method that runs in one process, and the state it yields after each exchange."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,46 +17,48 @@ from fl_geomedian.peers.topology import Topology
 
 
 class State(NamedTuple):
-    """All peers after some exchanges. Methods yield one before the first exchange too."""
+    """The state of all peers. A method yields one before its first exchange, and one after each."""
 
     estimates: Floats
     converged: bool = False
     finished: bool = False
-    scalars: int = 0  # sent so far, beside the vectors
+    # This counts the scalars sent so far, in addition to the vectors.
+    scalars: int = 0
 
 
 @dataclass(frozen=True)
 class Setup:
-    """The peers, their vectors and the tolerance."""
+    """The graph, the peers' vectors and the tolerance of one run."""
 
     topology: Topology
     space: Space
     tol: float
-    own_start: bool  # every peer starts at its own vector
+    # If this is true, every peer starts at its own vector instead of a common point.
+    own_start: bool
 
     @property
     def starts(self) -> Floats:
-        """A row for each peer."""
+        """The starting point of each peer, as rows."""
         points = self.space.points
         return points.copy() if self.own_start else np.tile(self.space.start, (len(points), 1))
 
     def length(self, length: float) -> float:
-        """A length in the data, in the run's coordinates."""
+        """Convert a length from the units of the data to the run's coordinates."""
         return float(np.ldexp(length, -self.space.exponent))
 
     @cached_property
     def median(self) -> Floats:
-        """The true median. No peer knows it: it serves to judge the reference methods."""
+        """The true median. No peer knows it, and it only serves to evaluate reference methods."""
         return median_of(self.space.points, self.space.weights)
 
     @cached_property
     def spread(self) -> float:
-        """The majority's distance from the true median or, where that is zero, one."""
+        """The radius around the true median that holds most of the weight, or one if it is zero."""
         distances = row_norms(self.space.points - self.median)
         return majority_radius(distances, self.space.weights) or 1.0
 
 
 def median_of(rows: Floats, weights: Floats) -> Floats:
-    """The geometric median of some coordinates, to rounding."""
-    found = direct_median(open_passes(Vectors.of(rows)), shares(weights), 1e-12, 300)
-    return np.concatenate(found.point)
+    """Return the weighted geometric median of `rows`, accurate to rounding error."""
+    solution = direct_median(open_passes(Vectors.of(rows)), shares(weights), 1e-12, 300)
+    return np.concatenate(solution.point)

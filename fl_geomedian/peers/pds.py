@@ -1,7 +1,7 @@
-"""The default method's step, for one peer or for all of them at once.
+"""The iteration of the default method, for one peer or for all peers at once.
 
-Every array has a row for each local peer, and no row is computed from anything but its own state
-and its neighbours' messages.
+Every array has one row for each local peer. A row depends only on that peer's state and on its
+neighbours' messages.
 """
 
 from functools import cached_property
@@ -13,16 +13,20 @@ from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.peers.control import Control
 from fl_geomedian.peers.prox import row_norms, step_toward
 
-FARTHEST = 1e60  # in units: beyond this only the direction of a vector or a message counts
+# Beyond this many units, only the direction of a vector or a message is used.
+FARTHEST = 1e60
 
 
 class Pds:
-    """Homotopy PDS with one exchange an iteration. Positions are in the control's unit.
+    """Primal-dual homotopy smoothing (PDS), with one exchange per iteration.
+
+    Positions are measured in `control.unit`.
 
     Attributes
     ----------
     estimates
-        What each local peer sends next. It is also the centre (x-tilde) of the step after that.
+        The vector that each local peer sends next. It is also the proximal centre (the paper's
+        x-tilde) of the following step.
     """
 
     def __init__(self, control: Control, local: Indices, targets: Floats, start: Floats) -> None:
@@ -39,7 +43,7 @@ class Pds:
         self._move(np.zeros_like(targets))
 
     def reweigh(self) -> None:
-        """Take up the control's new weights."""
+        """Adopt the control's current weights."""
         self._weights = self.control.weights[self._local]
 
     def receive(self, disagreement: Floats) -> None:
@@ -54,19 +58,20 @@ class Pds:
         force += self._multipliers
         self._move(force)
 
-    def hear(self, heard: Floats) -> None:
-        """Take a step, given the message on each arc into the local peers, which is overwritten.
+    def hear(self, messages: Floats) -> None:
+        """Take a step, given the message on each arc into the local peers.
 
-        A message that is not finite is dropped: its edge rests for this exchange.
+        `messages` is overwritten. A message that is not finite is ignored, so its edge has no
+        effect in this exchange.
         """
-        gaps = np.subtract(self.estimates[self._listeners], heard, out=heard)
+        gaps = np.subtract(self.estimates[self._listeners], messages, out=messages)
         gaps[~np.isfinite(gaps).all(axis=1)] = 0
         peaks = np.maximum(gaps.max(axis=1, initial=0), -gaps.min(axis=1, initial=0))
         gaps *= (self._arc_weights / np.maximum(peaks / FARTHEST, 1))[:, None]
         self._take(gaps)
 
     def _rows(self) -> int:
-        """Of the multipliers: one for each peer, its row of A'lambda."""
+        """Return the number of multiplier rows, which is one per peer: its row of A'lambda."""
         return len(self._local)
 
     def _take(self, gaps: Floats) -> None:
@@ -95,7 +100,7 @@ class Pds:
         return csr_array(entries, shape=(len(self._local), count))
 
     def report(self) -> Floats:
-        """Each local peer's scalars for `Control.renew`."""
+        """Return each local peer's three scalars for `Control.renew`."""
         distances = row_norms(self.estimates - self.targets)
         return np.column_stack([distances, self._gaps, row_norms(self.estimates - self._centres)])
 
@@ -108,7 +113,7 @@ class Pds:
 
 
 class CappedPds(Pds):
-    """With a multiplier for each edge, kept within `cap` votes: no neighbour can pull harder."""
+    """PDS with one multiplier per edge, clipped to norm `cap` to bound a neighbour's influence."""
 
     def __init__(
         self, control: Control, local: Indices, targets: Floats, start: Floats, cap: float
@@ -121,25 +126,28 @@ class CappedPds(Pds):
 
     def _take(self, gaps: Floats) -> None:
         sizes = self.control.step_sizes
-        # The longest gap, not their sum: where caps bind, gaps can cancel without closing.
+        # The largest gap is reported instead of the sum, because clipped gaps can cancel without
+        # closing.
         self._gaps = np.zeros(len(self._local))
         np.maximum.at(self._gaps, self._listeners, row_norms(gaps) / self._arc_weights.clip(1e-300))
         gaps *= sizes.step * self.control.smoothing / self.control.topology.top
         renewed = self._within_cap(gaps + sizes.momentum * self._velocity + self._multipliers)
-        self._velocity, self._multipliers = renewed - self._multipliers, renewed
+        self._velocity = renewed - self._multipliers
+        self._multipliers = renewed
         self._move(self._sum_arcs @ self._within_cap(renewed + sizes.lookahead * self._velocity))
 
-    def _within_cap(self, pulls: Floats) -> Floats:
-        peaks = abs(pulls).max(axis=1, initial=0)
-        pulls /= np.maximum(peaks / self._cap, 1)[:, None]  # first, so that no square overflows
-        pulls /= np.maximum(row_norms(pulls) / self._cap, 1)[:, None]
-        return pulls
+    def _within_cap(self, multipliers: Floats) -> Floats:
+        peaks = abs(multipliers).max(axis=1, initial=0)
+        # Scaling by the largest value comes first, so that no square overflows in the norm.
+        multipliers /= np.maximum(peaks / self._cap, 1)[:, None]
+        multipliers /= np.maximum(row_norms(multipliers) / self._cap, 1)[:, None]
+        return multipliers
 
 
 def make_pds(
     control: Control, local: Indices, targets: Floats, start: Floats, cap: float | None
 ) -> Pds:
-    """The step for the peers `local`, in ascending order, with or without capped edges."""
+    """Create the iteration for the peers in `local`, which must be in ascending order."""
     if cap is None:
         return Pds(control, local, targets, start)
     return CappedPds(control, local, targets, start, cap)

@@ -1,4 +1,4 @@
-"""Lay a topology over the nodes that are present in a round."""
+"""Map a topology onto the nodes that are present in a round."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -13,26 +13,31 @@ TopologyLike: TypeAlias = "str | Graph | Callable[[list[Any]], Graph]"
 
 
 class Placement:
-    """A name or a function is laid anew over the nodes present. A graph keeps its places."""
+    """The assignment of node ids to positions in a topology.
+
+    A name or a function is applied afresh to the nodes of each round. With a fixed graph, each node
+    keeps its position.
+    """
 
     def __init__(self, topology: TopologyLike) -> None:
         if isinstance(topology, str):
             check_name(topology, TOPOLOGIES, "topology")
         fixed = not isinstance(topology, str) and not callable(topology)
         labels = numbered(topology)[1] if fixed else []  # type: ignore[arg-type]
-        self._room = len(labels) if labels == list(range(len(labels))) else 0  # of numbered places
+        # This is the number of positions of a fixed graph on 0 to n - 1, and otherwise zero.
+        self._room = len(labels) if labels == list(range(len(labels))) else 0
         self._topology = topology
         self.places: dict[Any, int] = {}
 
     @property
     def fate_of_strangers(self) -> str:
-        """What becomes of nodes with new ids, for the log."""
+        """A sentence for the log that says where nodes with new ids are placed."""
         if self._room:
             return "They take the vacant places on the graph, in the order of their ids."
         return "The graph has no place for them, so they form a chain."
 
     def admit(self, connected: Iterable[Any]) -> None:
-        """Give new nodes the free places of a graph on 0 to n - 1, then those of absent nodes."""
+        """Give new nodes the free positions of a fixed graph, and then those of absent nodes."""
         if isinstance(self._topology, str) or callable(self._topology):
             self.places = {}
             return
@@ -50,24 +55,26 @@ class Placement:
         }
 
     def whole(self, nodes: list[Any]) -> str | list[list[int]]:
-        """For peers to lay out themselves: the name, or the edges between places."""
+        """Return the topology in a form to send to the peers: its name, or its list of edges."""
         if isinstance(self._topology, str):
             return self._topology
         graph = self._topology(nodes) if callable(self._topology) else self._topology
         return [list(edge) for edge in numbered(graph)[0].edges()]
 
     def graph(self, nodes: Sequence[Any]) -> tuple[Graph, int]:
-        """A connected graph with `nodes[k]` at k, and how many parts were joined to make it.
+        """Return a connected graph with `nodes[k]` at k, and the number of components joined.
 
-        Keeping only the largest part would let a few nodes hand a round to a hostile group.
+        Keeping only the largest component would let a few nodes hand a round to a Byzantine group.
         """
         if isinstance(self._topology, str):
             return make_graph(self._topology, len(nodes)), 1
         if callable(self._topology):
-            whole, places = self._topology(list(nodes)), {node: k for k, node in enumerate(nodes)}
+            whole = self._topology(list(nodes))
+            places = {node: k for k, node in enumerate(nodes)}
         else:
             self._place(nodes)
-            whole, places = self._topology, self.places
+            whole = self._topology
+            places = self.places
         by_place = numbered(whole, connected=False)[1] == list(range(len(whole)))
         place = {places[node] if by_place else node: k for k, node in enumerate(nodes)}
         graph: Graph = nx.empty_graph(len(nodes))

@@ -1,4 +1,4 @@
-"""The closed-form step on ||x - b||, for many peers at once."""
+"""The proximal operator of ||x - b||, in closed form and for many peers at once."""
 
 from typing import Any
 
@@ -8,14 +8,15 @@ from fl_geomedian.checks.types import Floats
 
 
 def row_norms(rows: Floats) -> Floats:
-    """The length of each row."""
+    """Return the Euclidean norm of each row."""
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
 
 
 def step_toward(origins: Floats, targets: Floats, reach: Any) -> Floats:
-    """Minimise reach * ||x - b|| + ||x - a||^2 / 2: go from a toward b, by `reach` at most.
+    """Minimise reach * ||x - b|| + ||x - a||^2 / 2, by moving from a toward b by at most `reach`.
 
-    The paper steps back from b instead, which cancels every digit when b is far.
+    The rows of `origins` are a, and those of `targets` are b. The paper steps back from b instead,
+    which loses all precision when b is far away.
     """
     moved = targets - origins
     distances = row_norms(moved)
@@ -27,5 +28,5 @@ def step_toward(origins: Floats, targets: Floats, reach: Any) -> Floats:
 
 
 def step_within_ball(origins: Floats, targets: Floats, reach: Any, radius: Any) -> Floats:
-    """The paper's three cases: `step_toward`, but never farther than `radius` from b."""
+    """Apply `step_toward`, but end within `radius` of b. This covers the paper's three cases."""
     return step_toward(origins, targets, np.maximum(reach, row_norms(targets - origins) - radius))

@@ -1,4 +1,4 @@
-"""The default method with all peers in one process."""
+"""The default method, with all peers simulated in one process."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -12,26 +12,29 @@ from fl_geomedian.peers.method import Setup, State
 from fl_geomedian.peers.pds import make_pds
 from fl_geomedian.peers.prox import row_norms
 
-# Given all peers' estimates, flattened, and the node that listens: what a liar sends to it.
+# An attack takes all peers' flattened estimates and the receiving node, and returns the vector that
+# a Byzantine peer sends to that node.
 Lie = Callable[[Floats, Any], Any]
 
 
 def pds(
     setup: Setup, *, edge_cap: float | str | None = None, liars: Mapping[Any, Lie] | None = None
 ) -> Iterator[State]:
-    """Run `Pds`, with each report reaching the control a stage after it is made."""
+    """Yield the states of PDS. As on a real network, each report takes one stage to arrive."""
     if setup.own_start:
-        raise ValueError("pds needs a start that all peers know, so that no attacker sets one")
+        raise ValueError("pds needs a start that all peers know, so that no attacker can choose it")
     topology, space = setup.topology, setup.space
     cap = topology.edge_cap(edge_cap)
-    if strangers := [node for node in liars or {} if node not in topology.nodes]:
-        raise ValueError(f"the liar {strangers[0]!r} is not in the graph")
+    for node in liars or {}:
+        if node not in topology.nodes:
+            raise ValueError(f"the node {node!r} in liars is not in the graph")
     reaches = row_norms(space.points - space.start)
     control = Control(
         topology, space.weights, reaches, space.magnitude(), setup.tol, distrustful=cap is not None
     )
     unit, n = control.unit, topology.n
-    deliveries = n * (n - 1)  # each peer's scalars reach each other peer once, by shortest paths
+    # Each peer's scalars reach every other peer once, along shortest paths.
+    deliveries = n * (n - 1)
     scalars = CENSUS * deliveries
     yield State(setup.starts, control.converged, control.finished, scalars)
     peers = make_pds(control, np.arange(n), space.points / unit, space.start / unit, cap)
@@ -39,7 +42,8 @@ def pds(
     for exchange in itertools.count(1):
         if cap is not None or liars:
             peers.hear(_messages(setup, peers.estimates, unit, liars or {}))
-        else:  # differences first: the rows of I - W sum to zero only to rounding
+        else:
+            # One estimate is subtracted first, since the rows of I - W sum to zero only roughly.
             peers.receive(topology.laplacian @ (peers.estimates - peers.estimates[0]))
         if exchange % control.stage_length == 0:
             if reports is not None:
@@ -50,12 +54,14 @@ def pds(
 
 
 def _messages(setup: Setup, estimates: Floats, unit: float, liars: Mapping[Any, Lie]) -> Floats:
-    """What is sent along each arc."""
+    """Return the vector that is sent along each arc, with the Byzantine peers' replaced."""
     topology, space = setup.topology, setup.space
-    heard = estimates[topology.speakers]
-    seen = space.to_data(estimates * unit) if liars else estimates
-    for node, lie in liars.items():
+    messages = estimates[topology.speakers]
+    visible = space.to_data(estimates * unit) if liars else estimates
+    for node, attack in liars.items():
         for arc in np.flatnonzero(topology.speakers == topology.nodes.index(node)):
-            listener = topology.nodes[topology.listeners[arc]]
-            heard[arc] = space.from_data(np.asarray(lie(seen, listener), np.float64)) / unit
-    return heard
+            receiver = topology.nodes[topology.listeners[arc]]
+            messages[arc] = (
+                space.from_data(np.asarray(attack(visible, receiver), np.float64)) / unit
+            )
+    return messages

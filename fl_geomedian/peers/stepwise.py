@@ -16,22 +16,26 @@ Waiting = Generator[None, None, Result]
 
 
 class Wire(Protocol):
-    """A peer's links. All peers count the same steps, with at most one message a link in each."""
+    """A peer's links.
+
+    All peers count the same steps, and send one message at most per link in each.
+    """
 
     topology: Topology
     place: int
     step: int
-    exchanges: int  # the steps that belong to PDS
+    # This counts only the steps that belong to PDS, and not those of sums.
+    exchanges: int
 
     def send(self, neighbour: int, numbers: Array) -> None:
-        """Send this step's numbers, which are not changed afterwards."""
+        """Send this step's numbers to a neighbour. The caller must not modify them afterwards."""
 
     def receive(self, senders: Sequence[int], count: int, dtype: str) -> Waiting[list[Array]]:
-        """This step's `count` finite numbers from each of some neighbours."""
+        """Wait for this step's `count` finite numbers from each of `senders`."""
 
 
 class Census(NamedTuple):
-    """What all peers know of each: its vote, and its vector's length and largest value."""
+    """What all peers know about each peer: its weight, and its vector's norm and largest value."""
 
     weights: Floats
     reaches: Floats
@@ -39,34 +43,41 @@ class Census(NamedTuple):
 
 
 class Stepper:
-    """`target` is this peer's vector, in the control's unit. The estimate starts at zero."""
+    """One peer's PDS loop. `target` is its vector in `control.unit`, and it starts from zero."""
 
     def __init__(
         self, wire: Wire, control: Control, target: Floats, cap: float | None, coding: Coding
     ) -> None:
-        self._wire, self._control, self._coding = wire, control, coding
+        self._wire = wire
+        self._control = control
+        self._coding = coding
         self.pds = make_pds(control, np.array([wire.place]), target[None], np.zeros(1), cap)
 
     def run(self, limit: int) -> Waiting[None]:
-        """Until the control has finished. Each message also carries the stage's reports so far."""
+        """Exchange messages until the control finishes, or for at most `limit` exchanges.
+
+        Each message also carries the reports of the current stage that this peer has so far.
+        """
         wire, control, coding = self._wire, self._control, self._coding
         neighbours = sorted(wire.topology.graph[wire.place])
+        # A negative entry marks a report that has not arrived.
         reports = np.full((wire.topology.n, REPORT), -1.0)
         for exchange in range(1, limit + 1):
             if control.finished:
                 break
-            wire.step, wire.exchanges = wire.step + 1, wire.exchanges + 1
+            wire.step = wire.step + 1
+            wire.exchanges = wire.exchanges + 1
             with np.errstate(all="ignore"):
-                own = coding.write(self.pds.estimates[0], reports)
+                outgoing = coding.write(self.pds.estimates[0], reports)
             for neighbour in neighbours:
-                wire.send(neighbour, own)
-            messages = yield from wire.receive(neighbours, len(own), own.dtype.str)
+                wire.send(neighbour, outgoing)
+            messages = yield from wire.receive(neighbours, len(outgoing), outgoing.dtype.str)
             with np.errstate(all="ignore"):
-                heard, theirs = coding.read(messages, self.pds.estimates[0])
+                estimates, their_reports = coding.read(messages, self.pds.estimates[0])
                 del messages
-                for other in theirs:
+                for other in their_reports:
                     reports = np.where(reports < 0, other.reshape(reports.shape), reports)
-                self.pds.hear(heard)
+                self.pds.hear(estimates)
                 if exchange % control.stage_length == 0:
                     if exchange > control.stage_length:
                         control.renew(np.where(reports >= 0, reports, UNKNOWN).clip(max=UNKNOWN))

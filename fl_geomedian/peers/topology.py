@@ -1,4 +1,4 @@
-"""What every peer can work out from the graph alone."""
+"""The properties of the graph that every peer can compute for itself."""
 
 from functools import cached_property
 from typing import Any
@@ -10,14 +10,17 @@ from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.checks.types import Floats, Indices
 from fl_geomedian.peers.graphs import Graph, mixing_matrix, numbered
 
-_DENSE = 2000  # up to this many peers, spectra and distances are computed in full
+# Up to this many peers, eigenvalues and distances are computed exactly with dense methods.
+_DENSE = 2000
 
 
 class Topology:
-    """A connected graph with its Laplacian I - W. `mixing` is a rule's name, or W itself."""
+    """A connected graph with its Laplacian I - W. `mixing` is the name of a rule, or W itself."""
 
     def __init__(self, graph: Graph, mixing: Any = "metropolis") -> None:
-        from scipy import sparse  # slow to import, and of no use to the central solver
+        # SciPy is imported here because it is slow to import, and the central solver does not need
+        # it.
+        from scipy import sparse
 
         self.graph, self.nodes = numbered(graph)
         self.n = len(self.nodes)
@@ -26,19 +29,19 @@ class Topology:
             mixing_matrix(self.graph, mixing) if isinstance(mixing, str) else self._checked(mixing)
         )
         self.laplacian: Any = sparse.csr_array(sparse.identity(self.n) - sparse.csr_array(matrix))
-        # One arc for each direction of each edge, ordered by the peer that listens.
+        # There is one arc for each direction of each edge, and the arcs are ordered by receiver.
         self.listeners: Indices = np.repeat(np.arange(self.n), np.diff(self.adjacency.indptr))
         self.speakers: Indices = self.adjacency.indices.astype(np.intp)
 
     @cached_property
     def mass(self) -> Floats:
-        """Each peer's share of the smoothing, with mean one: its weight on its neighbours."""
-        own = self.laplacian.diagonal() if self.n > 1 else np.ones(1)
-        return np.asarray(own / own.mean())
+        """Each peer's factor on the smoothing: its total edge weight, scaled to a mean of one."""
+        diagonal = self.laplacian.diagonal() if self.n > 1 else np.ones(1)
+        return np.asarray(diagonal / diagonal.mean())
 
     @cached_property
     def _spectrum(self) -> tuple[float, float, Floats]:
-        """The second and last eigenvalues, and second vector, of the Laplacian over the mass."""
+        """The mass-scaled Laplacian's second and largest eigenvalues, and its Fiedler vector."""
         from scipy.sparse.linalg import eigsh
 
         if self.n == 1:
@@ -55,21 +58,22 @@ class Topology:
 
     @property
     def top(self) -> float:
-        """The largest eigenvalue of the Laplacian over the mass."""
+        """The largest eigenvalue of the mass-scaled Laplacian."""
         return self._spectrum[1]
 
     @property
     def speed(self) -> float:
-        """One over the square root of its condition number: the best rate of consensus."""
+        """The best rate of consensus: one over the square root of the condition number."""
         return float(np.sqrt(self._spectrum[0] / self.top))
 
     def edge_cap(self, asked: float | str | None) -> float | None:
-        """Check a cap on an edge's pull, in votes, or for "auto" choose one from the graph.
+        """Validate a cap on one edge's influence, or for "auto" derive one from the graph.
 
-        At the median, a group of peers can pull with as many votes as it has members, through the
-        edges that leave it. "auto" finds the tightest such cut along the second eigenvector. That
-        cut is full only if its peers all pull the same way, while every liar gains from a wider
-        cap, so it gives up a little of it, down to two votes over the mean degree.
+        The cap is in units of one peer's weight. At the median, a group of k peers can exert a
+        force of up to k through the edges that leave it. "auto" finds the tightest such cut along
+        the Fiedler vector. That cut is saturated only if all its peers push in the same direction,
+        whereas every Byzantine peer gains from a larger cap. So the cap is lowered a little from
+        there, though not below two over the mean degree.
         """
         if asked is None:
             return None
@@ -88,16 +92,19 @@ class Topology:
 
     @cached_property
     def diameter(self) -> int:
-        """Hops enough for news from any peer to reach all others."""
+        """A number of hops within which a message from any peer reaches all others."""
         from scipy.sparse.csgraph import shortest_path
 
-        links = self.adjacency.copy()  # older releases of SciPy take only 32-bit indices here
-        links.indices, links.indptr = links.indices.astype("i4"), links.indptr.astype("i4")
+        # Older releases of SciPy accept only 32-bit indices here.
+        links = self.adjacency.copy()
+        links.indices = links.indices.astype("i4")
+        links.indptr = links.indptr.astype("i4")
         if self.n <= _DENSE:
             return int(shortest_path(links, unweighted=True).max())
         return 2 * int(shortest_path(links, unweighted=True, indices=0).max())
 
     def _checked(self, mixing: Any) -> Floats:
+        """Validate a caller's mixing matrix, and return it exactly symmetric and stochastic."""
         matrix = np.asarray(mixing.toarray() if hasattr(mixing, "toarray") else mixing, np.float64)
         if matrix.shape != (self.n, self.n) or not np.isfinite(matrix).all():
             raise ValueError(f"the mixing matrix must be finite and {self.n} by {self.n}")
@@ -107,7 +114,8 @@ class Topology:
             raise ValueError(f"the mixing matrix joins nodes {a!r} and {b!r}, which share no edge")
         if abs(matrix - matrix.T).max() > 1e-9:
             raise ValueError("the mixing matrix is not symmetric")
-        if (excess := abs(matrix.sum(axis=1) - 1)).max() > 1e-6:
+        excess = abs(matrix.sum(axis=1) - 1)
+        if excess.max() > 1e-6:
             raise ValueError(f"row {excess.argmax()} of the mixing matrix does not sum to one")
         matrix = (matrix + matrix.T) / 2
         matrix += np.diag(1 - matrix.sum(axis=1))

@@ -1,4 +1,4 @@
-"""Sums over all peers: up a spanning tree and back down, so that all get the same bits."""
+"""An all-reduce up a spanning tree and back down, which gives every peer the same bits."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,7 +13,7 @@ from fl_geomedian.peers.topology import Topology
 
 
 class Tree(NamedTuple):
-    """By peer. The root is its own parent."""
+    """Each peer's parent and depth in a spanning tree. The root is its own parent."""
 
     parents: dict[int, int]
     depths: dict[int, int]
@@ -21,10 +21,12 @@ class Tree(NamedTuple):
 
 @lru_cache(maxsize=2)
 def spanning_tree(topology: Topology) -> Tree:
-    """Shallow, and with two children a peer where the graph allows, so that none sends much."""
+    """Build a shallow tree, with two children per peer where possible, so that none sends much."""
     graph = topology.graph
     root = min(nx.center(graph))
-    parents, depths, children = {root: root}, {root: 0}, dict.fromkeys(graph, 0)
+    parents = {root: root}
+    depths = {root: 0}
+    children = dict.fromkeys(graph, 0)
     while len(parents) < topology.n:
         *_, parent, child = min(
             (max(children[k], 1), depths[k], children[k], k, other)
@@ -32,7 +34,8 @@ def spanning_tree(topology: Topology) -> Tree:
             for other in graph[k]
             if other not in parents
         )
-        parents[child], depths[child] = parent, depths[parent] + 1
+        parents[child] = parent
+        depths[child] = depths[parent] + 1
         children[parent] += 1
     return Tree(parents, depths)
 
@@ -44,39 +47,44 @@ def stream(
     add: Callable[[int, list[Array]], Array],
     take: Callable[[int, Array], None],
 ) -> Waiting[None]:
-    """Sum some chunks, whose messages have these `sizes`.
+    """Sum a sequence of chunks over all peers. `sizes` gives the length of each chunk's message.
 
-    `add` makes this peer's message for a chunk from its children's, and `take` gets the root's.
-    In each step every chunk moves one link, so a tree of depth D adds only 2 D steps.
+    `add` computes this peer's message for a chunk from its children's messages, and `take` receives
+    the root's total. The chunks are pipelined, so a tree of depth D adds only 2 D steps.
     """
-    (parents, depths), me = spanning_tree(wire.topology), wire.place
+    parents, depths = spanning_tree(wire.topology)
+    me = wire.place
     children = [k for k in sorted(parents) if parents[k] == me != k]
-    height, depth, chunks = max(depths.values()), depths[me], range(len(sizes))
-    below: list[Array] = []
+    height = max(depths.values())
+    depth = depths[me]
+    chunks = range(len(sizes))
+    from_children: list[Array] = []
     for tick in range(len(sizes) + 2 * height):
         wire.step += 1
-        up, down = tick - height + depth, tick - height - depth
+        up = tick - height + depth
+        down = tick - height - depth
         if up in chunks and depth:
-            wire.send(parents[me], add(up, below))
+            wire.send(parents[me], add(up, from_children))
         elif up in chunks:
-            total = add(up, below)
+            total = add(up, from_children)
         if down in chunks:
             for child in children:
                 wire.send(child, total)
             take(down, total)
         if up + 1 in chunks:
-            below = yield from wire.receive(children, sizes[up + 1], dtype)
+            from_children = yield from wire.receive(children, sizes[up + 1], dtype)
         if down + 1 in chunks and depth:
             (total,) = yield from wire.receive([parents[me]], sizes[down + 1], dtype)
 
 
-def total_of(wire: Wire, own: Floats) -> Waiting[Floats]:
-    """The sum of a short vector from each peer."""
+def total_of(wire: Wire, vector: Floats) -> Waiting[Floats]:
+    """Return the sum of one short vector from each peer."""
 
     @np.errstate(all="ignore")
-    def add(_: int, below: list[Array]) -> Array:
-        return np.nan_to_num(sum(below, own)).astype("<f8")  # or a liar's overflow would be ours
+    def add(_: int, from_children: list[Array]) -> Array:
+        # An overflow that a Byzantine peer causes must not make this peer's own message invalid.
+        return np.nan_to_num(sum(from_children, vector)).astype("<f8")
 
     totals: list[Array] = []
-    yield from stream(wire, [len(own)], "<f8", add, lambda _, total: totals.append(total))
+    yield from stream(wire, [len(vector)], "<f8", add, lambda _, total: totals.append(total))
     return totals[0]

@@ -1,1 +1,1 @@
-"""The paper's method as published, and its rivals. They run in one process, for comparison."""
+"""The paper's method as published, and its baselines. They run in one process, for comparison."""

@@ -10,19 +10,22 @@ from fl_geomedian.peers.reference.program import consensus_program
 
 
 def admm(setup: Setup, *, step: float | None = None, average: bool = False) -> Iterator[State]:
-    """The penalty is 1 / step, and the proximal weight 2 sigma_max(A) times that."""
+    """Run ADMM with the penalty 1 / step, and a proximal weight of 2 sigma_max(A) times that."""
     iterates = _iterates(setup, step_length(setup, step, 0.3))
     return observe(setup, iterates, exchanges=2, average=average)
 
 
 def _iterates(setup: Setup, step: float) -> Iterator[Floats]:
-    x, space, laplacian = setup.starts, setup.space, setup.topology.laplacian
+    x = setup.starts
+    space = setup.space
+    laplacian = setup.topology.laplacian
     curvature = consensus_program(setup).curvature
-    weight = max(2 * curvature**0.5, curvature) or 1.0  # never below what convergence needs
+    # The weight is never lower than convergence requires.
+    weight = max(2 * curvature**0.5, curvature) or 1.0
     multipliers = 0 * x
     while True:
         violation = laplacian @ x
         multipliers += violation
-        pull = laplacian @ (multipliers + violation)
-        x = step_toward(x - pull / weight, space.points, step * space.weights / weight)
+        gradient = laplacian @ (multipliers + violation)
+        x = step_toward(x - gradient / weight, space.points, step * space.weights / weight)
         yield x

@@ -12,15 +12,16 @@ from fl_geomedian.peers.reference.observer import observe, step_length
 
 
 def dsm(setup: Setup, *, step: float | None = None, average: bool = False) -> Iterator[State]:
-    """Mix with the neighbours, and move step / sqrt(t) along the own subgradient."""
+    """Average with the neighbours, and move by step / sqrt(t) against the local subgradient."""
     return observe(setup, _iterates(setup, step_length(setup, step, 0.3)), average=average)
 
 
 def _iterates(setup: Setup, step: float) -> Iterator[Floats]:
-    x, space = setup.starts, setup.space
+    x = setup.starts
+    space = setup.space
     for count in itertools.count(1):
         gaps = x - space.points
         distances = row_norms(gaps)
-        pulls = space.weights / np.where(distances > 0, distances, np.inf)
-        x = x - setup.topology.laplacian @ x - step / count**0.5 * pulls[:, None] * gaps
+        factors = space.weights / np.where(distances > 0, distances, np.inf)
+        x = x - setup.topology.laplacian @ x - step / count**0.5 * factors[:, None] * gaps
         yield x

@@ -1,4 +1,4 @@
-"""Judge a method that has no stopping rule of its own from outside, by the true median."""
+"""Evaluate a method that has no stopping rule of its own, by comparing it with the true median."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,7 +11,7 @@ from fl_geomedian.peers.prox import row_norms
 def observe(
     setup: Setup, iterates: Iterable[Floats], *, exchanges: int = 1, average: bool = False
 ) -> Iterator[State]:
-    """Yield a state for each exchange, where an iterate takes `exchanges` of them."""
+    """Yield one state per exchange, for a method whose iterations take `exchanges` each."""
 
     def judged(estimates: Floats) -> State:
         close = bool(row_norms(estimates - setup.median).max() <= setup.tol * setup.spread)
@@ -20,10 +20,12 @@ def observe(
     state = judged(setup.starts)
     for count, iterate in enumerate(iterates, 1):
         yield from [state] * exchanges
-        before = state.estimates
-        state = judged(before + (iterate - before) / count if average and count > 1 else iterate)
+        if average and count > 1:
+            state = judged(state.estimates + (iterate - state.estimates) / count)
+        else:
+            state = judged(iterate)
 
 
 def step_length(setup: Setup, step: float | None, spreads: float) -> float:
-    """The caller's step, which is a length in the data, or else so many spreads."""
+    """Return `step` in the run's coordinates, or by default `spreads` times the spread."""
     return spreads * setup.spread if step is None else setup.length(read_positive(step, "step"))

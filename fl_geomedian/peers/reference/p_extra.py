@@ -9,13 +9,15 @@ from fl_geomedian.peers.reference.observer import observe, step_length
 
 
 def p_extra(setup: Setup, *, step: float | None = None, average: bool = False) -> Iterator[State]:
-    """Proximal steps, corrected by the difference between mixing by W and by (I + W) / 2."""
+    """Take proximal steps, corrected by the difference between mixing by W and by (I + W) / 2."""
     return observe(setup, _iterates(setup, step_length(setup, step, 0.5)), average=average)
 
 
 def _iterates(setup: Setup, step: float) -> Iterator[Floats]:
-    x, space = setup.starts, setup.space
-    correction = 0 * x  # the method's two-step recurrence, summed
+    x = setup.starts
+    space = setup.space
+    # This is the running sum of the method's two-step recurrence.
+    correction = 0 * x
     while True:
         disagreement = setup.topology.laplacian @ x
         x = step_toward(x - disagreement - correction, space.points, step * space.weights)

@@ -13,7 +13,7 @@ from fl_geomedian.peers.prox import row_norms, step_within_ball
 def consensus_program(setup: Setup, radius: float = math.inf) -> Problem:
     """Minimise the sum of w_i ||x_i - b_i||, with each x_i within `radius` of its b_i."""
     points, weights = setup.space.points, setup.space.weights
-    # A peer with no vote has no vector to stay near.
+    # A peer with zero weight has no vector to stay near.
     radii = np.where(weights > 0, radius, math.inf)
     return Problem(
         objective=lambda x: float(weights @ row_norms(x - points)),
@@ -23,10 +23,10 @@ def consensus_program(setup: Setup, radius: float = math.inf) -> Problem:
 
 
 def ball(setup: Setup, radius: float | None) -> tuple[float, float]:
-    """The paper's D in the run's coordinates, and the length that its formulas take as one.
+    """Return the paper's D in the run's coordinates, and the length that it treats as one.
 
-    Those formulas change with the unit of the data. A caller's `radius` is used as it stands. The
-    default bounds the points' diameter, and counts as 100, as in the paper's main experiment.
+    The paper's formulas depend on the unit of the data. A caller's `radius` is used as given. The
+    default bounds the diameter of the points, and counts as 100, as in the paper's main experiment.
     """
     if radius is not None:
         return setup.length(read_positive(radius, "radius")), setup.length(1)

@@ -16,8 +16,9 @@ def smoothing(
     radius: float | None = None,
     printed_step: bool = False,
 ) -> Iterator[State]:
-    """mu is 1 / step. The result is biased toward the start by about spread / step."""
-    program, centre = consensus_program(setup, ball(setup, radius)[0]), setup.starts
+    """Run Algorithm 1 with mu = 1 / step. Its bias toward the start is about spread / step."""
+    program = consensus_program(setup, ball(setup, radius)[0])
+    centre = setup.starts
     mu = 1 / step_length(setup, step, 3000)
     states = smoothing_iterations(program, centre, 0 * centre, mu, printed_step)
     return observe(setup, (state.last for state in states), exchanges=2, average=average)
