@@ -7,6 +7,7 @@ Run: python benchmarks/sums.py [FIGURE.png]
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,7 +16,9 @@ from measure import header, row
 from fl_geomedian import geometric_median, peer_median
 from fl_geomedian.peers import make_graph
 from fl_geomedian.peers.certificate import SKETCH
-from fl_geomedian.peers.in_turns import sums_in_turns
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.in_turns import sums_in_turns
 
 PEERS, LENGTH, MODEL = [8, 16, 32, 64, 128, 256], 20_480, 4e7
 NAMES = "PDS on sketches", "full PDS", "relay"

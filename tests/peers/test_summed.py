@@ -10,9 +10,9 @@ from sklearn.datasets import load_digits
 
 from fl_geomedian import geometric_median
 from fl_geomedian.peers import certificate, make_graph
-from fl_geomedian.peers.in_turns import sums_in_turns
 from fl_geomedian.peers.topology import Topology
 from fl_geomedian.peers.tree import spanning_tree
+from tests.support.in_turns import sums_in_turns
 from tests.support.problems import norm, spread
 
 D = 20_000
