@@ -57,7 +57,7 @@ if __name__ == "__main__":
         first, second = init_peers(folder, nx.path_graph(2))
         with serving(serve_grpc, first):
             channel = Channel(read_config(second), 0)
-            row("gRPC, mutual TLS", throughput(channel.ask("Stream").__next__))
+            row("gRPC, mutual TLS", throughput(channel.receive_stream("Stream").__next__))
     public, secret = zmq.curve_keypair()
     with serving(serve_zmq, secret), zmq.Context() as context, context.socket(zmq.PULL) as socket:
         socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()

@@ -169,7 +169,7 @@ def check(
     with plain_errors():
         from fl_geomedian.network.config import read_config
         from fl_geomedian.network.driver import Driver
-        from fl_geomedian.network.resilience import bearable
+        from fl_geomedian.network.resilience import fault_tolerance
         from fl_geomedian.network.survey import FINE, survey
 
         peer_config = read_config(config_file(config))
@@ -184,7 +184,7 @@ def check(
         stated = " by default, so a bare majority can decide uncertified rounds"
     print(f"tolerate is {validators.tolerate}{stated}.")
     print(f"A result needs {validators.quorum()} of {validators.n} peers.")
-    most, flaws = bearable(
+    most, flaws = fault_tolerance(
         peer_config.graph, validators, [member.name for member in peer_config.members]
     )
     print(f"Rounds finish with up to {most} faulty, whichever they are.")

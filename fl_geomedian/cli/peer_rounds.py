@@ -116,10 +116,10 @@ def train(
     """Train with the other peers, by any program. Run it again to resume."""
     with plain_errors():
         from fl_geomedian.network import RoundFailed
-        from fl_geomedian.network.trainer import Trainer
+        from fl_geomedian.network.trainer import TrainerCommand
         from fl_geomedian.network.training import Training
 
-        trainer = Trainer(command, trainer_timeout, to_stderr=as_json)
+        trainer = TrainerCommand(command, trainer_timeout, to_stderr=as_json)
         options = method, timeout, deadline, num_malicious_nodes, spectral_filter, tol
         site = _site(config, *options, max_exchanges, edge_cap)
         own, like = _open(config, source, output, key)

@@ -18,7 +18,7 @@ from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.storage import Files
-from fl_geomedian.network.transport.links import Links
+from fl_geomedian.network.transport.links import Connections
 from fl_geomedian.peers.stepwise import Waiting
 
 log = logging.getLogger("fl_geomedian")
@@ -73,7 +73,7 @@ class Driver:
             warn=warn,
             debug=log.debug,
         )
-        self.links: Links | None = None
+        self.links: Connections | None = None
         # The ledger is read now, so that a corrupt one is reported before the peer starts.
         self.ledger = self._read_ledger()
 
@@ -94,7 +94,7 @@ class Driver:
             self._files.clear_drafts()
             self.ledger = self._read_ledger()
             self.replica = Replica(self.ports, self.ledger)
-            self.links = Links(self._config, self.ports.timeout, self._report, self._largest)
+            self.links = Connections(self._config, self.ports.timeout, self._report, self._largest)
             self._claim = stack.pop_all()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -186,6 +186,6 @@ class Driver:
                     self.replica.begin(work, begin(self.replica) if begin else None)
                     continue
                 getattr(self.replica, name)(*arguments)
-                if name == "heard" and self.links:
+                if name == "received" and self.links:
                     self.links.taken(arguments[0])
         return True

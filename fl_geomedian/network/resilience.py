@@ -9,7 +9,9 @@ from fl_geomedian.peers.certificate import SKETCH, margin
 from fl_geomedian.peers.graphs import Graph
 
 
-def bearable(graph: Graph, validators: ValidatorSet, names: Sequence[str]) -> tuple[int, list[str]]:
+def fault_tolerance(
+    graph: Graph, validators: ValidatorSet, names: Sequence[str]
+) -> tuple[int, list[str]]:
     """Return how many peers may be faulty under `relay`, and a description of each weakness."""
 
     def named(peers: Iterable[int]) -> str:

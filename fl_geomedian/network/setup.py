@@ -28,7 +28,7 @@ from fl_geomedian.network.config import (
 from fl_geomedian.network.driver import Driver
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 from fl_geomedian.network.protocol.messages import MEDIAN, digest_of
-from fl_geomedian.network.resilience import bearable
+from fl_geomedian.network.resilience import fault_tolerance
 from fl_geomedian.network.transport.identity import Certificate, create_identity
 from fl_geomedian.network.update import Update
 from fl_geomedian.peers.graphs import Graph, numbered
@@ -186,7 +186,7 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
             raise FileExistsError(f"{path} exists: choose another folder, or remove it first")
     by_number = nx.relabel_nodes(named, {name: k for k, name in enumerate(names)})
     if not validators.lenient:
-        _, flaws = bearable(by_number, validators, names)
+        _, flaws = fault_tolerance(by_number, validators, names)
         for flaw in flaws:
             warnings.warn(f"tolerate is {validators.tolerate}, but {flaw}", stacklevel=3)
     peers: dict[str, dict[str, Any]] = {}

@@ -8,7 +8,7 @@ from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.driver import Driver
 from fl_geomedian.network.protocol.messages import LINKS
 from fl_geomedian.network.protocol.replica import Replica
-from fl_geomedian.network.transport.links import Links
+from fl_geomedian.network.transport.links import Connections
 from fl_geomedian.peers.stepwise import Waiting
 
 FINE = "fine"
@@ -60,7 +60,11 @@ def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
 
 
 def _state(
-    config: PeerConfig, peer: int, receives_from: dict[int, set[int]], links: Links, answered: bool
+    config: PeerConfig,
+    peer: int,
+    receives_from: dict[int, set[int]],
+    links: Connections,
+    answered: bool,
 ) -> str:
     if peer in config.neighbours and peer not in receives_from.get(config.me, ()):
         running = peer in receives_from or peer in links.callers

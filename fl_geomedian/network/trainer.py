@@ -20,7 +20,7 @@ class TrainerFailed(Exception):
     """The trainer produced no model in this round. The text gives the reason."""
 
 
-class Trainer:
+class TrainerCommand:
     """A training command with the placeholders {model}, {trained} and optionally {round}.
 
     With `to_stderr`, the program's standard output is redirected to standard error.

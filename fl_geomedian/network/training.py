@@ -20,7 +20,7 @@ from fl_geomedian.merge.majority import common_extras
 from fl_geomedian.network.masks import Masked
 from fl_geomedian.network.peer import Site
 from fl_geomedian.network.result import RoundFailed, RoundResult
-from fl_geomedian.network.trainer import Trainer, TrainerFailed
+from fl_geomedian.network.trainer import TrainerCommand, TrainerFailed
 
 Model = dict[Any, Array]
 _TRIES = 3  # calls in a row that may fail
@@ -32,7 +32,7 @@ class Training:
     def __init__(
         self,
         site: Site,
-        trainer: Trainer,
+        trainer: TrainerCommand,
         source: Path,
         key: str | None,
         own: Checkpoint,

@@ -142,7 +142,7 @@ def simulate(
         builder = PointBuilder(points, space, counters)
         flooded = sum(values.size for values in counters.values()) * points.n * (points.n - 1)
         for exchanges, state in enumerate(method(Setup(topology, space, tol, own_start))):
-            numbers = exchanges * len(topology.speakers) * vectors.d + state.scalars + flooded
+            numbers = exchanges * len(topology.senders) * vectors.d + state.scalars + flooded
             result = PeerResult(
                 state.converged, exchanges, 8 * numbers, excluded, builder, state.estimates
             )

@@ -17,7 +17,7 @@ from fl_geomedian.peers.prox import row_norms, step_toward
 FARTHEST = 1e60
 
 
-class Pds:
+class PdsIteration:
     """Primal-dual homotopy smoothing (PDS), with one exchange per iteration.
 
     Positions are measured in `control.unit`.
@@ -58,13 +58,13 @@ class Pds:
         force += self._multipliers
         self._move(force)
 
-    def hear(self, messages: Floats) -> None:
+    def receive_messages(self, messages: Floats) -> None:
         """Take a step, given the message on each arc into the local peers.
 
         `messages` is overwritten. A message that is not finite is ignored, so its edge has no
         effect in this exchange.
         """
-        gaps = np.subtract(self.estimates[self._listeners], messages, out=messages)
+        gaps = np.subtract(self.estimates[self._receivers], messages, out=messages)
         gaps[~np.isfinite(gaps).all(axis=1)] = 0
         peaks = np.maximum(gaps.max(axis=1, initial=0), -gaps.min(axis=1, initial=0))
         gaps *= (self._arc_weights / np.maximum(peaks / FARTHEST, 1))[:, None]
@@ -79,16 +79,16 @@ class Pds:
 
     @cached_property
     def _arcs(self) -> Indices:
-        return np.flatnonzero(np.isin(self.control.topology.listeners, self._local))
+        return np.flatnonzero(np.isin(self.control.topology.receivers, self._local))
 
     @cached_property
-    def _listeners(self) -> Indices:
-        return np.searchsorted(self._local, self.control.topology.listeners[self._arcs])
+    def _receivers(self) -> Indices:
+        return np.searchsorted(self._local, self.control.topology.receivers[self._arcs])
 
     @cached_property
     def _arc_weights(self) -> Floats:
         topology = self.control.topology
-        ends = topology.listeners[self._arcs], topology.speakers[self._arcs]
+        ends = topology.receivers[self._arcs], topology.senders[self._arcs]
         return -np.asarray(topology.laplacian[ends]) if len(self._arcs) else np.zeros(0)
 
     @cached_property
@@ -96,7 +96,7 @@ class Pds:
         from scipy.sparse import csr_array
 
         count = len(self._arcs)
-        entries = np.ones(count), (self._listeners, np.arange(count))
+        entries = np.ones(count), (self._receivers, np.arange(count))
         return csr_array(entries, shape=(len(self._local), count))
 
     def report(self) -> Floats:
@@ -112,7 +112,7 @@ class Pds:
         self.estimates = step_toward(force, self.targets, self._weights / smoothing)
 
 
-class CappedPds(Pds):
+class CappedPdsIteration(PdsIteration):
     """PDS with one multiplier per edge, clipped to norm `cap` to bound a neighbour's influence."""
 
     def __init__(
@@ -129,7 +129,7 @@ class CappedPds(Pds):
         # The largest gap is reported instead of the sum, because clipped gaps can cancel without
         # closing.
         self._gaps = np.zeros(len(self._local))
-        np.maximum.at(self._gaps, self._listeners, row_norms(gaps) / self._arc_weights.clip(1e-300))
+        np.maximum.at(self._gaps, self._receivers, row_norms(gaps) / self._arc_weights.clip(1e-300))
         gaps *= sizes.step * self.control.smoothing / self.control.topology.top
         renewed = self._within_cap(gaps + sizes.momentum * self._velocity + self._multipliers)
         self._velocity = renewed - self._multipliers
@@ -146,8 +146,8 @@ class CappedPds(Pds):
 
 def make_pds(
     control: Control, local: Indices, targets: Floats, start: Floats, cap: float | None
-) -> Pds:
+) -> PdsIteration:
     """Create the iteration for the peers in `local`, which must be in ascending order."""
     if cap is None:
-        return Pds(control, local, targets, start)
-    return CappedPds(control, local, targets, start, cap)
+        return PdsIteration(control, local, targets, start)
+    return CappedPdsIteration(control, local, targets, start, cap)

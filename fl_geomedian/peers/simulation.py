@@ -41,7 +41,7 @@ def pds(
     reports = None
     for exchange in itertools.count(1):
         if cap is not None or liars:
-            peers.hear(_messages(setup, peers.estimates, unit, liars or {}))
+            peers.receive_messages(_messages(setup, peers.estimates, unit, liars or {}))
         else:
             # One estimate is subtracted first, since the rows of I - W sum to zero only roughly.
             peers.receive(topology.laplacian @ (peers.estimates - peers.estimates[0]))
@@ -56,11 +56,11 @@ def pds(
 def _messages(setup: Setup, estimates: Floats, unit: float, liars: Mapping[Any, Lie]) -> Floats:
     """Return the vector that is sent along each arc, with the Byzantine peers' replaced."""
     topology, space = setup.topology, setup.space
-    messages = estimates[topology.speakers]
+    messages = estimates[topology.senders]
     visible = space.to_data(estimates * unit) if liars else estimates
     for node, attack in liars.items():
-        for arc in np.flatnonzero(topology.speakers == topology.nodes.index(node)):
-            receiver = topology.nodes[topology.listeners[arc]]
+        for arc in np.flatnonzero(topology.senders == topology.nodes.index(node)):
+            receiver = topology.nodes[topology.receivers[arc]]
             messages[arc] = (
                 space.from_data(np.asarray(attack(visible, receiver), np.float64)) / unit
             )

@@ -77,7 +77,7 @@ class Stepper:
                 del messages
                 for other in their_reports:
                     reports = np.where(reports < 0, other.reshape(reports.shape), reports)
-                self.pds.hear(estimates)
+                self.pds.receive_messages(estimates)
                 if exchange % control.stage_length == 0:
                     if exchange > control.stage_length:
                         control.renew(np.where(reports >= 0, reports, UNKNOWN).clip(max=UNKNOWN))

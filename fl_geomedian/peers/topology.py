@@ -30,8 +30,8 @@ class Topology:
         )
         self.laplacian: Any = sparse.csr_array(sparse.identity(self.n) - sparse.csr_array(matrix))
         # There is one arc for each direction of each edge, and the arcs are ordered by receiver.
-        self.listeners: Indices = np.repeat(np.arange(self.n), np.diff(self.adjacency.indptr))
-        self.speakers: Indices = self.adjacency.indices.astype(np.intp)
+        self.receivers: Indices = np.repeat(np.arange(self.n), np.diff(self.adjacency.indptr))
+        self.senders: Indices = self.adjacency.indices.astype(np.intp)
 
     @cached_property
     def mass(self) -> Floats:
@@ -82,8 +82,8 @@ class Topology:
         if self.n == 1:
             return 1.0
         rank = np.argsort(np.argsort(self._spectrum[2].round(9), kind="stable"))
-        steps = np.sign(rank[self.speakers] - rank[self.listeners])
-        crossing = np.cumsum(np.bincount(rank[self.listeners], steps, self.n))[:-1]
+        steps = np.sign(rank[self.senders] - rank[self.receivers])
+        crossing = np.cumsum(np.bincount(rank[self.receivers], steps, self.n))[:-1]
         sizes = np.arange(1, self.n)
         tightest = (np.minimum(sizes, self.n - sizes) / crossing).max()
         degrees = np.diff(self.adjacency.indptr)

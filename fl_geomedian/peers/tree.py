@@ -12,7 +12,7 @@ from fl_geomedian.peers.stepwise import Waiting, Wire
 from fl_geomedian.peers.topology import Topology
 
 
-class Tree(NamedTuple):
+class SpanningTree(NamedTuple):
     """Each peer's parent and depth in a spanning tree. The root is its own parent."""
 
     parents: dict[int, int]
@@ -20,7 +20,7 @@ class Tree(NamedTuple):
 
 
 @lru_cache(maxsize=2)
-def spanning_tree(topology: Topology) -> Tree:
+def spanning_tree(topology: Topology) -> SpanningTree:
     """Build a shallow tree, with two children per peer where possible, so that none sends much."""
     graph = topology.graph
     root = min(nx.center(graph))
@@ -37,7 +37,7 @@ def spanning_tree(topology: Topology) -> Tree:
         parents[child] = parent
         depths[child] = depths[parent] + 1
         children[parent] += 1
-    return Tree(parents, depths)
+    return SpanningTree(parents, depths)
 
 
 def stream(

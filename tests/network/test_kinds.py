@@ -10,7 +10,7 @@ from fl_geomedian import geometric_median
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.relay import Relay
 from fl_geomedian.network.protocol.validators import ValidatorSet
-from fl_geomedian.network.resilience import bearable
+from fl_geomedian.network.resilience import fault_tolerance
 from tests.network.test_protocol import agreed, both_methods, one_round, training
 from tests.support import lies
 from tests.support.peers import median_of, update_of
@@ -23,8 +23,8 @@ def saying(change):
     """A liar that changes its own statements at the source."""
 
     def corrupt(process, replica):
-        say = replica.gossip.say
-        replica.gossip.say = lambda topic, view, body: say(
+        broadcast = replica.gossip.broadcast
+        replica.gossip.broadcast = lambda topic, view, body: broadcast(
             topic, view, change(replica, topic, body)
         )
 
@@ -67,10 +67,11 @@ def test_statements_for_other_views_fetch_nothing():
             terms, rng = replica.work.terms(None), np.random.default_rng(0)
             names = [replica.blobs.add(rng.random(40).view(np.uint8)).digest for _ in range(10)]
             replica.kept |= set(names)
-            said = (
-                m.Statement(k, 0, m.UPDATE, 0, m.Submission(terms, names[k], True)) for k in FOUR
+            signed_message = (
+                m.SignedMessage(k, 0, m.UPDATE, 0, m.Submission(terms, names[k], True))
+                for k in FOUR
             )
-            replica.gossip.say(m.PLAN, 3, m.Plan(tuple(said), (), ()))
+            replica.gossip.broadcast(m.PLAN, 3, m.PdsPlan(tuple(signed_message), (), ()))
 
         process.world.at(0.01, process.world.act, process, replica, flood)
 
@@ -179,12 +180,12 @@ def test_lying_leaders_cannot_outlast_the_deadline(monkeypatch):
             yield
         yield from lead(self)
 
-    def rewrite(process, to, said):
-        if said.signer != process.me or said.topic in (m.PREVOTE, m.PRECOMMIT):
+    def rewrite(process, to, signed_message):
+        if signed_message.signer != process.me or signed_message.topic in (m.PREVOTE, m.PRECOMMIT):
             return []
-        if said.topic == m.PROPOSE and to % 2:
+        if signed_message.topic == m.PROPOSE and to % 2:
             return []
-        return [signed(world, said)]
+        return [signed(world, signed_message)]
 
     monkeypatch.setattr(Relay, "lead", late)
     peers = [world.add(k, owner, **(lies.rewriting(rewrite) if k < 3 else {})) for k in range(10)]
@@ -197,7 +198,7 @@ def test_a_leader_of_pds_cannot_pick_its_voters():
         if topic == m.PLAN:
             kept = [k for k, one in enumerate(body.updates) if one.signer not in (3, 4, 5)]
             edges = tuple(edge for edge in body.edges if not {3, 4, 5} & set(edge))
-            return m.Plan(*(tuple(part[k] for k in kept) for part in body[:2]), edges)
+            return m.PdsPlan(*(tuple(part[k] for k in kept) for part in body[:2]), edges)
         return body._replace(silent=(3,)) if topic == m.ENTER else body
 
     outcome = agreed(one_round(nx.complete_graph(10), 3, {0: saying(change)}, method="pds"))
@@ -225,7 +226,7 @@ def test_weights_are_said_to_bear_just_the_absences_that_they_do():
                 )
                 for k in range(f + 1)
             ]
-            assert bearable(graph, validators, "abcdefg")[0] == sum(bears) - 1
+            assert fault_tolerance(graph, validators, "abcdefg")[0] == sum(bears) - 1
 
 
 def test_a_lock_on_a_median_of_other_shapes_is_settled_and_passed_over():

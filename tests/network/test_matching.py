@@ -21,8 +21,8 @@ LAST = m.Value("", "b", m.MODEL, "c", "", (), (), True, False)
     ],
 )
 def test_only_what_differs_is_named(change, words):
-    said = difference(terms_of(**OWN), terms_of(**OWN | change))
-    assert said == f"it differs from this peer in {words}"
+    description = difference(terms_of(**OWN), terms_of(**OWN | change))
+    assert description == f"it differs from this peer in {words}"
 
 
 @pytest.mark.parametrize("theirs", ["x", "-", "x-" * 1000])

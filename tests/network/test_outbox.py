@@ -7,7 +7,7 @@ import numpy as np
 
 from fl_geomedian.network.config import read_config
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.transport.links import Links
+from fl_geomedian.network.transport.links import Connections
 from tests.network.test_protocol import agreed, one_round
 from tests.support.peers import network
 
@@ -18,7 +18,7 @@ def unread_stream(folder):
     """A peer's links, its events, and its stream to a neighbour, which the test alone reads."""
     config = read_config(network(folder, nx.path_graph(2))[0])
     events = queue.SimpleQueue()
-    links = Links(config, 0.2, lambda *event: events.put(event), lambda: MEGABYTE)
+    links = Connections(config, 0.2, lambda *event: events.put(event), lambda: MEGABYTE)
     stream = links._write(1, lambda: True)
     assert next(stream) and not next(stream)  # the greeting, and a pulse
     return links, events, stream

@@ -303,7 +303,7 @@ def test_a_blob_that_was_let_go_can_be_fetched_again():
     served = []
     holder.alter = lambda process, to, kind, *rest: served.append(kind)
     for _ in range(3):
-        holder.replica.heard(1, m.GET, holder.replica.blobs.find(holder.model.result), None)
+        holder.replica.received(1, m.GET, holder.replica.blobs.find(holder.model.result), None)
         holder.replica.poll(TIMEOUT)
     assert served.count(m.BLOB) == 1
     holder.replica.poll(2 * TIMEOUT)
@@ -320,7 +320,7 @@ def test_a_request_lapses_once_the_neighbour_has_the_blob(kinds, copies):
     served = []
     holder.alter = lambda process, to, kind, *rest: served.append(kind)
     for kind in kinds:
-        holder.replica.heard(1, kind, holder.replica.blobs.find(holder.model.result), None)
+        holder.replica.received(1, kind, holder.replica.blobs.find(holder.model.result), None)
     holder.replica.poll(TIMEOUT)
     assert served.count(m.BLOB) == copies
 

@@ -52,7 +52,7 @@ def test_latecomers_that_meet_each_other_first_get_no_old_median(method):
 @both_methods
 def test_a_restarted_peer_gets_no_median_of_its_old_update(method):
     def dies_at_a_vote(process, neighbour, kind, content, payload):
-        if world.now < BACK and kind == m.SAY and any(s.topic == m.PRECOMMIT for s in content):
+        if world.now < BACK and kind == m.GOSSIP and any(s.topic == m.PRECOMMIT for s in content):
             process.fuse, process.downtime = 0, BACK - world.now
         return kind, content, payload
 
@@ -67,7 +67,9 @@ def restarted_once_locked(method, owner, crashing, number=0, away=()):
     """Four peers, of which `crashing` die before their precommits in a round leave them."""
 
     def alter(process, neighbour, kind, content, payload):
-        votes = kind == m.SAY and any((s.topic, s.round) == (m.PRECOMMIT, number) for s in content)
+        votes = kind == m.GOSSIP and any(
+            (s.topic, s.round) == (m.PRECOMMIT, number) for s in content
+        )
         if votes and process.me in crashing and world.now < BACK:
             process.fuse, process.downtime = 0, BACK - world.now
             return None

@@ -33,10 +33,10 @@ def test_rare_schedules(seed):
     assert not Trial(seed).broken()
 
 
-def _takes_any_size(self, neighbour, kind, name, blob, hear=Blobs.hear):
+def _takes_any_size(self, neighbour, kind, name, blob, receive=Blobs.receive):
     if kind == m.BLOB and blob is not None and name in self._wanted:
         return self.held.setdefault(name, blob)
-    return hear(self, neighbour, kind, name, blob)
+    return receive(self, neighbour, kind, name, blob)
 
 
 def _forgets(read=Disk.read, **blank):
@@ -50,7 +50,7 @@ FAULTS = {
         "one_result",
         154,
     ),
-    "a blob's size is unchecked": ((Blobs, "hear", _takes_any_size), "no_crash", 17),
+    "a blob's size is unchecked": ((Blobs, "receive", _takes_any_size), "no_crash", 17),
     "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 90),
     "signatures are unchecked": ((Gossip, "is_authentic", lambda *_: True), "within_the_bound", 76),
     "the first model is one peer's": (

@@ -14,7 +14,7 @@ from tests.support.simulation import TIMEOUT, Simulation
 def test_many_updates_of_a_liar_push_out_no_request_for_an_honest_one():
     def corrupt(process, replica):
         def again(k):
-            replica.gossip.say(
+            replica.gossip.broadcast(
                 m.UPDATE, k, m.Submission(replica.work.terms(None), f"{k:064x}", True)
             )
 
@@ -22,7 +22,7 @@ def test_many_updates_of_a_liar_push_out_no_request_for_an_honest_one():
             world.at(5 + 0.03 * k, world.act, process, replica, lambda k=k: again(k))
 
     def alter(process, to, kind, content, payload):
-        if kind == m.SAY and to == 1:
+        if kind == m.GOSSIP and to == 1:
             return kind, [s for s in content if (s.signer, s.topic) == (3, m.UPDATE)], payload
 
     def owner(process):
@@ -52,10 +52,12 @@ def test_many_blobs_push_out_no_offer_of_an_honest_one():
 
 @pytest.mark.parametrize("digit", "0f")
 def test_two_updates_under_one_attempt_get_no_honest_leader_refused(digit):
-    def change(said, to):
-        if said.topic != m.UPDATE or to not in (0, 2):
-            return said
-        return said._replace(body=said.body._replace(terms=64 * digit + 6 * "-000000"))
+    def change(signed_message, to):
+        if signed_message.topic != m.UPDATE or to not in (0, 2):
+            return signed_message
+        return signed_message._replace(
+            body=signed_message.body._replace(terms=64 * digit + 6 * "-000000")
+        )
 
     peers = one_round(nx.complete_graph(7), 2, {1: lies.own(change) | {"start": 0.2}})
     assert {0, 2, 3, 4, 5, 6} <= set(agreed(peers).value.voters)
@@ -74,11 +76,13 @@ def test_a_leader_gets_one_set_of_updates_fetched():
                 name = replica.blobs.add(rng.random(40).view(np.uint8)).digest
                 replica.kept.add(name)
                 terms = replica.work.terms(replica.ledger.last)
-                yield m.Statement(k, 0, m.UPDATE, 0, m.Submission(terms, name, True))
+                yield m.SignedMessage(k, 0, m.UPDATE, 0, m.Submission(terms, name, True))
 
         def flood():
-            replica.gossip.say(m.PLAN, 0, m.Plan(tuple(made_up()), (), ()))
-            replica.gossip.say(m.PROPOSE, 0, m.Proposal(replica.ledger.last, tuple(made_up())))
+            replica.gossip.broadcast(m.PLAN, 0, m.PdsPlan(tuple(made_up()), (), ()))
+            replica.gossip.broadcast(
+                m.PROPOSE, 0, m.Proposal(replica.ledger.last, tuple(made_up()))
+            )
 
         world.at(5, world.act, process, replica, flood)
 
@@ -94,16 +98,19 @@ def test_a_statement_under_another_valid_signature_is_no_news(monkeypatch):
     def verify(self, signer, text, mark):  # ECDSA has a second form of each signature too
         return mark[:16] == simulation.signature(signer, text)
 
-    def hear(content):
-        for said in content:
-            if isinstance(said, m.Statement) and (said.signer, said.topic) == (0, m.LINKS):
-                echo = said._replace(signature=said.signature[:16] + "00")
-                liar.replica.ports.send(0, m.SAY, (echo,), None)
+    def receive(content):
+        for signed_message in content:
+            if isinstance(signed_message, m.SignedMessage) and (
+                signed_message.signer,
+                signed_message.topic,
+            ) == (0, m.LINKS):
+                echo = signed_message._replace(signature=signed_message.signature[:16] + "00")
+                liar.replica.ports.send(0, m.GOSSIP, (echo,), None)
 
     monkeypatch.setattr(simulation.Keys, "verify", verify)
     world = Simulation(nx.path_graph(2), 0)
     peer = world.add(0, idle := lambda _: (pause for pause in [100]))
-    liar = world.add(1, idle, hear=hear, faulty=True)
+    liar = world.add(1, idle, receive=receive, faulty=True)
     world.run(5)
     assert peer.replica.gossip.on(m.LINKS)[0].view == 1
 

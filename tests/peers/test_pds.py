@@ -9,7 +9,7 @@ from fl_geomedian import geometric_median, peer_median
 from fl_geomedian.peers import make_graph
 from fl_geomedian.peers.control import Control
 from fl_geomedian.peers.graphs import TOPOLOGIES
-from fl_geomedian.peers.pds import Pds
+from fl_geomedian.peers.pds import PdsIteration
 from fl_geomedian.peers.topology import Topology
 from tests.support.problems import norm, spread, unit
 
@@ -138,7 +138,7 @@ def test_the_span_follows_the_peer_by_peer_run_exchange_for_exchange():
     controls = [Control(topology, weights, reaches, 10, 1e-6) for _ in points]
     scale, mixing = controls[0].unit, topology.laplacian.toarray()
     peers = [
-        Pds(control, np.array([i]), points[i : i + 1] / scale, np.zeros(300))
+        PdsIteration(control, np.array([i]), points[i : i + 1] / scale, np.zeros(300))
         for i, control in enumerate(controls)
     ]
     reports = None

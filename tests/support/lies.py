@@ -15,9 +15,13 @@ def rewriting(rewrite):
     """Replace each statement for a neighbour by any number of others."""
 
     def alter(process, neighbour, kind, content, payload):
-        if kind == m.SAY:
-            content = [new for said in content for new in rewrite(process, neighbour, said)]
-        return kind, content[:BATCH] if kind == m.SAY else content, payload
+        if kind == m.GOSSIP:
+            content = [
+                new
+                for signed_message in content
+                for new in rewrite(process, neighbour, signed_message)
+            ]
+        return kind, content[:BATCH] if kind == m.GOSSIP else content, payload
 
     return {"alter": alter}
 
@@ -34,7 +38,9 @@ def payloads(kind, change):
 
 
 def keeps_quiet_on(*topics):
-    return rewriting(lambda process, to, said: [said] * (said.topic not in topics))
+    return rewriting(
+        lambda process, to, signed_message: [signed_message] * (signed_message.topic not in topics)
+    )
 
 
 def iterates_of(value):
@@ -70,7 +76,13 @@ def false_sums(rng):
 
 
 def false_seed(rng):
-    return own(lambda said, to: said._replace(body="ab") if said.topic == m.SHARE else said)
+    return own(
+        lambda signed_message, to: (
+            signed_message._replace(body="ab")
+            if signed_message.topic == m.SHARE
+            else signed_message
+        )
+    )
 
 
 def opposed(check):
@@ -93,8 +105,12 @@ def false_result(rng, shift=1e9):
 
         work.arithmetic.solve, work.update.moved = solve, moved
 
-    def forge(said, to):
-        return said._replace(body=opposed(said.body)) if said.topic == m.CHECK else said
+    def forge(signed_message, to):
+        return (
+            signed_message._replace(body=opposed(signed_message.body))
+            if signed_message.topic == m.CHECK
+            else signed_message
+        )
 
     return {"bend": bend} | own(forge)
 
@@ -102,14 +118,14 @@ def false_result(rng, shift=1e9):
 def votes_for_all(rng):
     """It prevotes and precommits whatever was proposed, and tells each neighbour another thing."""
 
-    def rewrite(process, to, said):
+    def rewrite(process, to, signed_message):
         proposals = list(process.replica.gossip.on(m.PROPOSE).values())
-        if not proposals or said.topic == m.LINKS:
-            return [said]
+        if not proposals or signed_message.topic == m.LINKS:
+            return [signed_message]
         one = rng.choice(proposals)
-        vote = m.Statement(process.me, one.round, "", one.view, one.body.value.vote)
+        vote = m.SignedMessage(process.me, one.round, "", one.view, one.body.value.vote)
         return [
-            said,
+            signed_message,
             *(signed(process.world, vote._replace(topic=t)) for t in (m.PREVOTE, m.PRECOMMIT)),
         ]
 
@@ -119,21 +135,29 @@ def votes_for_all(rng):
 def own(change):
     """Change and sign anew this peer's own statements."""
     return rewriting(
-        lambda process, to, said: [
-            signed(process.world, change(said, to)) if said.signer == process.me else said
+        lambda process, to, signed_message: [
+            signed(process.world, change(signed_message, to))
+            if signed_message.signer == process.me
+            else signed_message
         ]
     )
 
 
 def runs_ahead(rng):
-    return own(lambda said, to: said._replace(view=said.view + rng.choice([0, 1, 7, 10**9])))
+    return own(
+        lambda signed_message, to: signed_message._replace(
+            view=signed_message.view + rng.choice([0, 1, 7, 10**9])
+        )
+    )
 
 
 def chooses_voters(rng):
-    def change(said, to):
-        if said.topic != m.PROPOSE:
-            return said
-        return said._replace(body=said.body._replace(updates=said.body.updates[to % 2 :: 2]))
+    def change(signed_message, to):
+        if signed_message.topic != m.PROPOSE:
+            return signed_message
+        return signed_message._replace(
+            body=signed_message.body._replace(updates=signed_message.body.updates[to % 2 :: 2])
+        )
 
     return own(change)
 
@@ -142,8 +166,11 @@ def forges(rng):
     """It speaks in others' names, and announces decisions that only it has signed."""
 
     def alter(process, to, kind, content, payload):
-        if kind == m.SAY and rng.random() < 0.2:
-            content = [said._replace(signer=to, view=said.view + 1) for said in content]
+        if kind == m.GOSSIP and rng.random() < 0.2:
+            content = [
+                signed_message._replace(signer=to, view=signed_message.view + 1)
+                for signed_message in content
+            ]
         if kind == m.DECIDED:
             content = content._replace(round=content.round + rng.randrange(3))
             content = content._replace(value=content.value._replace(result="ab" * 32))
@@ -153,12 +180,14 @@ def forges(rng):
 
 
 def false_sketch(rng):
-    def change(said, to):
-        far = said.topic == m.CHECK
+    def change(signed_message, to):
+        far = signed_message.topic == m.CHECK
         return (
-            said._replace(body=said.body._replace(distance=rng.choice([0.0, 1e300])))
+            signed_message._replace(
+                body=signed_message.body._replace(distance=rng.choice([0.0, 1e300]))
+            )
             if far
-            else said
+            else signed_message
         )
 
     return own(change)
@@ -173,7 +202,9 @@ LIES = {
     "forges": forges,
     "false sketch": false_sketch,
     "stalls": lambda rng: keeps_quiet_on(*rng.sample(TOPICS, 2)),
-    "passes nothing on": lambda rng: rewriting(lambda p, to, said: [said] * (said.signer == p.me)),
+    "passes nothing on": lambda rng: rewriting(
+        lambda p, to, signed_message: [signed_message] * (signed_message.signer == p.me)
+    ),
     "withholds": lambda rng: without(rng.choice([m.BLOB, m.STEP, m.DECIDED, m.HAVE])),
     "tampers": lambda rng: payloads(m.BLOB, lambda blob: blob[::-1].copy()),
     "false iterates": lambda rng: iterates_of(rng.choice([1e9, 1e308, np.nan])),

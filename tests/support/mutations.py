@@ -48,7 +48,7 @@ class Liar:
             [*["change"] * 3, "two faces", "drop", "delay", *["repeat"] * 2], 2
         )
         self._in_blobs = rng.choice([0, 0, 0.3, 0.6])
-        self.traits = {"alter": self._on_the_wire, "corrupt": self._corrupt, "hear": self._learn}
+        self.traits = {"alter": self._on_the_wire, "corrupt": self._corrupt, "receive": self._learn}
 
     def _does(self, habit, subject):
         if subject not in self._habit_of:
@@ -106,13 +106,18 @@ class Liar:
 
     def _corrupt(self, process, replica):
         """Lie at the source, so that this peer goes on as if it had meant it."""
-        rng, world, say, add = self.rng, self.world, replica.gossip.say, replica.blobs.add
+        rng, world, broadcast, add = (
+            self.rng,
+            self.world,
+            replica.gossip.broadcast,
+            replica.blobs.add,
+        )
         number = replica.ledger
 
         def later(seconds, topic, view, body, within):
             def act():
                 if number.round == within:
-                    say(topic, view, body())
+                    broadcast(topic, view, body())
 
             world.at(world.now + seconds, world.act, process, replica, act)
 
@@ -125,19 +130,29 @@ class Liar:
                 for k in range(1, rng.choice([2, 4, 20])):
                     new = (lambda: padded(body, pad)) if pad else (lambda: self.changed(body))
                     later(k * pause, topic, view + k, new, number.round)
-            return say(topic, view, self.changed(body) if self._does("change", topic) else body)
+            return broadcast(
+                topic, view, self.changed(body) if self._does("change", topic) else body
+            )
 
         def adding(blob, *digest):
             if replica.work and self._spoils((number.round, number.view, len(blob))):
                 return add(self.changed_numbers(blob, world.views_of(replica.work)))
             return add(blob, *digest)
 
-        replica.gossip.say, replica.blobs.add = lying, adding
+        replica.gossip.broadcast, replica.blobs.add = lying, adding
 
     def _on_the_wire(self, process, neighbour, kind, content, payload):
-        if kind == m.SAY:
-            kept = [said for said in content if not self._does("drop", said.topic)]
-            return kind, tuple(self._other_face(process, said) for said in kept), payload
+        if kind == m.GOSSIP:
+            kept = [
+                signed_message
+                for signed_message in content
+                if not self._does("drop", signed_message.topic)
+            ]
+            return (
+                kind,
+                tuple(self._other_face(process, signed_message) for signed_message in kept),
+                payload,
+            )
         if self._does("drop", kind):
             return None
         if self._does("change", kind) or self._does("two faces", kind):
@@ -146,13 +161,17 @@ class Liar:
             return kind, content, self.changed_numbers(payload, _as_floats)
         return kind, content, payload
 
-    def _other_face(self, process, said):
-        if not self._does("two faces", said.topic):
-            return said
+    def _other_face(self, process, signed_message):
+        if not self._does("two faces", signed_message.topic):
+            return signed_message
         whole = self.rng.random() < 0.3
-        new = self.changed(said) if whole else said._replace(body=self.changed(said.body))
-        if not isinstance(new, m.Statement):
-            return said
+        new = (
+            self.changed(signed_message)
+            if whole
+            else signed_message._replace(body=self.changed(signed_message.body))
+        )
+        if not isinstance(new, m.SignedMessage):
+            return signed_message
         return signed(self.world, new) if new.signer == process.me else new
 
 

@@ -54,16 +54,22 @@ def one_result(trial):
 def no_second_vote(trial):
     for process in trial.honest:
         votes = defaultdict(set)
-        for said in process.said:
-            if said.topic in (m.PREVOTE, m.PRECOMMIT):
-                votes[said.round, said.view, said.topic].add(said.body)
+        for signed_message in process.signed_message:
+            if signed_message.topic in (m.PREVOTE, m.PRECOMMIT):
+                votes[signed_message.round, signed_message.view, signed_message.topic].add(
+                    signed_message.body
+                )
         assert all(len(cast) == 1 for cast in votes.values())
 
 
 @promise
 def no_view_is_entered_twice(trial):
     for process in trial.honest:
-        views = [(said.round, said.view) for said in process.said if said.topic == m.ENTER]
+        views = [
+            (signed_message.round, signed_message.view)
+            for signed_message in process.signed_message
+            if signed_message.topic == m.ENTER
+        ]
         assert views == sorted(set(views)), views
 
 
@@ -71,11 +77,14 @@ def no_view_is_entered_twice(trial):
 def no_lock_is_forgotten(trial):
     for process in trial.honest:
         locked = {}
-        for said in process.said:
-            if said.topic == m.PRECOMMIT:
-                locked[said.round] = said.view
-            elif said.topic == m.ENTER and said.round in locked:
-                assert said.body.lock and said.body.lock.view >= locked[said.round], said
+        for signed_message in process.signed_message:
+            if signed_message.topic == m.PRECOMMIT:
+                locked[signed_message.round] = signed_message.view
+            elif signed_message.topic == m.ENTER and signed_message.round in locked:
+                assert (
+                    signed_message.body.lock
+                    and signed_message.body.lock.view >= locked[signed_message.round]
+                ), signed_message
 
 
 @promise
@@ -84,7 +93,7 @@ def a_quorum_behind_every_lock_and_decision(trial):
     for topic, certificate in set().union(*(one.disk.certificates for one in trial.honest)):
         if certificate:
             number, view, value, votes = certificate
-            cast = [m.Statement(k, number, topic, view, value.vote, mark) for k, mark in votes]
+            cast = [m.SignedMessage(k, number, topic, view, value.vote, mark) for k, mark in votes]
             signers = {vote.signer for vote in cast if vote == signed(trial.world, vote)}
             assert 2 * len(signers) > n + f, certificate
 

@@ -20,7 +20,7 @@ from fl_geomedian.files.stored import rounded
 from fl_geomedian.network import arithmetic
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.validators import ValidatorSet
-from fl_geomedian.network.resilience import bearable
+from fl_geomedian.network.resilience import fault_tolerance
 from tests.support.mutations import Liar
 from tests.support.promises import PROMISES
 from tests.support.simulation import TIMEOUT, Outcome, Simulation
@@ -140,7 +140,7 @@ class Trial:
         """Equal, or any of which `peer init` does not warn."""
         weights = tuple(self.rng.choice([1.0, 1.0, 2.0, 2.5, 4.0]) for _ in graph)
         validators = ValidatorSet(weights, f)
-        sound = validators.outvote(graph) and not bearable(graph, validators, "abcdefg")[1]
+        sound = validators.outvote(graph) and not fault_tolerance(graph, validators, "abcdefg")[1]
         return weights if sound and self.rng.random() < 0.4 else (1.0,) * len(graph)
 
     def _earlier_run(self, graph, f, options):

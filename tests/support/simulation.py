@@ -33,12 +33,14 @@ def signature(signer, text):
     return hashlib.sha256(b"%d " % signer + text).hexdigest()[:16]
 
 
-def signed(world, statement):
-    return statement._replace(signature=signature(statement.signer, world.scope + statement.text))
+def signed(world, signed_message):
+    return signed_message._replace(
+        signature=signature(signed_message.signer, world.scope + signed_message.text)
+    )
 
 
-def _say_on_record(say, record, *words):
-    record.append(say(*words))
+def _say_on_record(broadcast, record, *words):
+    record.append(broadcast(*words))
     return record[-1]
 
 
@@ -96,7 +98,7 @@ class Process:
 
     It yields a number to pause, or a kind of round and a point, which gets an `Outcome` or the
     error. `alter` may change or drop each message that leaves, and `bend` each call's work.
-    `corrupt` gets each new replica, and `hear` each message that arrives.
+    `corrupt` gets each new replica, and `receive` each message that arrives.
     """
 
     me: int
@@ -104,7 +106,7 @@ class Process:
     alter: object = None
     bend: object = None
     corrupt: object = None
-    hear: object = None
+    receive: object = None
     faulty: bool = False
     fuse: float = float("inf")  # writes and sends until it crashes
     downtime: float = float("inf")
@@ -115,7 +117,9 @@ class Process:
     errors: list = field(default_factory=list)
     crashes: list = field(default_factory=list)
     votes_log: list = field(default_factory=list)
-    said: list = field(default_factory=list)  # all that it has signed, in order, across restarts
+    signed_message: list = field(
+        default_factory=list
+    )  # all that it has signed, in order, across restarts
     most_blobs: int = 0
 
 
@@ -172,7 +176,9 @@ class Simulation:
         outside = Keys(me, self.rng), process.disk, partial(self._send, process)
         ports = Ports(me, *shared, *outside, process.log.append, process.votes_log.append)
         process.replica = replica = Replica(ports, Ledger(ports))
-        replica.gossip.say = partial(_say_on_record, replica.gossip.say, process.said)
+        replica.gossip.broadcast = partial(
+            _say_on_record, replica.gossip.broadcast, process.signed_message
+        )
         if process.corrupt:
             process.corrupt(process, replica)
         process.script, process.model, process.done = process.owner(process), None, False
@@ -242,21 +248,21 @@ class Simulation:
             return
         replica = link["ends"][1]
         try:
-            if sender.alter or kind in (m.SAY, m.DECIDED):  # the rest would only take time
+            if sender.alter or kind in (m.GOSSIP, m.DECIDED):  # the rest would only take time
                 if len(data := m.encode(kind, content)) > self.longest:
                     raise m.BadMessage("its message is too large")
                 if sender.alter or kind == m.DECIDED:
                     kind, content = self._parser.message(data)
         except m.BadMessage as fault:
-            self._act(receiver, replica, "complain", sender.me, str(fault))
+            self._act(receiver, replica, "warn_about", sender.me, str(fault))
             self._cut[sender, receiver] = self.now + TIMEOUT
             self.at(self.now + TIMEOUT, self.relink)
             return self.relink()
         if payload is not None and len(payload) > (replica.work.largest if replica.work else 0):
             payload = None
-        if receiver.hear:
-            receiver.hear(content)
-        self._act(receiver, replica, "heard", sender.me, kind, content, payload)
+        if receiver.receive:
+            receiver.receive(content)
+        self._act(receiver, replica, "received", sender.me, kind, content, payload)
 
     def _event(self, *event):
         self.at(self.now, self._act, *event)

@@ -8,20 +8,22 @@ import struct
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.transport.frames import header_of
 from fl_geomedian.network.transport.greeting import greeting
-from fl_geomedian.network.transport.links import Links
+from fl_geomedian.network.transport.links import Connections
 
 NAME = m.BlobId("ab" * 32, 8)
 
 
 def _at_its_vote(number):
-    real = Links.send
+    real = Connections.send
 
     def send(self, neighbour, kind, content, payload):
-        if kind == m.SAY and any(said.topic == m.PREVOTE for said in content):
+        if kind == m.GOSSIP and any(
+            signed_message.topic == m.PREVOTE for signed_message in content
+        ):
             os.kill(os.getpid(), number)
         real(self, neighbour, kind, content, payload)
 
-    Links.send = send
+    Connections.send = send
 
 
 def killed():
@@ -33,7 +35,7 @@ def frozen():
 
 
 def _streaming(messages):
-    Links._write = lambda self, *_: itertools.chain([greeting(self._config)], messages)
+    Connections._write = lambda self, *_: itertools.chain([greeting(self._config)], messages)
 
 
 def forged_size():

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
-from fl_geomedian.network.protocol.messages import Statement, Value
+from fl_geomedian.network.protocol.messages import SignedMessage, Value
 from fl_geomedian.network.protocol.pacemaker import Pacemaker
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.submissions import Submissions
@@ -24,10 +24,10 @@ class Attempt:
         self.submissions = Submissions(replica, work, begun)
         self.pacemaker = Pacemaker(replica, self.submissions)
         # These updates were present when the view began, so the leader is expected to include them.
-        self.expected: dict[int, Statement] = {}
+        self.expected: dict[int, SignedMessage] = {}
         self._refusals = 0
 
-    def from_leader(self, topic: str) -> Waiting[Statement]:
+    def from_leader(self, topic: str) -> Waiting[SignedMessage]:
         """Wait for the leader's signed message on `topic` in the current view, and return it."""
         view = self.pacemaker.view
         while not (message := self.replica.from_leader(topic, view)):
@@ -40,7 +40,7 @@ class Attempt:
             return None
         return self.work.widened(self.last, self.replica.blob_of(self.last.result))
 
-    def updates_in(self, message: Statement, whole: bool) -> Waiting[dict[int, Array]]:
+    def updates_in(self, message: SignedMessage, whole: bool) -> Waiting[dict[int, Array]]:
         """Validate the updates in a leader's message, and fetch and return their blobs."""
         updates, blob = message.body.updates, self.submissions.blob
         expected = self.pacemaker.round, self.work.terms(self.last), whole
@@ -52,11 +52,12 @@ class Attempt:
         yield from self.pacemaker.wait(
             lambda: all(blob(update.body) is not None for update in updates)
         )
-        return {
-            update.signer: data for update in updates if (data := blob(update.body)) is not None
-        }
+        blobs = {update.signer: blob(update.body) for update in updates}
+        return {peer: data for peer, data in blobs.items() if data is not None}
 
-    def require_updates_of(self, peers: Collection[int], message: Statement, always: bool) -> None:
+    def require_updates_of(
+        self, peers: Collection[int], message: SignedMessage, always: bool
+    ) -> None:
         """Refuse a leader that omits the updates of `peers`, so that it cannot pick the voters.
 
         After f + 1 refusals an omission is accepted, because the leader may really lack those
@@ -77,7 +78,7 @@ class Attempt:
 
     def value(
         self,
-        updates: Mapping[int, Statement],
+        updates: Mapping[int, SignedMessage],
         voters: tuple[int, ...],
         blobs: tuple[str, str] = ("", ""),
         converged: bool = False,

@@ -72,7 +72,7 @@ class Blobs:
         """Return whether a neighbour has offered a blob."""
         return name in self._offers[neighbour]
 
-    def hear(self, neighbour: int, kind: str, name: BlobId, blob: Array | None) -> None:
+    def receive(self, neighbour: int, kind: str, name: BlobId, blob: Array | None) -> None:
         """Handle an offer, a request or a blob. Raise `BadMessage` if a blob's digest is wrong."""
         if kind == HAVE:
             self._offers[neighbour].add(name, self._capacity)

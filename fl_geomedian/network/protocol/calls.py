@@ -7,7 +7,7 @@ from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 from fl_geomedian.network.protocol.consensus import Consensus
-from fl_geomedian.network.protocol.pds import Pds
+from fl_geomedian.network.protocol.pds import PdsMethod
 from fl_geomedian.network.protocol.relay import Relay
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
@@ -130,9 +130,11 @@ def _has_model(replica: Replica) -> bool:
     return replica.ledger.last is not None and replica.ledger.last.kind != m.MEDIAN
 
 
-def _take_part(replica: Replica, work: Work, begun: float) -> Waiting[tuple[Attempt, Pds | None]]:
+def _take_part(
+    replica: Replica, work: Work, begun: float
+) -> Waiting[tuple[Attempt, PdsMethod | None]]:
     attempt = Attempt(replica, work, begun)
-    pds = Pds(attempt) if work.by_pds else None
+    pds = PdsMethod(attempt) if work.by_pds else None
     try:
         yield from Consensus(attempt, pds or Relay(attempt, work.span / 2)).run()
     finally:
@@ -143,7 +145,7 @@ def _take_part(replica: Replica, work: Work, begun: float) -> Waiting[tuple[Atte
 
 def _announce_standby(replica: Replica) -> None:
     """Broadcast that this peer has no update at present, and that the others should wait."""
-    replica.gossip.say(m.UPDATE, replica.ledger.next_attempt(), m.Submission(""))
+    replica.gossip.broadcast(m.UPDATE, replica.ledger.next_attempt(), m.Submission(""))
 
 
 def _newest_model(replica: Replica, work: Work, begun: float) -> Waiting[Decided]:

@@ -23,7 +23,7 @@ def is_median(
     """
     gossip, view, work, me = attempt.gossip, attempt.pacemaker.view, attempt.work, attempt.ports.me
     if me in commitments:
-        gossip.say(m.SHARE, view, share)
+        gossip.broadcast(m.SHARE, view, share)
     shares = yield from _receive_from_all(attempt, m.SHARE, list(commitments))
     # A mismatch blames no peer, because a Byzantine leader may have sent different plans or values
     # to different peers.
@@ -39,12 +39,12 @@ def is_median(
             work.update.blocks(result, work.arithmetic.own), seed
         )
         text = base64.b64encode(own_sketch.astype("<f4").tobytes()).decode()
-        gossip.say(m.CHECK, view, m.Check(subject, distance, text))
+        gossip.broadcast(m.CHECK, view, m.Check(subject, distance, text))
     checks = yield from _receive_from_all(attempt, m.CHECK, list(value.voters))
     sketches = {k: _read(check.sketch, work.update.length) for k, check in checks.items()}
     malformed = [peer for peer, sketch in sketches.items() if sketch is None]
     for peer in malformed:
-        attempt.replica.complain(peer, "its sketch is malformed")
+        attempt.replica.warn_about(peer, "its sketch is malformed")
     if malformed or any(check.subject != subject for check in checks.values()):
         return False
     weights = np.array([attempt.ports.validators.weights[k] for k in checks])

@@ -89,7 +89,7 @@ class Consensus:
         self._attempt.expected = present
         lacking = tuple(k for k in range(self._attempt.ports.validators.n) if k not in present)
         body = m.NewView(self._ledger.attempt, lacking, *self._method.entering(), self._ledger.lock)
-        self._attempt.gossip.say(m.ENTER, view, body)
+        self._attempt.gossip.broadcast(m.ENTER, view, body)
 
     def _propose(self) -> Waiting[None]:
         """Propose the newest locked value if there is one, since its holders accept no other.
@@ -111,7 +111,7 @@ class Consensus:
         lock = max(filter(self._is_lock, locks), key=lambda valid: valid.view, default=None)
         if lock:
             value = lock.value._replace(weak=lock.value.weak or self._may_weaken())
-            attempt.gossip.say(m.PROPOSE, view, Proposal(value, (), lock))
+            attempt.gossip.broadcast(m.PROPOSE, view, Proposal(value, (), lock))
         else:
             yield from self._method.lead()
 
@@ -161,7 +161,7 @@ class Consensus:
 
     def _vote(self, topic: str, value: Value, reason: str) -> None:
         self._debug(f"{topic} for {value.name:.8}: {reason}")
-        self._attempt.gossip.say(topic, self._pacemaker.view, value.vote)
+        self._attempt.gossip.broadcast(topic, self._pacemaker.view, value.vote)
         self._pacemaker.progressed()
 
     def _is_lock(self, lock: QuorumCertificate | None) -> bool:

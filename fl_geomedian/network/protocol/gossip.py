@@ -5,7 +5,14 @@ from typing import Any
 
 import networkx as nx
 
-from fl_geomedian.network.protocol.messages import LINKS, SAY, UPDATE, BadMessage, Links, Statement
+from fl_geomedian.network.protocol.messages import (
+    GOSSIP,
+    LINKS,
+    UPDATE,
+    BadMessage,
+    LinkState,
+    SignedMessage,
+)
 from fl_geomedian.network.protocol.parsing import BATCH
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.peers.graphs import Graph
@@ -22,45 +29,45 @@ class Gossip:
         self._ports = ports
         self.round = round_number
         self.now = 0.0
-        self._held: defaultdict[str, dict[int, Statement]] = defaultdict(dict)
+        self._held: defaultdict[str, dict[int, SignedMessage]] = defaultdict(dict)
         self._counts: Counter[tuple[str, int]] = Counter()
         self._counted_since = 0.0
         self._arrivals: dict[tuple[str, int], tuple[int | None, float]] = {}
-        self._outgoing: defaultdict[int, list[Statement]] = defaultdict(list)
-        self._links = Links((), 0)
+        self._outgoing: defaultdict[int, list[SignedMessage]] = defaultdict(list)
+        self._links = LinkState((), 0)
         # Each peer maps to the neighbours that it last reported receiving from.
         self._receives_from: defaultdict[int, set[int]] = defaultdict(set)
         self._reachable: set[int] | None = None
 
-    def on(self, topic: str, view: int | None = None) -> dict[int, Statement]:
+    def on(self, topic: str, view: int | None = None) -> dict[int, SignedMessage]:
         """Return the messages on a topic by signer, optionally only those of one view."""
         held = self._held[topic]
         return held if view is None else {k: s for k, s in held.items() if s.view == view}
 
-    def sender(self, message: Statement) -> int | None:
+    def sender(self, message: SignedMessage) -> int | None:
         """Return the neighbour that first delivered a stored message."""
         return self._arrivals[message.topic, message.signer][0]
 
-    def arrival(self, message: Statement) -> float:
+    def arrival(self, message: SignedMessage) -> float:
         """Return the time at which a stored message arrived."""
         return self._arrivals[message.topic, message.signer][1]
 
-    def say(self, topic: str, view: int, body: Any) -> Statement:
+    def broadcast(self, topic: str, view: int, body: Any) -> SignedMessage:
         """Sign a message, and queue it for all neighbours."""
-        unsigned = Statement(self._ports.me, self._round_of(topic), topic, view, body)
+        unsigned = SignedMessage(self._ports.me, self._round_of(topic), topic, view, body)
         signature = self._ports.keys.sign(self._ports.scope + unsigned.text)
         message = unsigned._replace(signature=signature)
         self._keep(message, None)
         return message
 
-    def is_authentic(self, message: Statement) -> bool:
+    def is_authentic(self, message: SignedMessage) -> bool:
         """Return whether a message's signature is valid. A stored message is not verified again."""
         known = self._held[message.topic].get(message.signer) == message
         return known or self._ports.keys.verify(
             message.signer, self._ports.scope + message.text, message.signature
         )
 
-    def hear(self, neighbour: int, message: Statement) -> None:
+    def receive(self, neighbour: int, message: SignedMessage) -> None:
         """Store and forward a message if it is new. Raise `BadMessage` if it is forged."""
         topic, signer = message.topic, message.signer
         last = self._held[topic].get(signer)
@@ -76,7 +83,7 @@ class Gossip:
         if not self.is_authentic(message):
             raise BadMessage("it forwarded a forged message")
         if (topic, signer) == (LINKS, self._ports.me):
-            self.say(LINKS, message.view + 1, self._links)
+            self.broadcast(LINKS, message.view + 1, self._links)
         else:
             self._counts[topic, signer] += 1
             self._keep(message, neighbour)
@@ -95,7 +102,7 @@ class Gossip:
         """Send the queued messages in batches."""
         for neighbour, batch in self._outgoing.items():
             for first in range(0, len(batch), BATCH):
-                self._ports.send(neighbour, SAY, tuple(batch[first : first + BATCH]), None)
+                self._ports.send(neighbour, GOSSIP, tuple(batch[first : first + BATCH]), None)
         self._outgoing.clear()
 
     @property
@@ -108,16 +115,16 @@ class Gossip:
         self._links = self._links._replace(**changes)
         last = self._held[LINKS].get(self._ports.me)
         if not last or last.body != self._links:
-            self.say(LINKS, last.view + 1 if last else 0, self._links)
+            self.broadcast(LINKS, last.view + 1 if last else 0, self._links)
 
-    def pulse(self) -> None:
+    def heartbeat(self) -> None:
         """Rebroadcast the link state as a heartbeat, so distant peers see that bytes are moving."""
         last = self._held[LINKS][self._ports.me]
         if self.now >= self.arrival(last) + self._ports.timeout / 4:
-            self.say(LINKS, last.view + 1, self._links)
+            self.broadcast(LINKS, last.view + 1, self._links)
 
     @property
-    def last_pulse(self) -> float:
+    def last_heartbeat(self) -> float:
         """The time at which the latest link state from any peer arrived."""
         return max(map(self.arrival, self._held[LINKS].values()))
 
@@ -150,7 +157,7 @@ class Gossip:
         """Return the round that messages on a topic must carry. Link states outlive rounds."""
         return 0 if topic == LINKS else self.round
 
-    def _replaces(self, new: Statement, last: Statement) -> bool:
+    def _replaces(self, new: SignedMessage, last: SignedMessage) -> bool:
         """Return whether `new` supersedes `last`.
 
         Signatures are not compared, because anyone can derive one valid signature from another.
@@ -164,7 +171,7 @@ class Gossip:
         # would refuse honest leaders.
         return new.topic == UPDATE and new.text > last.text
 
-    def _keep(self, message: Statement, source: int | None) -> None:
+    def _keep(self, message: SignedMessage, source: int | None) -> None:
         self._held[message.topic][message.signer] = message
         self._arrivals[message.topic, message.signer] = source, self.now
         if message.topic == LINKS:

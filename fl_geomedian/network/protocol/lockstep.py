@@ -56,7 +56,7 @@ class Lockstep:
         for peer, data in sorted(received.items()):
             if len(data) != count * np.dtype(dtype).itemsize or not all_finite(data.view(dtype)):
                 self.silent += (peer,)
-                replica.complain(peer, "its vector is not finite, or has the wrong size")
+                replica.warn_about(peer, "its vector is not finite, or has the wrong size")
         if self.silent:
             raise NextView(f"{replica.ports.named(self.silent)} sent an invalid vector")
         self._pacemaker.progressed()

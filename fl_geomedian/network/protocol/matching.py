@@ -26,8 +26,8 @@ def terms_of(terms: Terms, config: str, layout: str, kind: str, last: Value | No
     return "-".join([digest_of(parts), *(digest_of(part)[:6] for part in parts)])
 
 
-def difference(own: str, theirs: str) -> str:
+def difference(ours: str, theirs: str) -> str:
     """Describe for the log which terms differ. No text from the other peer is repeated."""
-    pairs = zip(_PARTS, own.split("-")[1:], theirs.split("-")[1:], strict=False)
+    pairs = zip(_PARTS, ours.split("-")[1:], theirs.split("-")[1:], strict=False)
     parts = [part for part, one, other in pairs if one != other] or ["its terms"]
     return f"it differs from this peer in {', and in '.join(parts)}"

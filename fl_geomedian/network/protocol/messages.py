@@ -5,11 +5,27 @@ import json
 from typing import Annotated, Any, NamedTuple
 
 PROTOCOL = 3
+
 # These are the topics of signed messages, which are gossiped to every peer.
-LINKS, UPDATE, ENTER, PLAN, PROPOSE = "links", "update", "enter", "plan", "propose"
-SHARE, CHECK, PREVOTE, PRECOMMIT = "share", "check", "prevote", "precommit"
+LINKS = "links"
+UPDATE = "update"
+ENTER = "enter"
+PLAN = "plan"
+PROPOSE = "propose"
+SHARE = "share"
+CHECK = "check"
+PREVOTE = "prevote"
+PRECOMMIT = "precommit"
+
 # These are the kinds of message between neighbours. Raw bytes follow a blob and a step.
-SAY, DECIDED, HAVE, GET, BLOB, STEP, SYNC = "say", "decided", "have", "get", "blob", "step", "sync"
+GOSSIP = "say"
+DECIDED = "decided"
+HAVE = "have"
+GET = "get"
+BLOB = "blob"
+STEP = "step"
+SYNC = "sync"
+
 # A round decides a median of updates, the first model, or a later model.
 MEDIAN, FIRST, MODEL = "median", "first", "model"
 
@@ -42,7 +58,7 @@ class BlobId(NamedTuple):
     size: int
 
 
-class Statement(NamedTuple):
+class SignedMessage(NamedTuple):
     """A signed message. It replaces its signer's messages of a lower `view` on the same topic."""
 
     signer: PeerId
@@ -60,10 +76,10 @@ class Statement(NamedTuple):
 
 
 # Updates are ordered by ascending signer.
-Updates = Annotated[tuple[Statement, ...], UPDATE]
+Updates = Annotated[tuple[SignedMessage, ...], UPDATE]
 
 
-class Links(NamedTuple):
+class LinkState(NamedTuple):
     """The neighbours from which a peer currently receives."""
 
     up: PeerIds
@@ -163,7 +179,7 @@ class NewView(NamedTuple):
     lock: QuorumCertificate | None
 
 
-class Plan(NamedTuple):
+class PdsPlan(NamedTuple):
     """The leader's choice of the peers that run PDS in a view, and of the links that they use."""
 
     updates: Updates
@@ -190,10 +206,10 @@ class Check(NamedTuple):
 
 
 BODIES: dict[str, Any] = {
-    LINKS: Links,
+    LINKS: LinkState,
     UPDATE: Submission,
     ENTER: NewView,
-    PLAN: Plan,
+    PLAN: PdsPlan,
     PROPOSE: Proposal,
     SHARE: Annotated[str, "[0-9a-f]{0,32}"],
     CHECK: Check,
@@ -201,7 +217,7 @@ BODIES: dict[str, Any] = {
     PRECOMMIT: Digest,
 }
 CONTENTS: dict[str, Any] = {
-    SAY: Annotated[tuple[Statement, ...], "batch"],
+    GOSSIP: Annotated[tuple[SignedMessage, ...], "batch"],
     DECIDED: QuorumCertificate,
     # A step is identified by its round, its view and its number.
     STEP: tuple[int, int, int],

@@ -112,7 +112,7 @@ class Pacemaker:
     def refusal(self, reason: str) -> NextView:
         """Log a warning about the leader, and return the exception that ends its view."""
         leader = self._replica.leader(self.view)
-        self._replica.complain(leader, reason)
+        self._replica.warn_about(leader, reason)
         return NextView(f"{self._ports.names[leader]} led, and {reason}")
 
     def _check_clocks(self) -> None:
@@ -123,14 +123,14 @@ class Pacemaker:
             raise NextView
         if self._begun is None:
             self._begun = replica.now
-        moved = max(self._begun, self._moved, replica.gossip.last_pulse)
+        moved = max(self._begun, self._moved, replica.gossip.last_heartbeat)
         if replica.now < min(moved + self.patience, self._begun + self.budget):
             return
         self.timeouts += 1
         if not (proposed or replica.from_leader(m.PLAN, self.view)):
             raise self.refusal("it held up the round, and proposed nothing in its turn")
         for peer in self.awaited:
-            replica.complain(peer, "it held up the check of the result")
+            replica.warn_about(peer, "it held up the check of the result")
         silent = live - replica.gossip.on(m.PREVOTE, self.view).keys()
         names = self._ports.named(silent) or "enough peers"
         raise NextView(f"a view ended with no vote from {names}")

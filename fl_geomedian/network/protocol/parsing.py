@@ -51,7 +51,7 @@ class Parser:
             get_args(annotation) if get_origin(annotation) is Annotated else (annotation, "")
         )
         parts = get_args(annotation)
-        if annotation is m.Statement:
+        if annotation is m.SignedMessage:
             return self._signed_message
         if hasattr(annotation, "_fields"):
             hints = get_type_hints(annotation, include_extras=True).values()
@@ -89,13 +89,15 @@ class Parser:
 
         return sequence
 
-    def _signed_message(self, item: Any) -> m.Statement:
+    def _signed_message(self, item: Any) -> m.SignedMessage:
         signer, round_number, topic, view, body, signature = _require(item, type(item) is list)
         in_range = all(
             type(count) is int and 0 <= count < 2**53 for count in (signer, round_number, view)
         )
         _require(item, in_range and signer < self._n and _SIGNATURE.fullmatch(signature))
-        return m.Statement(signer, round_number, topic, view, self._bodies[topic](body), signature)
+        return m.SignedMessage(
+            signer, round_number, topic, view, self._bodies[topic](body), signature
+        )
 
 
 _SIGNATURE = re.compile(get_args(m.Signature)[1])

@@ -10,7 +10,7 @@ from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.checking import is_median
 from fl_geomedian.network.protocol.consensus import Method
 from fl_geomedian.network.protocol.lockstep import Lockstep
-from fl_geomedian.network.protocol.messages import Proposal, Statement, Value
+from fl_geomedian.network.protocol.messages import Proposal, SignedMessage, Value
 from fl_geomedian.network.protocol.pacemaker import NextView
 from fl_geomedian.network.protocol.plans import Planner
 from fl_geomedian.network.protocol.relay import Relay
@@ -22,7 +22,7 @@ from fl_geomedian.peers.stepwise import Census, Waiting
 _MAX_FAILED_VIEWS = 2
 
 
-class Pds:
+class PdsMethod:
     """The `Method` that runs primal-dual smoothing (PDS).
 
     If a short run certifies no result, the call returns `estimate`, which is this peer's own.
@@ -93,7 +93,7 @@ class Pds:
 
     def lead(self) -> Waiting[None]:
         plan = yield from self._planner.make()
-        self._attempt.gossip.say(m.PLAN, self._pacemaker.view, plan)
+        self._attempt.gossip.broadcast(m.PLAN, self._pacemaker.view, plan)
 
     def follow(self) -> Waiting[Value]:
         attempt, arithmetic, me = self._attempt, self._work.arithmetic, self._attempt.ports.me
@@ -137,7 +137,7 @@ class Pds:
     def _find(
         self,
         graph: Graph,
-        updates: dict[int, Statement],
+        updates: dict[int, SignedMessage],
         voters: tuple[int, ...],
         seed: str,
         counters: Array,
@@ -175,7 +175,7 @@ class Pds:
         replica.kept.add(digest)
         if replica.leader(view) == self._attempt.ports.me:
             value = template._replace(result=digest, converged=self._converged)
-            replica.gossip.say(m.PROPOSE, view, Proposal(value))
+            replica.gossip.broadcast(m.PROPOSE, view, Proposal(value))
 
     def _proposal(self, template: Value, took_part: bool) -> Waiting[Value]:
         """Wait for the leader's value, which must equal `template` apart from its result."""

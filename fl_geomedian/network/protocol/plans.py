@@ -4,7 +4,7 @@ import networkx as nx
 
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
-from fl_geomedian.network.protocol.messages import Plan, Statement
+from fl_geomedian.network.protocol.messages import PdsPlan, SignedMessage
 from fl_geomedian.network.protocol.pacemaker import NextView
 from fl_geomedian.peers.graphs import Graph
 from fl_geomedian.peers.stepwise import Waiting
@@ -27,7 +27,7 @@ class Planner:
         self._dropped: set[frozenset[int]] = set()
         self.stalled: set[int] = set()
 
-    def make(self) -> Waiting[Plan]:
+    def make(self) -> Waiting[PdsPlan]:
         """Make a plan as the leader, once the peers and their links are ready."""
         pacemaker, submissions = self._pacemaker, self._attempt.submissions
         replica = self._attempt.replica
@@ -35,7 +35,7 @@ class Planner:
 
         def all_are_ready() -> bool:
             live = submissions.live()
-            quiet = replica.now - max(begun, self._gossip.last_pulse)
+            quiet = replica.now - max(begun, self._gossip.last_heartbeat)
             linked = live <= pacemaker.entered() and nx.is_connected(self._gossip.live_graph(live))
             return linked or quiet >= pacemaker.patience / 2
 
@@ -53,11 +53,11 @@ class Planner:
         updates = submissions.present()
         members = sorted(graph)
         commitments = tuple(entered[k].body.commitment for k in members)
-        return Plan(tuple(updates[k] for k in members), commitments, tuple(graph.edges()))
+        return PdsPlan(tuple(updates[k] for k in members), commitments, tuple(graph.edges()))
 
-    def read(self, message: Statement) -> Graph:
+    def read(self, message: SignedMessage) -> Graph:
         """Validate the plan in a leader's message, and return its graph."""
-        plan: Plan = message.body
+        plan: PdsPlan = message.body
         graph: Graph = nx.empty_graph([update.signer for update in plan.updates])
         graph.add_edges_from(plan.edges)
         consistent = (
@@ -72,7 +72,7 @@ class Planner:
         """Return the peers that a plan must include: all that usable links connect to its graph."""
         return set(self._graph_around(*graph))
 
-    def _entered(self) -> dict[int, Statement]:
+    def _entered(self) -> dict[int, SignedMessage]:
         return self._gossip.on(m.ENTER, self._pacemaker.view)
 
     def _graph_around(self, *peers: int) -> Graph:
@@ -94,7 +94,7 @@ class Planner:
         live = self._attempt.submissions.live()
         if all(gossip.is_live(*edge) for edge in self._attempt.ports.graph.subgraph(live).edges()):
             return True
-        return self._attempt.replica.now >= gossip.last_pulse + _LINK_WAIT
+        return self._attempt.replica.now >= gossip.last_heartbeat + _LINK_WAIT
 
     def _drop_stalled_links(self) -> None:
         """Drop the links on which the last view stalled, unless the other end was waiting too.
@@ -114,4 +114,4 @@ class Planner:
                     text = (
                         f"{ports.names[peer]} reports that it stalled pds, so their link is unused"
                     )
-                    self._attempt.replica.complain(other, text)
+                    self._attempt.replica.warn_about(other, text)

@@ -6,7 +6,7 @@ from fl_geomedian.checks.types import Array
 from fl_geomedian.network.arithmetic import Solved
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
-from fl_geomedian.network.protocol.messages import Proposal, Statement, Value
+from fl_geomedian.network.protocol.messages import Proposal, SignedMessage, Value
 from fl_geomedian.network.protocol.pacemaker import NextView
 from fl_geomedian.peers.stepwise import Waiting
 
@@ -45,7 +45,7 @@ class Relay:
             if blob is not None:
                 blobs[peer] = blob
         proposal = Proposal(self._value(updates, blobs)[0], tuple(updates.values()))
-        self._attempt.gossip.say(m.PROPOSE, self._pacemaker.view, proposal)
+        self._attempt.gossip.broadcast(m.PROPOSE, self._pacemaker.view, proposal)
         # The interface requires a generator, although this leader never waits.
         yield from ()
 
@@ -77,7 +77,7 @@ class Relay:
         raise self._pacemaker.refusal("its result is not the median of the updates that it names")
 
     def _value(
-        self, updates: Mapping[int, Statement], blobs: Mapping[int, Array]
+        self, updates: Mapping[int, SignedMessage], blobs: Mapping[int, Array]
     ) -> tuple[Value, Solved | None]:
         attempt, replica, last = self._attempt, self._attempt.replica, self._attempt.last
         digests = {k: update.body.blob for k, update in updates.items()}

@@ -13,7 +13,7 @@ from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.blobs import Blobs, WantList
 from fl_geomedian.network.protocol.gossip import Gossip
 from fl_geomedian.network.protocol.ledger import Ledger, blobs_of
-from fl_geomedian.network.protocol.messages import QuorumCertificate, Statement, Value
+from fl_geomedian.network.protocol.messages import QuorumCertificate, SignedMessage, Value
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.peers.stepwise import Waiting
@@ -29,7 +29,8 @@ _CHUNK = 1 << 19
 class Replica:
     """The state machine of one peer.
 
-    The driver reports events through the methods from `begin` to `complain`, and then calls `poll`.
+    The driver reports events through the methods from `begin` to `warn_about`, and then calls
+    `poll`.
     """
 
     def __init__(self, ports: Ports, ledger: Ledger) -> None:
@@ -88,18 +89,18 @@ class Replica:
     def moving(self, neighbour: int) -> None:
         """Record that the link with a neighbour is carrying bytes of a long vector."""
         self.moved[neighbour] = self.now
-        self.gossip.pulse()
+        self.gossip.heartbeat()
 
     def unsent(self, neighbour: int, name: m.BlobId) -> None:
         """Restore a request whose blob was dropped before it was sent, in case the blob returns."""
-        self.blobs.hear(neighbour, m.GET, name, None)
+        self.blobs.receive(neighbour, m.GET, name, None)
 
-    def heard(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
+    def received(self, neighbour: int, kind: str, content: Any, payload: Array | None) -> None:
         """Handle a parsed message from a neighbour."""
         try:
-            if kind == m.SAY:
+            if kind == m.GOSSIP:
                 for message in content:
-                    self.gossip.hear(neighbour, message)
+                    self.gossip.receive(neighbour, message)
             elif kind == m.DECIDED:
                 self._neighbour_rounds[neighbour] = content.round + 1
                 if content.round >= self.ledger.round and self.proves(content, m.PRECOMMIT):
@@ -107,14 +108,14 @@ class Replica:
             elif kind == m.STEP:
                 self._hold_step(self.steps[neighbour], content, payload)
             elif kind != m.SYNC:
-                self.blobs.hear(neighbour, kind, content, payload)
+                self.blobs.receive(neighbour, kind, content, payload)
             elif neighbour not in self._synced:
                 self._synced.add(neighbour)
                 self._repeat(neighbour)
         except m.BadMessage as fault:
-            self.complain(neighbour, str(fault))
+            self.warn_about(neighbour, str(fault))
 
-    def complain(self, peer: int, reason: str) -> None:
+    def warn_about(self, peer: int, reason: str) -> None:
         """Log a warning about a peer, at most once per round for each reason."""
         if (peer, reason) not in self._warned:
             self._warned.add((peer, reason))
@@ -145,7 +146,7 @@ class Replica:
         """Return the leader of a view. The role rotates with each round and each view."""
         return (self.ledger.round + view) % self.ports.validators.n
 
-    def from_leader(self, topic: str, view: int) -> Statement | None:
+    def from_leader(self, topic: str, view: int) -> SignedMessage | None:
         """Return the leader's signed message on `topic` in `view`, if it has arrived."""
         message = self.gossip.on(topic).get(self.leader(view))
         return message if message and message.view == view else None
@@ -158,7 +159,9 @@ class Replica:
         vote = value.vote
         signed = dict(votes)
         return len(signed) >= self.ports.validators.quorum(value.weak) and all(
-            self.gossip.is_authentic(Statement(signer, round_number, topic, view, vote, signature))
+            self.gossip.is_authentic(
+                SignedMessage(signer, round_number, topic, view, vote, signature)
+            )
             for signer, signature in signed.items()
         )
 

@@ -5,7 +5,7 @@ from collections import Counter
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.matching import difference
-from fl_geomedian.network.protocol.messages import Statement
+from fl_geomedian.network.protocol.messages import SignedMessage
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.network.result import NoMajority
@@ -47,9 +47,9 @@ class Submissions:
         attempt = ledger.next_attempt(self._work.digest)
         name = self._replica.blobs.add(blob, self._work.digest if self.whole else "")
         complete = submission._replace(blob=name.digest, since=ledger.offered_since)
-        self._gossip.say(m.UPDATE, attempt, complete)
+        self._gossip.broadcast(m.UPDATE, attempt, complete)
 
-    def matching(self) -> dict[int, Statement]:
+    def matching(self) -> dict[int, SignedMessage]:
         """Return the submissions whose terms match this peer's."""
         return {
             k: update
@@ -62,7 +62,7 @@ class Submissions:
         name = self._work.blob_of(submission)
         return self._replica.blobs.held.get(name) if name else None
 
-    def present(self) -> dict[int, Statement]:
+    def present(self) -> dict[int, SignedMessage]:
         """Return the submissions that can be used, ordered by peer."""
         usable = (
             update
@@ -75,7 +75,7 @@ class Submissions:
         """Return the peers that can vote: those that are reachable and have a usable update."""
         return self.present().keys() & self._gossip.reachable()
 
-    def entering(self) -> dict[int, Statement]:
+    def entering(self) -> dict[int, SignedMessage]:
         """Return the latest `NewView` of each peer that is in a call."""
         updates = self.matching()
         new_views = self._gossip.on(m.ENTER).items()
@@ -103,7 +103,7 @@ class Submissions:
             return False
         for peer, reason in absent.items():
             if reason or now >= self._begun + self._work.span / 4:
-                self._replica.complain(peer, reason or _LATE)
+                self._replica.warn_about(peer, reason or _LATE)
         return True
 
     def check_enough_peers(self) -> None:
@@ -114,7 +114,7 @@ class Submissions:
         absent = self._absent(needed=True)
         live = self.live()
         timeout = self._ports.timeout
-        may_return = now < max(self._begun + timeout, self._gossip.last_pulse + timeout / 4)
+        may_return = now < max(self._begun + timeout, self._gossip.last_heartbeat + timeout / 4)
         cut_off = len(live) < len(self.present())
         if now < self.deadline and (not all(absent.values()) or (may_return and cut_off)):
             return
@@ -122,7 +122,7 @@ class Submissions:
             message = self._gossip.on(m.UPDATE).get(peer)
             if message and not message.body.terms and self._last_terms.get(peer) == self._terms:
                 reason = "it took part, but gave the round up before this peer"
-            self._replica.complain(peer, reason or "its update did not come before the deadline")
+            self._replica.warn_about(peer, reason or "its update did not come before the deadline")
         missing = tuple(name for k, name in enumerate(self._ports.names) if k not in live)
         needed = validators.quorum(self.lenient)
         need = f"{needed} must" if len(live) < needed else "they hold too little of the weight"
@@ -148,7 +148,7 @@ class Submissions:
         peers = [k for k in range(self._ports.validators.n) if k not in present]
         return {peer: self._why_given_up(peer, updates.get(peer), needed) for peer in peers}
 
-    def _why_given_up(self, peer: int, message: Statement | None, needed: bool) -> str:
+    def _why_given_up(self, peer: int, message: SignedMessage | None, needed: bool) -> str:
         now, timeout, span = self._replica.now, self._ports.timeout, self._work.span
         waited = now - self._begun
         last = self._last

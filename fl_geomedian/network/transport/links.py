@@ -21,7 +21,7 @@ from fl_geomedian.network.protocol.parsing import Parser
 from fl_geomedian.network.transport import frames
 from fl_geomedian.network.transport.greeting import OTHER_RELEASE, difference, greeting
 from fl_geomedian.network.transport.outbox import Outbox
-from fl_geomedian.network.transport.tls import Call, Channel, start_server
+from fl_geomedian.network.transport.tls import Channel, GrpcCall, start_server
 
 # At most this many messages from one neighbour wait for the protocol to handle them.
 _UNREAD = 4
@@ -34,7 +34,7 @@ _MAX_HEARTBEAT_RATE = 200
 Report = Callable[..., None]
 
 
-class Links:
+class Connections:
     """The connections of one peer, which report their events through `report`.
 
     The owner must call `taken` after it has handled each "received" event.
@@ -58,11 +58,11 @@ class Links:
         lock = threading.RLock()
         self._changed = {k: threading.Condition(lock) for k in config.neighbours}
         self._queues: dict[int, Outbox] = {}
-        self._answering: dict[tuple[str, int], Call] = {}
+        self._answering: dict[tuple[str, int], GrpcCall] = {}
         self._reading = {k: threading.Lock() for k in config.neighbours}
         self._room = {k: threading.Semaphore(_UNREAD) for k in config.neighbours}
         # Each stream being read is stored with the time at which it fell silent.
-        self._awaited: dict[int, tuple[Call, float | None]] = {}
+        self._awaited: dict[int, tuple[GrpcCall, float | None]] = {}
         # A rejected neighbour may not reconnect until this time.
         self._blocked_until: dict[int, float] = {}
         self._sending: dict[int, Any] = {}
@@ -109,12 +109,14 @@ class Links:
         if stopped:
             stopped.wait(grace + 0.3)
 
-    def _serve_listener(self, neighbour: int, _: Iterator[bytes], call: Call) -> Iterator[bytes]:
+    def _serve_listener(
+        self, neighbour: int, _: Iterator[bytes], call: GrpcCall
+    ) -> Iterator[bytes]:
         self._take_over("Listen", neighbour, call)
         return self._write(neighbour, call.is_active)
 
     def _serve_speaker(
-        self, neighbour: int, stream: Iterator[bytes], call: Call
+        self, neighbour: int, stream: Iterator[bytes], call: GrpcCall
     ) -> Iterator[bytes]:
         may_send = not self._config.members[neighbour].address
         if may_send and time.monotonic() >= self._blocked_until.get(neighbour, 0):
@@ -122,7 +124,7 @@ class Links:
             self._receive(neighbour, stream, call, lambda: None)
         return iter(())
 
-    def _take_over(self, method: str, neighbour: int, call: Call) -> None:
+    def _take_over(self, method: str, neighbour: int, call: GrpcCall) -> None:
         """Cancel the neighbour's previous call, which may hold a thread on a dead connection."""
         with self._changed[neighbour]:
             older = self._answering.get((method, neighbour))
@@ -135,16 +137,16 @@ class Links:
         """Keep reading from a neighbour. Each try reconnects, as the old connection may be dead."""
         while not self._closed.is_set():
             channel = Channel(self._config, neighbour)
-            call = channel.ask("Listen")
+            call = channel.receive_stream("Listen")
             self._receive(
                 neighbour, call, call, partial(self._start_sending, neighbour, channel, call)
             )
             channel.close()
             self._closed.wait(max(self._blocked_until.get(neighbour, 0) - time.monotonic(), 0.1))
 
-    def _start_sending(self, neighbour: int, channel: Channel, listening: Call) -> None:
+    def _start_sending(self, neighbour: int, channel: Channel, listening: GrpcCall) -> None:
         if not self._config.listen:
-            call = channel.tell("Speak", self._write(neighbour, listening.is_active))
+            call = channel.send_stream("Speak", self._write(neighbour, listening.is_active))
             # If this stream ends, the other is cancelled too, so that both are dialled again.
             call.add_callback(partial(_cancel, listening))
             self._sending[neighbour] = call
@@ -178,7 +180,7 @@ class Links:
                     del self._queues[neighbour]
 
     def _receive(
-        self, neighbour: int, stream: Iterator[bytes], call: Call, greeted: Callable[[], None]
+        self, neighbour: int, stream: Iterator[bytes], call: GrpcCall, greeted: Callable[[], None]
     ) -> None:
         """Read a neighbour's stream until it ends or is rejected."""
         with self._reading[neighbour]:
@@ -211,9 +213,9 @@ class Links:
     def _reject(self, neighbour: int, reason: str, seconds: float) -> None:
         self.faults[neighbour] = reason
         self._blocked_until[neighbour] = time.monotonic() + seconds
-        self._report("complain", neighbour, reason)
+        self._report("warn_about", neighbour, reason)
 
-    def _watched(self, neighbour: int, stream: Iterator[bytes], call: Call) -> Iterator[bytes]:
+    def _watched(self, neighbour: int, stream: Iterator[bytes], call: GrpcCall) -> Iterator[bytes]:
         self._awaited[neighbour] = call, time.monotonic()
         for message in stream:
             # Time spent waiting for room in this peer's queue is not the neighbour's silence.
@@ -243,7 +245,7 @@ class Links:
             except BaseException:
                 self.taken(neighbour)
                 raise
-            self._report("heard", neighbour, kind, content, payload)
+            self._report("received", neighbour, kind, content, payload)
 
     def _moving(self, neighbour: int) -> None:
         now = time.monotonic()
@@ -263,7 +265,7 @@ class Links:
             _cancel(call)
 
 
-def _cancel(call: Call) -> None:
+def _cancel(call: GrpcCall) -> None:
     # gRPC raises ValueError if the call's channel is already closed.
     with suppress(ValueError):
         call.cancel()

@@ -12,7 +12,7 @@ from fl_geomedian.network.transport.frames import CHUNK
 from fl_geomedian.network.transport.identity import TLS_NAME, Certificate
 
 
-class Call(Protocol):
+class GrpcCall(Protocol):
     """The part of a gRPC call or server context that the connections use."""
 
     def is_active(self) -> bool: ...
@@ -20,7 +20,7 @@ class Call(Protocol):
 
 
 # A handler takes the neighbour, its stream of requests and its call, and yields the responses.
-Handler = Callable[[int, Iterator[bytes], Call], Iterator[bytes]]
+Handler = Callable[[int, Iterator[bytes], GrpcCall], Iterator[bytes]]
 _SERVICE = "geomedian.Peer"
 _COMMON = [
     # Compression is disabled, so that no message can expand in memory.
@@ -100,12 +100,12 @@ class Channel:
         credentials = grpc.ssl_channel_credentials(member.certificate.pem, config.key.pem, own_pem)
         self._channel = grpc.secure_channel(f"dns:///{member.address}", credentials, options)
 
-    def ask(self, method: str, timeout: float | None = None) -> Any:
+    def receive_stream(self, method: str, timeout: float | None = None) -> Any:
         """Start a call that waits for the neighbour to come up, and return its response stream."""
         call = self._channel.unary_stream(f"/{_SERVICE}/{method}")
         return call(b"", timeout=timeout, wait_for_ready=True)
 
-    def tell(self, method: str, messages: Iterator[bytes]) -> Any:
+    def send_stream(self, method: str, messages: Iterator[bytes]) -> Any:
         """Start a call that streams these messages to the neighbour."""
         return self._channel.stream_stream(f"/{_SERVICE}/{method}")(messages)
 
