@@ -122,7 +122,7 @@ def test_a_late_and_stalling_leader_stops_no_peers_that_start_a_quarter_deadline
 
     def corrupt(process, replica):
         for time in range(1, 100, 2):
-            world.at(time, world.act, process, replica, replica.gossip.pulse)
+            world.at(time, world.act, process, replica, replica.gossip.heartbeat)
 
     world = Simulation(nx.complete_graph(4), 1, deadline=100)
     quiet = lies.keeps_quiet_on(m.PROPOSE, m.PREVOTE, m.PRECOMMIT)
