@@ -100,7 +100,7 @@ def checks(configs, capsys):
 
 @pytest.mark.slow
 def test_check_tells_a_sound_network_and_what_it_can_bear(tmp_path, capsys):
-    with pytest.warns(UserWarning, match=r"tolerate is 1, but the loss of peer-[12] parts"):
+    with pytest.warns(UserWarning, match=r"tolerate is 1, but the loss of peer-[12] disconnects"):
         configs = network(tmp_path, nx.path_graph(4), tolerate=1)
     text, faults = checks(configs, capsys)
     assert (text.count(": fine"), faults) == (12, 0)
