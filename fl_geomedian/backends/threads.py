@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.model.vectors import TILE, Tile, Vectors
 
-_HELD = 1 << 19  # numbers in the parts that wait to be added: more keeps threads busier, at memory
+_HELD = 1 << 18  # numbers in the parts that wait to be added: more keeps threads busier, at memory
 _JOBS = 16  # in a pass at most: more would use more threads, but each has a total of its own
 _JOB_SIZE = 8 * TILE  # numbers in a job at least, so that it repays the start of a thread
 
@@ -69,10 +69,13 @@ def summed(work: Callable[[int], Floats], count: int, size: int) -> Floats:
     So the number of threads changes no bit of the sum.
     """
     threads = min(cpu_allowance(), count)
-    held, total = max(threads, _HELD // max(size, 1)), None
+    # A batch is a multiple of the threads, so that none of them idles during its last job.
+    held = threads * max(_HELD // max(size * threads, 1), 1)
+    total = None
     for first in range(0, count, held):
         for part in in_threads(work, range(first, min(first + held, count))):
             total = part if total is None else np.add(total, part, out=total)
+        del part  # The next batch can then reuse its memory.
     assert total is not None
     return total
 

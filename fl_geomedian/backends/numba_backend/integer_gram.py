@@ -7,7 +7,7 @@ so no magnitude can overflow, and none changes the time taken. Rounding moves a 
 
 import numpy as np
 
-from fl_geomedian.backends.numba_backend.jit import aligned_zeros, compiled
+from fl_geomedian.backends.numba_backend.jit import aligned_zeros, compiled, prefetch
 from fl_geomedian.backends.numba_backend.kernels import WIDE_TILE, row_at
 from fl_geomedian.backends.numba_backend.lanes import lane_squares, sixteen_dots
 from fl_geomedian.backends.threads import sum_tiles
@@ -15,6 +15,7 @@ from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.model.vectors import Tile, Vectors
 
 _WIDTH = 1024  # columns that share a scale: more would be rounded more coarsely, fewer take longer
+_LINES = _WIDTH // 16  # This many cache lines hold one row of a strip.
 _FULL = 32700.0  # the norm of the fullest lane: values fit in int16, and sums of products in int32
 _INFINITY = 0x7F800000  # as the bits of a float32
 _ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float32's low bits
@@ -78,10 +79,17 @@ def _add_products(
     n, height, stride, base = len(rows), len(block), block.strides[0], block.ctypes.data
     steps, dots = np.zeros(height), np.empty(16, np.float32)
     blocks = height // 4 * (height // 4 + 1) // 2
+    # The next strip is prefetched at an even pace while this one is worked on. Each block of
+    # products takes half a row. Any rows that this leaves are prefetched during the rounding.
+    late_rows = min(n, blocks // 2)
+    early_lines = (n - late_rows) * _LINES
     for start in range(0, columns, _WIDTH):
         width = min(_WIDTH, columns - start)
         padded = row_at(gaps, gaps.ctypes.data, 0, -(-width // 32) * 32)
         for i in range(n):
+            for line in range(early_lines * i // n, early_lines * (i + 1) // n):
+                address = rows[late_rows + line // _LINES] + 4 * (start + _WIDTH)
+                prefetch(address + 64 * (line % _LINES))
             row, parent = (
                 row_at(gaps, rows[i], start, width),
                 row_at(gaps, parents[i], start, width),
@@ -89,13 +97,12 @@ def _add_products(
             target = row_at(block, base + i * stride, 0, _WIDTH // 2)
             steps[i], square = _round(row, parent, padded, target)
             total[height, i] += square
-        fetched = credit = 0
+        block_number = 0
         for i in range(0, height, 4):
             for k in range(0, i + 1, 4):
-                ahead, credit = base, credit + n
-                if credit >= blocks:  # the next strip arrives, row by row, during this one
-                    ahead = rows[fetched] + 4 * (start + _WIDTH)
-                    fetched, credit = fetched + 1, credit - blocks
+                half_row = block_number * 2 * late_rows // blocks
+                ahead = rows[half_row // 2] + 4 * (start + _WIDTH) + half_row % 2 * 2 * _WIDTH
+                block_number += 1
                 left, right = base + i * stride, base + k * stride
                 sixteen_dots(left, right, stride, 2 * len(padded), ahead, dots.ctypes.data)
                 for a in range(4):

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from fl_geomedian.backends.numba_backend.jit import aligned_zeros, compiled, pointer, prefetch
+from fl_geomedian.backends.numba_backend.packs import PACK, load, store, sum_of, zeros
 from fl_geomedian.checks.types import Array, Floats
 
 WIDE_TILE = 1 << 21  # numbers in a call: more cost less Python, but more memory for staged rows
@@ -20,11 +21,6 @@ _CACHED = 100_000  # numbers in a strip: fewer cost more loop starts, more leave
 def scaled(value: float, anchor: float, scale: float) -> float:
     """Apart from its callers, so that their licence to reorder sums does not reach in here."""
     return (0.5 * np.float64(value) - anchor) * scale
-
-
-@compiled("contract")
-def _gap(value: float, anchor: float, scale: float, closeness: float, offset: float) -> float:
-    return scaled(value, anchor, scale) - closeness * offset
 
 
 @compiled()
@@ -57,40 +53,79 @@ def four_values(values: Floats, first: int) -> Any:
     )
 
 
+@compiled()
+def two_addresses(rows: Array, first: int, shift: int) -> Any:
+    """Return the addresses of two rows plus `shift` bytes. Past the end, the last row repeats."""
+    last = len(rows) - 1
+    return rows[min(first, last)] + shift, rows[min(first + 1, last)] + shift
+
+
 @compiled("contract")
-def add_four(rows: Any, anchor: Floats, scales: Any, factors: Any, total: Floats) -> None:
-    """Add four rows, each times its factor, to `total`."""
-    (a, b, c, d), (sa, sb, sc, sd), (fa, fb, fc, fd) = rows, scales, factors
-    for j in range(len(total)):
+def add_four(
+    rows: Any, anchor: Floats, scales: Any, factors: Any, total: Floats, ahead: Any
+) -> None:
+    """Add four rows, each times its factor, to `total`, and prefetch the two rows at `ahead`."""
+    a, b, c, d = rows
+    packed = len(total) // PACK * PACK
+    for j in range(0, packed, PACK):
+        prefetch(ahead[0] + j * a.itemsize)
+        prefetch(ahead[1] + j * a.itemsize)
+        centre = load(anchor, j)
+        sums = (load(a, j) * 0.5 - centre) * scales[0] * factors[0]
+        sums = sums + (load(b, j) * 0.5 - centre) * scales[1] * factors[1]
+        sums = sums + (load(c, j) * 0.5 - centre) * scales[2] * factors[2]
+        sums = sums + (load(d, j) * 0.5 - centre) * scales[3] * factors[3]
+        store(total, j, load(total, j) + sums)
+    for j in range(packed, len(total)):
         total[j] += (
-            fa * scaled(a[j], anchor[j], sa)
-            + fb * scaled(b[j], anchor[j], sb)
-            + fc * scaled(c[j], anchor[j], sc)
-            + fd * scaled(d[j], anchor[j], sd)
+            scaled(a[j], anchor[j], scales[0]) * factors[0]
+            + scaled(b[j], anchor[j], scales[1]) * factors[1]
+            + scaled(c[j], anchor[j], scales[2]) * factors[2]
+            + scaled(d[j], anchor[j], scales[3]) * factors[3]
         )
 
 
-@compiled("reassoc", "contract")
-def measure_four(rows: Any, anchor: Floats, scales: Any, closeness: Any, offset: Floats) -> Any:
-    """Four rows' squared distances from `offset`."""
-    (a, b, c, d), (sa, sb, sc, sd), (ca, cb, cc, cd) = rows, scales, closeness
-    ta = tb = tc = td = 0.0
-    for j in range(len(offset)):
-        ta += _gap(a[j], anchor[j], sa, ca, offset[j]) ** 2
-        tb += _gap(b[j], anchor[j], sb, cb, offset[j]) ** 2
-        tc += _gap(c[j], anchor[j], sc, cc, offset[j]) ** 2
-        td += _gap(d[j], anchor[j], sd, cd, offset[j]) ** 2
-    return ta, tb, tc, td
+@compiled("contract")
+def measure_four(
+    rows: Any, anchor: Floats, scales: Any, closeness: Any, offset: Floats, ahead: Any
+) -> Any:
+    """Return four rows' squared distances from `offset`, and prefetch the two rows at `ahead`."""
+    a, b, c, d = rows
+    packed = len(offset) // PACK * PACK
+    pack_a = pack_b = pack_c = pack_d = zeros()
+    for j in range(0, packed, PACK):
+        prefetch(ahead[0] + j * a.itemsize)
+        prefetch(ahead[1] + j * a.itemsize)
+        centre, position = load(anchor, j), load(offset, j)
+        gap_a = (load(a, j) * 0.5 - centre) * scales[0] - position * closeness[0]
+        gap_b = (load(b, j) * 0.5 - centre) * scales[1] - position * closeness[1]
+        gap_c = (load(c, j) * 0.5 - centre) * scales[2] - position * closeness[2]
+        gap_d = (load(d, j) * 0.5 - centre) * scales[3] - position * closeness[3]
+        pack_a, pack_b = pack_a + gap_a * gap_a, pack_b + gap_b * gap_b
+        pack_c, pack_d = pack_c + gap_c * gap_c, pack_d + gap_d * gap_d
+    sum_a = sum_b = sum_c = sum_d = 0.0
+    if packed:
+        sum_a, sum_b, sum_c, sum_d = sum_of(pack_a), sum_of(pack_b), sum_of(pack_c), sum_of(pack_d)
+    for j in range(packed, len(offset)):
+        sum_a += (scaled(a[j], anchor[j], scales[0]) - offset[j] * closeness[0]) ** 2
+        sum_b += (scaled(b[j], anchor[j], scales[1]) - offset[j] * closeness[1]) ** 2
+        sum_c += (scaled(c[j], anchor[j], scales[2]) - offset[j] * closeness[2]) ** 2
+        sum_d += (scaled(d[j], anchor[j], scales[3]) - offset[j] * closeness[3]) ** 2
+    return sum_a, sum_b, sum_c, sum_d
 
 
 @compiled()
 def combine(
     like: Array, rows: Array, anchor: Floats, scales: Floats, factors: Floats, total: Floats
 ) -> None:
-    """Add each row, times its factor, to `total`."""
+    """Add each row, times its factor, to `total`.
+
+    The columns that follow are prefetched for half of the rows. `measure` does the other half.
+    """
     for i in range(0, len(rows), 4):
         four = quartet(like, rows, i, 0, len(total))
-        add_four(four, anchor, four_values(scales, i), four_values(factors, i), total)
+        ahead = two_addresses(rows, i, len(total) * like.itemsize)
+        add_four(four, anchor, four_values(scales, i), four_values(factors, i), total, ahead)
 
 
 @compiled()
@@ -106,15 +141,17 @@ def measure(
     """Add each row's squared distance from `offset` to `squares`."""
     for i in range(0, len(rows), 4):
         four = quartet(like, rows, i, 0, len(offset))
-        sums = measure_four(four, anchor, four_values(scales, i), four_values(closeness, i), offset)
+        ahead = two_addresses(rows, i + 2, len(offset) * like.itemsize)
+        four_scales, four_closeness = four_values(scales, i), four_values(closeness, i)
+        sums = measure_four(four, anchor, four_scales, four_closeness, offset, ahead)
         for k in range(min(4, len(rows) - i)):
             squares[i + k] += sums[k]
 
 
 @compiled()
 def strip_width(n: int) -> int:
-    """Columns for a strip of n rows that is read twice, the second time from cache."""
-    return max(min(4 * _CACHED // n, 4096) // 64 * 64, 256)
+    """Return a width at which two strips of n rows fit in the cache: this one and the next."""
+    return max(min(_CACHED // 2 // n, 1024) // 64 * 64, 256)
 
 
 @compiled()

@@ -61,7 +61,7 @@ def _sixteen_dots(
     """Write as float32 the inner products of four rows of int16 with four others.
 
     Rows are `size` bytes long and `stride` apart. Each lane is summed in int32, and the caller
-    vouches that it cannot overflow. Meanwhile twice `size` bytes are fetched from `ahead`.
+    vouches that it cannot overflow. Meanwhile `size` bytes are prefetched from `ahead`.
     """
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -80,9 +80,8 @@ def _sixteen_dots(
             ]
             steps = numba.core.cgutils.for_range_slice(builder, _LONG(0), size, _LONG(4 * lanes))
             with steps as (offset, _):
-                for line in range(0, 8 * lanes, 64) if top == 0 else ():
-                    twice = builder.add(builder.add(offset, offset), _LONG(line))
-                    emit_prefetch(builder, builder.add(ahead, twice))
+                if top == 0:
+                    emit_prefetch(builder, builder.add(ahead, offset))
                 ours = [load(left, top + row, offset) for row in range(height)]
                 theirs = [load(right, row, offset) for row in range(4)]
                 for k, total in enumerate(sums):

@@ -8,6 +8,7 @@ from fl_geomedian.backends.numba_backend.kernels import (
     four_values,
     measure_four,
     quartet,
+    two_addresses,
 )
 from fl_geomedian.checks.types import Array, Floats
 
@@ -38,7 +39,8 @@ def pull(
         for k in range(len(rows)):
             part = slice(ends[k], ends[k + 1])
             four = quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
-            sums = measure_four(four, anchor[part], own_scales, own_closeness, offset[part])
+            ahead = two_addresses(rows[k], i + 4, 0)
+            sums = measure_four(four, anchor[part], own_scales, own_closeness, offset[part], ahead)
             for m in range(4):
                 squares[m] += sums[m]
         factors[:] = 0
@@ -52,4 +54,5 @@ def pull(
         for k in range(len(rows)):
             part = slice(ends[k], ends[k + 1])
             four = quartet(like, rows[k], i, 0, ends[k + 1] - ends[k])
-            add_four(four, anchor[part], own_scales, four_values(factors, 0), total[part])
+            ahead = two_addresses(rows[k], i + 6, 0)
+            add_four(four, anchor[part], own_scales, four_values(factors, 0), total[part], ahead)
