@@ -1,6 +1,7 @@
 """The whole `aggregate_train`, screening included, beside Flower's own strategies.
 
 Run: python benchmarks/aggregate.py [SHAPE...]
+     python benchmarks/aggregate.py --quick [SHAPE...]    (without FedMedian and MultiKrum)
      python benchmarks/aggregate.py --figure docs/figures/aggregate.png    (clean replies only)
      python benchmarks/aggregate.py --defences [SHAPE...]    (the filter, and mixing)
 """
@@ -24,17 +25,24 @@ from fl_geomedian.flower import GeoMedian
 LIMIT = 8  # seconds
 
 
-def time_strategy(strategy, records, repeats=3, training=0.0):
+def time_strategy(strategy, records, repeats=3, cpu_times=None):
+    """Return seconds and MB. The CPU time of each call is appended to `cpu_times`."""
     grid = LocalGrid(ClientApp(), len(records))
     sent = list(strategy.configure_train(1, records[-1], ConfigRecord(), grid))
-    time.sleep(training)
 
     def replies():  # anew for each call, since some strategies empty them
         metrics = MetricRecord({"num-examples": 10, "loss": 1.0})
         contents = [RecordDict({"arrays": copy_record(r), "metrics": metrics}) for r in records]
         return 1, [Message(c, reply_to=m) for c, m in zip(contents, sent, strict=True)]
 
-    return measure(strategy.aggregate_train, replies, repeats)[1:]
+    def aggregate(*arguments):
+        start = time.process_time()
+        result = strategy.aggregate_train(*arguments)
+        if cpu_times is not None:
+            cpu_times.append(time.process_time() - start)
+        return result
+
+    return measure(aggregate, replies, repeats)[1:]
 
 
 def serialised(rows, layers, change=np.asarray):
@@ -44,20 +52,26 @@ def serialised(rows, layers, change=np.asarray):
     ]
 
 
-def compare(name):
+def compare(name, quick=False):
     """Print a row of the table. Return the times over FedAvg's, and whether each call ended."""
     records = serialised(clean(name), SHAPES[name][1])
-    n, timer = len(records), lambda strategy: partial(time_strategy, strategy, records, repeats=1)
-    timer(GeoMedian())()  # loads the kernels
-    stolen, rounds = stolen_since(), 18 if n <= 1000 else 6
-    mean, ours = in_turns({0: timer(FedAvg()), 1: timer(GeoMedian())}, rounds).values()
+    n = len(records)
+
+    def timer(strategy, cpu_times=None):
+        return partial(time_strategy, strategy, records, repeats=1, cpu_times=cpu_times)
+
+    timer(GeoMedian())()  # This call loads the kernels.
+    stolen, mean_cpu, our_cpu = stolen_since(), [], []
+    timers = {"FedAvg": timer(FedAvg(), mean_cpu), "GeoMedian": timer(GeoMedian(), our_cpu)}
+    mean, ours = in_turns(timers, 18 if n <= 1000 else 6).values()
     stolen = stolen()
     rivals = FedMedian(), MultiKrum(num_malicious_nodes=n // 5, num_nodes_to_select=n - n // 5)
-    slow = [apart(timer(rival), LIMIT) for rival in rivals]
+    slow = [] if quick else [apart(timer(rival), LIMIT) for rival in rivals]
     cells = [
         f"{t[0]:.3f} s, {t[1]:.0f} MB" if t else f"over {LIMIT} s" for t in (mean, ours, *slow)
     ]
-    row(name, *cells[:2], f"{ours[2]:.2f}", *cells[2:], stolen)
+    cpu_ratio = np.median(np.divide(our_cpu, mean_cpu))
+    row(name, *cells[:2], f"{ours[2]:.2f}", f"{cpu_ratio:.2f}", *cells[2:], stolen)
     return [(ours[2], True), *(((t[0] if t else LIMIT) / mean[0], bool(t)) for t in slow)]
 
 
@@ -130,7 +144,10 @@ if __name__ == "__main__":
     parser.add_argument("shapes", nargs="*", default=list(SHAPES)[:5])
     parser.add_argument("--figure")
     parser.add_argument("--defences", action="store_true")
+    parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
+    if arguments.quick and arguments.figure:
+        parser.error("--figure needs the strategies that --quick leaves out")
     if arguments.defences:
         header(
             "shape", "median", "mild", "told f", "arc+nnm", "validated", "with suspects", "calls"
@@ -139,9 +156,10 @@ if __name__ == "__main__":
             for shape in arguments.shapes:
                 defended(shape)
         raise SystemExit
-    header("shape", "FedAvg", "GeoMedian", "ratio", "FedMedian", "MultiKrum", "CPU stolen")
+    others = [] if arguments.quick else ["FedMedian", "MultiKrum"]
+    header("shape", "FedAvg", "GeoMedian", "ratio", "CPU time ratio", *others, "CPU stolen")
     with quiet_flower():
-        ratios = {shape: compare(shape) for shape in arguments.shapes}
+        ratios = {shape: compare(shape, arguments.quick) for shape in arguments.shapes}
         if arguments.figure:
             draw(ratios, arguments.figure)
         else:

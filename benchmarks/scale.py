@@ -27,13 +27,12 @@ fl_geomedian.geometric_median(points)
 print(f"{time.perf_counter() - start:.1f} s")
 """
 FIRST_ROUND = """
-import sys, time
 from aggregate import GeoMedian, quiet_flower, time_strategy
 from fl_geomedian.flower.messages.records import to_record
 from scale import updates
 records = [to_record({"w": update}) for update in updates(10, 10**6)]
 with quiet_flower():
-    print(f"{time_strategy(GeoMedian(), records, 1, training=float(sys.argv[1]))[0]:.2f} s")
+    print(f"{time_strategy(GeoMedian(), records, 1)[0]:.2f} s")
 """
 
 
@@ -74,21 +73,17 @@ def first_calls(folder):
         row(label, output.decode().strip())
 
 
-def first_rounds(folder):
-    for seconds in ("0", "30"):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / seconds)}
-        command = [sys.executable, "-c", FIRST_ROUND, seconds]
-        output = subprocess.check_output(command, env=environment, cwd=Path(__file__).parent)
-        row(
-            f"first aggregation ever, 10 × 1M, after {seconds} s of training",
-            output.decode().strip(),
-        )
+def first_round(folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "round")}
+    command = [sys.executable, "-c", FIRST_ROUND]
+    output = subprocess.check_output(command, env=environment, cwd=Path(__file__).parent)
+    row("first aggregation ever, 10 × 1M", output.decode().strip())
 
 
 if __name__ == "__main__":
     header("case", "cost")
     with quiet_flower(), tempfile.TemporaryDirectory() as scratch:
         first_calls(Path(scratch))
-        first_rounds(Path(scratch))
+        first_round(Path(scratch))
         growth()
         mapped(Path(scratch))
