@@ -113,13 +113,6 @@ class Vectors:
         largest = float(np.finfo(target.dtype).max)
         np.clip(values, -largest, largest, out=target, casting="same_kind")
 
-    def split(self, vector: Floats) -> list[Array]:
-        """Round a whole vector into one point."""
-        point = self.blank()
-        for tile in self.take(np.arange(1)).tiles():
-            self.store(point, tile, vector[tile.columns])
-        return point
-
 
 def left_out(n: int, rows: Indices) -> tuple[int, ...]:
     """The numbers below n that are not among `rows`."""
