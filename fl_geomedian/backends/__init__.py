@@ -1,1 +1,1 @@
-"""All that touches n × d numbers: one interface, its back ends, and the choice among them."""
+"""The back ends, which do all work on n × d numbers, with their interface and the choice of one."""

@@ -20,18 +20,18 @@ BACKENDS = {
     "torch": ("fl_geomedian.backends.torch_backend", "TorchPasses"),
 }
 
-LARGE = 1 << 18  # numbers from which kernels repay the second that it takes to load them
-# Points from which a Gram matrix's n²d operations cost more than direct passes. Very long vectors
-# stay with it for longer, since direct passes hold about twenty of them in float64.
+LARGE = 1 << 18  # From this many numbers on, kernels repay the second that it takes to load them.
+# Beyond this many points, a Gram matrix's n²d operations cost more than direct passes. The limit is
+# higher for very long vectors, since direct passes hold about twenty of them in float64.
 _MANY, _MANY_IF_VERY_LONG, _VERY_LONG = 200, 512, 500_000
-_SHORT = 64  # up to this length, a Gram matrix saves less than its set-up costs
-_LONG = 8192  # from this length on, a sketch is much shorter than the points themselves
-_FLOAT32_TOL = 2e-7  # the least `tol` at which float32 data may trade digits for speed
-# In spreads, for such data. Smaller would let a group that is nested at many scales cost more
-# passes; larger would begin to show in a float32 result.
+_SHORT = 64  # Up to this length, a Gram matrix saves less than its set-up costs.
+_LONG = 8192  # From this length on, a sketch is much shorter than the points themselves.
+_FLOAT32_TOL = 2e-7  # From this `tol` on, float32 data may trade digits for speed.
+# In such data, points within this many spreads count as one. With a smaller value, a group that is
+# nested at many scales would cost more passes. A larger one would show in a float32 result.
 _FLOAT32_RESOLUTION = 1e-9
 
-_unusable: set[str] = set()  # back ends that failed to load
+_unusable: set[str] = set()  # These back ends failed to load.
 
 
 class Choice(NamedTuple):
@@ -42,31 +42,55 @@ class Choice(NamedTuple):
 
 
 def choose(vectors: Vectors, tol: float, *, embedding: bool = False) -> Choice:
-    """Decide by shape, dtype and device, without reading a value. See `Passes.route`."""
+    """Choose a back end and a route by shape, dtype and device, without reading a value.
+
+    Parameters
+    ----------
+    vectors
+        The points.
+    tol
+        The residual to reach.
+    embedding
+        Whether the caller needs coordinates for the points, as the defences do, and not just a
+        median.
+
+    Returns
+    -------
+    The name of the back end, and the paths to try in order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> choose(Vectors.of(np.zeros((5, 3))), tol=1e-6).backend
+    'numpy'
+    """
     n, d = vectors.n, vectors.d
-    large, relaxed = n * d >= LARGE, vectors.single_precision and tol >= _FLOAT32_TOL
+    large = n * d >= LARGE
+    single_precision_ok = vectors.single_precision and tol >= _FLOAT32_TOL
     on_host = not any(layer.on_device for layer in vectors.layers)
     if vectors.on_device:
-        backend, spanned = "torch", d > n
+        backend, use_gram = "torch", d > n
     else:
         backend = "numba" if large and on_host and "numba" not in _unusable else "numpy"
         few = n <= (_MANY_IF_VERY_LONG if d > _VERY_LONG else _MANY)
-        spanned = d > 2 * n and (embedding or (few and d > _SHORT))
-    fast = relaxed and backend == "numba"
+        use_gram = d > 2 * n and (embedding or (few and d > _SHORT))
+    fast = single_precision_ok and backend == "numba"
     taken = {
-        Path.TREE: fast and spanned,
-        Path.ANCHORED: spanned,
+        Path.TREE: fast and use_gram,
+        Path.ANCHORED: use_gram,
         # On a device, direct passes would bring the data to the host.
-        Path.DIRECT: not (spanned and (embedding or backend == "torch")),
+        Path.DIRECT: not (use_gram and (embedding or backend == "torch")),
     }
     paths = tuple(path for path in taken if taken[path])
-    coarse = relaxed and large and not fast  # what the tree turns down needs every digit
+    # Data that the tree path rejects needs every digit, so its fallback is never coarse.
+    coarse = single_precision_ok and large and not fast
+    resolution = _FLOAT32_RESOLUTION if single_precision_ok else 0.0
     sketch = fast and n > _MANY and d >= _LONG
-    return Choice(backend, Route(paths, coarse, _FLOAT32_RESOLUTION * relaxed, sketch))
+    return Choice(backend, Route(paths, coarse, resolution, sketch))
 
 
 def open_passes(vectors: Vectors) -> "NumpyPasses":
-    """The chosen back end's passes over `vectors`. If numba cannot be used, NumPy stands in."""
+    """Return the chosen back end's passes over `vectors`. NumPy stands in if numba fails."""
     backend = choose(vectors, 0).backend
     try:
         return load_backend(backend)(vectors)
@@ -78,7 +102,7 @@ def open_passes(vectors: Vectors) -> "NumpyPasses":
 
 
 def stream_kernels(rows: Sequence[Array]) -> ModuleType | None:
-    """The kernels for rows that were read from files, if they suit these and repay loading."""
+    """Return the kernels for rows read from files, or None if they do not suit these rows."""
     if len(rows) * len(rows[0]) < LARGE or len(rows) > _MANY or "numba" in _unusable:
         return None
     try:

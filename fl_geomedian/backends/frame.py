@@ -1,8 +1,8 @@
-"""The half of the interface that measures: points seen from one of them, each at its own scale.
+"""A frame holds the points relative to one of them, the anchor, each at its own scale.
 
 Row i of a frame is (b_i - anchor) / 2 / 2**exponents[i]. Halving keeps the difference finite, and
-the exponent keeps its square in range. A position is an offset from the anchor in the frame's
-unit, which is the scale of the smallest exponent, so row i lies at row / closeness[i].
+the exponent keeps its square in range. A position is an offset from the anchor in the frame's unit,
+which is the scale of the smallest exponent, so row i lies at row / closeness[i].
 """
 
 from abc import ABC, abstractmethod
@@ -16,18 +16,21 @@ from fl_geomedian.checks.types import Array, Floats, Indices
 if TYPE_CHECKING:
     from fl_geomedian.backends.interface import Passes
 
-_KEPT = 1 << 18  # numbers that a frame copies once and keeps: more allows Newton's steps, at memory
-COINCIDENT = 1e-100  # a row this close to a position counts as lying on it
-_FARTHEST = 400  # beyond 2**this units only a point's direction counts, and it is put there
+# A frame of up to this many numbers keeps a copy of them, which allows Newton's steps.
+_KEPT = 1 << 18
+COINCIDENT = 1e-100  # A row this close to a position counts as lying on it.
+# A point beyond 2**_FARTHEST units is moved in to that distance, since only its direction matters.
+_FARTHEST = 400
 
 
-class Pull(NamedTuple):
-    """How the rows pull on a position."""
+class WeiszfeldSums(NamedTuple):
+    """The sums that a step of Weiszfeld's algorithm needs at one position."""
 
     norms: Floats
-    combined: Floats  # the rows away from the position, each times its weight over its norm
-    stiffness: float  # the sum of their weights over their distances
-    weight_here: float  # that of the other rows
+    # This sums the rows away from the position, each times its weight divided by its norm.
+    combined: Floats
+    weiszfeld_sum: float  # This sums their weights divided by their distances.
+    weight_here: float  # This is the weight of the rows that lie at the position.
 
 
 class Frame(ABC):
@@ -48,23 +51,25 @@ class Frame(ABC):
 
     @cached_property
     def matrix(self) -> Floats | None:
-        """All rows, where they are few enough to keep."""
+        """A copy of all rows, or None if they are too large to keep."""
         return self.rows() if self.data.n * self.data.d <= _KEPT else None
 
     def lengths(self, norms: Floats) -> Floats:
         """Turn norms at each row's scale into true distances."""
         return np.ldexp(norms, self.exponents + 1)
 
-    def pull(self, offset: Floats, weights: Floats, near: float) -> Pull:
-        """What a step of Weiszfeld's needs. Rows with a norm up to `near` lie at the position."""
+    def weiszfeld_sums(self, offset: Floats, weights: Floats, near: float) -> WeiszfeldSums:
+        """Compute the sums for Weiszfeld's step. Rows within `near` count as lying at `offset`."""
         norms = self.norms(offset)
         here = norms <= near
         factors = np.where(here, 0, weights / norms)
-        stiffness = float(factors @ self.closeness)
-        return Pull(norms, self.combine(factors), stiffness, float(weights[here].sum()))
+        weiszfeld_sum = float(factors @ self.closeness)
+        return WeiszfeldSums(
+            norms, self.combine(factors), weiszfeld_sum, float(weights[here].sum())
+        )
 
     def row(self, row: int) -> Floats:
-        """The position of one point."""
+        """Return the position of one point."""
         pair = np.array([self.anchor, row])
         alone = self.data.take(pair).frame(0, self.exponents[pair])
         return alone.combine(np.array([0, 1 / self.closeness[row]]))
@@ -75,28 +80,28 @@ class Frame(ABC):
 
     @abstractmethod
     def peaks(self) -> Floats:
-        """Each row's largest magnitude."""
+        """Return each row's largest magnitude."""
 
     @abstractmethod
     def norms(self, offset: Floats | None = None) -> Floats:
-        """Each row's distance from a position, by default the anchor, at the row's scale."""
+        """Return each row's distance from `offset`, or from the anchor, at the row's scale."""
 
     @abstractmethod
     def gram(self, coarse: bool) -> Floats:
-        """The rows' inner products. With `coarse`, seven digits will do."""
+        """Return the rows' inner products. With `coarse`, seven digits are enough."""
 
     @abstractmethod
     def form(self, factors: Floats) -> tuple[list[Array], Floats]:
-        """The point at `combine(factors)` and the norms from it, in one pass."""
+        """Return the point at `combine(factors)` and the rows' norms from it, in one pass."""
 
     @abstractmethod
     def combine(self, factors: Floats) -> Floats:
-        """The sum of the rows, each times its factor."""
+        """Return the sum of the rows, each times its factor."""
 
     @abstractmethod
     def project(self, direction: Floats) -> Floats:
-        """Each row's inner product with `direction`."""
+        """Return each row's inner product with `direction`."""
 
     @abstractmethod
     def point_at(self, offset: Floats) -> list[Array]:
-        """The point at a position: a flat array for each layer, in the result's dtypes."""
+        """Return the point at a position, as a flat array for each layer in the result's dtype."""

@@ -1,4 +1,4 @@
-"""All that the solver may ask of the data. A back end implements `Passes` and `Frame`."""
+"""The operations that the solver needs on the data. A back end implements `Passes` and `Frame`."""
 
 from abc import ABC, abstractmethod
 from enum import Enum
@@ -9,7 +9,7 @@ from fl_geomedian.checks.types import Floats, Indices, Mask
 
 
 class Path(Enum):
-    """A way to the median. See docs/solver.md."""
+    """An algorithm that finds the median. docs/solver.md describes each one."""
 
     TREE = "tree"
     ANCHORED = "anchored"
@@ -17,37 +17,38 @@ class Path(Enum):
 
 
 class Route(NamedTuple):
-    """How to reach a residual on some data."""
+    """The algorithms and the precision with which to reach a residual on some data."""
 
-    paths: tuple[Path, ...]  # each takes over where the one before falls short
-    coarse: bool = False  # the anchored path may start with a Gram matrix of seven digits
-    resolution: float = 0.0  # points within this many spreads of a position count as lying on it
-    sketch: bool = False  # the filter may use a count sketch in place of a Gram matrix
+    paths: tuple[Path, ...]  # Each path takes over if the one before it falls short.
+    coarse: bool = False  # The anchored path may start with a Gram matrix of seven digits.
+    resolution: float = 0.0  # Points within this many spreads of a position count as lying on it.
+    sketch: bool = False  # The filter may use a count sketch in place of a Gram matrix.
 
 
 class Passes(ABC):
-    """n points of d numbers, wherever they are kept."""
+    """The operations on n points of d numbers each, wherever the points are stored."""
 
     n: int
     d: int
-    index: Indices  # each point's number among those first given
-    squares_fit = False  # no difference's square can overflow or vanish, so none needs a scale
+    index: Indices  # This holds each point's index in the caller's original input.
+    # If set, no squared difference can overflow or underflow, so rows need no scales.
+    squares_fit = False
 
-    # The solver's own notes, for when it starts again without the non-finite points.
-    all_checked = False  # every value was read and is finite; a sample had hidden that some weren't
+    # The solver sets the next two when it starts again without the non-finite points.
+    all_checked = False  # Every value has been read and is finite.
     known_sketch: Floats | None = None
 
     @abstractmethod
     def route(self, tol: float, *, embedding: bool = False) -> Route:
-        """The paths to a residual of `tol`, or with `embedding` to coordinates that allow it."""
+        """Return the paths to a median, or with `embedding` to coordinates, of residual `tol`."""
 
     @abstractmethod
     def take(self, rows: Indices | Mask) -> "Passes":
-        """Some of the points, without a copy."""
+        """Select some of the points, without a copy."""
 
     @abstractmethod
     def over(self, matrix: Floats) -> "Passes":
-        """Passes over the rows of a matrix that the solver made, such as coordinates."""
+        """Return passes over the rows of a matrix that the solver made, such as coordinates."""
 
     @abstractmethod
     def sample(self, width: int = 128) -> Floats:
@@ -59,11 +60,11 @@ class Passes(ABC):
 
     @abstractmethod
     def frame(self, anchor: int, exponents: Indices | None) -> Frame:
-        """The points less the one at `anchor`, each over a power of two, at no pass."""
+        """Return the points minus the anchor, each divided by a power of two. No data is read."""
 
     @property
     def fast(self) -> "FastPasses":
-        """Needed only by a back end whose routes name the tree or allow a sketch."""
+        """The extra passes, which are needed only if a route names the tree or allows a sketch."""
         raise NotImplementedError(f"{type(self).__name__} has no passes for the fast paths")
 
 
@@ -71,10 +72,13 @@ class FastPasses(Protocol):
     """Passes that need no frame, for data whose squares fit."""
 
     def sketch(self, entropy: bytes) -> Floats:
-        """Project each point onto four random directions: finite if and only if the point is."""
+        """Project each point onto four random directions. Only finite points stay finite."""
 
     def count_sketch(self, entropy: bytes) -> Floats:
-        """The same with some hundred numbers, whose distances are nearly the points' own."""
+        """Reduce each point to a few hundred numbers that nearly keep all distances."""
 
     def difference_gram(self, parents: Indices) -> Floats:
-        """The Gram matrix of each point less its parent, to 5e-4. NaN marks a non-finite one."""
+        """Return the Gram matrix of each point minus its parent, to a relative error of 5e-4.
+
+        NaN marks a difference that is not finite.
+        """

@@ -1,4 +1,4 @@
-"""The passes in NumPy: for small data, and for whatever another back end leaves out."""
+"""The NumPy back end, which serves small data and any pass that another back end lacks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 from fl_geomedian.model.vectors import TILE, Tile, Vectors
 from fl_geomedian.model.weights import coordinate_median
 
-HUGE_UNIT = 900  # from this exponent on, a step from the anchor may overflow
+HUGE_UNIT = 900  # From this exponent on, a step from the anchor may overflow.
 
 
 class NumpyPasses(Passes):
@@ -43,20 +43,20 @@ class NumpyPasses(Passes):
         return NumpyFrame(self, anchor, exponents)
 
     def column_medians(self, weights: Floats) -> Any:
-        """The weighted median of each column of a single layer, in that layer's dtype."""
+        """Return the weighted median of each column of a single layer, in the layer's dtype."""
         vectors, (layer,) = self.vectors, self.vectors.layers
         point = vectors.blank()
         for tile in vectors.tiles():
             if layer.dtype.kind == "f":
                 vectors.store(point, tile, coordinate_median(vectors.read(tile), weights))
-            else:  # never through floats, which would round a large integer
+            else:  # Integers are not converted to floats, which would round large ones.
                 block = layer.read(self.index, tile.start, tile.stop, layer.dtype)
                 point[0][tile.columns] = coordinate_median(block, weights)
         return point[0]
 
 
 class NumpyFrame(Frame):
-    """Each pass copies one tile at a time, in float64."""
+    """A frame whose passes copy one tile at a time, in float64."""
 
     def __init__(self, data: NumpyPasses, anchor: int, exponents: Indices | None) -> None:
         super().__init__(data, anchor, exponents)
@@ -112,7 +112,7 @@ class NumpyFrame(Frame):
         return self._sum(add, (self.vectors.d,))
 
     def row(self, row: int) -> Floats:
-        pair = np.array([self.anchor, row])  # two rows are not worth a kernel
+        pair = np.array([self.anchor, row])  # Two rows are not worth a compiled kernel.
         alone = NumpyPasses(self.vectors.take(pair)).frame(0, self.exponents[pair])
         return alone.combine(np.array([0, 1 / self.closeness[row]]))
 
@@ -131,15 +131,17 @@ class NumpyFrame(Frame):
         return point
 
     def _store(self, point: list[Array], tile: Tile, offset: Floats) -> None:
+        """Write the anchor plus `offset` into a tile's columns of `point`."""
         values = self.vectors.read_row(self.anchor, tile)
         if self.unit < HUGE_UNIT:
             values += offset * 2.0 ** (self.unit + 1)
-        else:  # in two halves, since the whole step may overflow
+        else:  # The step is added in two halves, since the whole may overflow.
             half = offset * 2.0**self.unit
             values = values + half + half
         self.vectors.store(point, tile, values)
 
     def _gather(self, tile: Tile) -> Floats:
+        """Copy a tile of the frame's rows."""
         block = self.vectors.read(tile)
         block *= 0.5
         block -= 0.5 * self.vectors.read_row(self.anchor, tile)
@@ -147,9 +149,11 @@ class NumpyFrame(Frame):
         return block
 
     def _measure(self, tile: Tile, offset: Floats) -> Floats:
+        """Return a tile's part of the squared distances from `offset`."""
         return _squares(self._gather(tile), self.closeness[tile.rows], offset)
 
     def _form(self, tile: Tile, factors: Floats, point: list[Array], squares: Floats) -> None:
+        """Form a tile's columns of `point`, and add their part of the distances to `squares`."""
         block = self._gather(tile)
         offset = factors @ block
         squares += _squares(block, self.closeness, offset)

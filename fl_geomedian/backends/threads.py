@@ -16,15 +16,21 @@ from threadpoolctl import ThreadpoolController
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.model.vectors import TILE, Tile, Vectors
 
-_HELD = 1 << 18  # numbers in the parts that wait to be added: more keeps threads busier, at memory
-_JOBS = 16  # in a pass at most: more would use more threads, but each has a total of its own
-_JOB_SIZE = 8 * TILE  # numbers in a job at least, so that it repays the start of a thread
+# Partial sums of this many numbers may wait to be added. More would keep threads busier, but take
+# more memory.
+_HELD = 1 << 18
+# A pass has at most this many jobs. More could use more threads, but each job holds its own partial
+# sum.
+_JOBS = 16
+# A job has at least this many numbers, so that it repays the start of a thread.
+_JOB_SIZE = 8 * TILE
 
 Part = TypeVar("Part")
 
 
 @cache
 def _container_quota(root: Path = Path("/sys/fs/cgroup")) -> float:
+    """Return the CPU quota of cgroups v2 or v1, or infinity if there is none."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):
             quota, period = (int(w) for name in names for w in (root / name).read_text().split())
@@ -36,8 +42,8 @@ def _container_quota(root: Path = Path("/sys/fs/cgroup")) -> float:
 def cpu_allowance() -> int:
     """Count the CPUs allowed by the affinity mask, the container's quota and OMP_NUM_THREADS."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    limit = int(asked) if asked.isdecimal() and int(asked) > 0 else math.inf
+    requested = os.environ.get("OMP_NUM_THREADS", "")
+    limit = int(requested) if requested.isdecimal() and int(requested) > 0 else math.inf
     return int(min(cpus or 1, _container_quota(), limit))
 
 
@@ -49,14 +55,14 @@ def sum_tiles(
     all_rows: bool = True,
     size: int = TILE,
 ) -> Floats:
-    """One pass: let `add` add each tile's part to a total."""
+    """Make one pass, in which `add(tile, total)` adds each tile's part to an array of `shape`."""
     tiles = list(vectors.tiles(all_rows=all_rows, size=size))
     count = max(min(_JOBS, vectors.n * vectors.d // _JOB_SIZE, len(tiles)), 1)
-    cuts = [len(tiles) * job // count for job in range(count + 1)]
+    bounds = [len(tiles) * job // count for job in range(count + 1)]
 
     def work(job: int) -> Floats:
         part = np.zeros(shape)
-        for tile in tiles[cuts[job] : cuts[job + 1]]:
+        for tile in tiles[bounds[job] : bounds[job + 1]]:
             add(tile, part)
         return part
 
@@ -64,16 +70,16 @@ def sum_tiles(
 
 
 def summed(work: Callable[[int], Floats], count: int, size: int) -> Floats:
-    """Add up `work(0)` to `work(count - 1)`, arrays of `size` numbers, in that order.
+    """Add up `work(0)` to `work(count - 1)`, which are arrays of `size` numbers.
 
-    So the number of threads changes no bit of the sum.
+    The order of the additions is fixed, so the number of threads changes no bit of the sum.
     """
     threads = min(cpu_allowance(), count)
     # A batch is a multiple of the threads, so that none of them idles during its last job.
-    held = threads * max(_HELD // max(size * threads, 1), 1)
+    batch_size = threads * max(_HELD // max(size * threads, 1), 1)
     total = None
-    for first in range(0, count, held):
-        for part in in_threads(work, range(first, min(first + held, count))):
+    for first in range(0, count, batch_size):
+        for part in in_threads(work, range(first, min(first + batch_size, count))):
             total = part if total is None else np.add(total, part, out=total)
         del part  # The next batch can then reuse its memory.
     assert total is not None
@@ -81,14 +87,30 @@ def summed(work: Callable[[int], Floats], count: int, size: int) -> Floats:
 
 
 def in_threads(work: Callable[[int], Part], jobs: range) -> list[Part]:
-    """Each thread, the caller's too, takes the next job when it is free, and waits for no other.
+    """Run `work` on each job in parallel. The calling thread takes part.
 
     These are plain threads, since a pool refuses work once the main thread has returned.
+
+    Parameters
+    ----------
+    work
+        A function of a job's number. The first error that it raises reaches the caller.
+    jobs
+        The numbers of the jobs. Each thread takes the next one when it is free.
+
+    Returns
+    -------
+    The results, in the order of `jobs`.
+
+    Examples
+    --------
+    >>> in_threads(lambda job: job * job, range(4))
+    [0, 1, 4, 9]
     """
     waiting, parts = deque(jobs), {}
     errors: list[BaseException] = []
 
-    @np.errstate(all="ignore")  # the caller's error state is not inherited
+    @np.errstate(all="ignore")  # A new thread does not inherit the caller's error state.
     def take_jobs() -> None:
         try:
             while (job := _next(waiting)) is not None:
@@ -97,15 +119,15 @@ def in_threads(work: Callable[[int], Part], jobs: range) -> list[Part]:
             waiting.clear()
             errors.append(error)
 
-    helpers = []
-    with suppress(RuntimeError):  # no further thread may start, so the others do its share
+    workers = []
+    with suppress(RuntimeError):  # If a thread cannot start, the others do its work.
         for _ in range(min(cpu_allowance(), len(jobs)) - 1):
-            helper = threading.Thread(target=take_jobs, name="geomedian-pass")
-            helper.start()
-            helpers.append(helper)
+            worker = threading.Thread(target=take_jobs, name="geomedian-pass")
+            worker.start()
+            workers.append(worker)
     take_jobs()
-    for helper in helpers:
-        helper.join()
+    for worker in workers:
+        worker.join()
     if errors:
         raise errors[0]
     return [parts[job] for job in jobs]
@@ -145,7 +167,7 @@ _BLAS = _BlasLimit()
 
 @contextmanager
 def numerics() -> Iterator[None]:
-    """Compute with one BLAS thread for each of ours, and silently: overflows are checked for."""
+    """Limit BLAS to one thread and silence NumPy's warnings. The solver checks for overflow."""
     _BLAS.enter()
     try:
         with np.errstate(all="ignore"):

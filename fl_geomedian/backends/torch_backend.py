@@ -12,12 +12,16 @@ from fl_geomedian.model.device import DeviceLayer, to_host
 from fl_geomedian.model.vectors import Tile
 from fl_geomedian.model.weights import TIE
 
-_TILE = 1 << 23  # numbers: each operation on a device has a fixed cost, but a tile takes its memory
-_STRIP = 4096  # columns summed in float32 at a time: more would lose digits, fewer take memory
+# A tile has this many numbers. Each operation on a device has a fixed cost, but larger tiles take
+# more of its memory.
+_TILE = 1 << 23
+# This many columns are summed in float32 at a time. More would lose digits, and fewer would take
+# more memory.
+_STRIP = 4096
 
 
 class TorchPasses(NumpyPasses):
-    """What it leaves to NumPy copies the data to the host, a tile at a time."""
+    """Passes in torch. Those inherited from NumPy copy the data to the host, tile by tile."""
 
     def frame(self, anchor: int, exponents: Indices | None) -> NumpyFrame:
         return TorchFrame(self, anchor, exponents)
@@ -40,7 +44,7 @@ class TorchPasses(NumpyPasses):
 
 
 class TorchFrame(NumpyFrame):
-    """The two passes, and the survey that may come before them."""
+    """A frame that computes norms, the Gram matrix and the result on the device."""
 
     def peaks(self) -> Floats:
         peaks = self._zeros(self.vectors.n)
@@ -91,7 +95,7 @@ class TorchFrame(NumpyFrame):
         return torch.zeros(shape, dtype=torch.float64, device=self._layers[0].device)
 
     def _blocks(self) -> Iterator[tuple[Tile, torch.Tensor, torch.Tensor]]:
-        """Each tile's rows in the frame, and the anchor's own values there."""
+        """Yield each tile, the frame's rows in it, and the anchor's original values there."""
         for tile in self.vectors.tiles(size=_TILE):
             layer = self._layers[tile.layer]
             block = layer.block(self.vectors.index, tile.start, tile.stop, torch.float64)

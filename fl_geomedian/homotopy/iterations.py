@@ -15,7 +15,7 @@ class Iterate(NamedTuple):
     """The state after one iteration."""
 
     last: Floats
-    average: Floats  # over the stage so far, weighted by 1 / theta
+    average: Floats  # This is the average over the stage so far, weighted by 1 / theta.
     multipliers: Floats
     smoothing: float
 
@@ -23,7 +23,10 @@ class Iterate(NamedTuple):
 def smoothing_iterations(
     problem: Problem, centre: Floats, multipliers: Floats, smoothing: float, printed_step: bool
 ) -> Iterator[Iterate]:
-    """Algorithm 1, without end: accelerated gradient steps on the smoothed dual."""
+    """Yield the iterates of Algorithm 1, accelerated gradient ascent on the smoothed dual.
+
+    The iterator never ends. `smooth` describes the arguments.
+    """
     # The paper prints the step mu. Its proofs need the inverse of the dual's smoothness.
     step = smoothing if printed_step else smoothing / (problem.curvature or 1)
     adjoint, previous, average = problem.matrix.T, multipliers, np.zeros_like(centre)
@@ -41,7 +44,10 @@ def smoothing_iterations(
 def homotopy_iterations(
     problem: Problem, start: Floats, smoothing: float, lengths: Iterable[int], printed_step: bool
 ) -> Iterator[Iterate]:
-    """Algorithm 2: halve the smoothing, and restart from the last average and multipliers."""
+    """Yield the iterates of Algorithm 2, in stages of the given lengths.
+
+    Each stage halves the smoothing, and restarts from the last average and multipliers.
+    """
     state = Iterate(start, start, np.zeros_like(problem.violation(start)), smoothing)
     for length in lengths:
         stage = smoothing_iterations(

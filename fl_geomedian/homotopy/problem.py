@@ -17,14 +17,14 @@ class Problem:
     Attributes
     ----------
     objective
-        f.
+        The function f.
     prox
         `prox(point, smoothing)` is the x in X that minimises f(x) + smoothing/2 ||x - point||^2.
     matrix
-        A: a dense array, a sparse one, or a LinearOperator. If x has several columns, A acts on
-        each.
+        The matrix A, as a dense array, a sparse array or a LinearOperator. If x has several
+        columns, A acts on each.
     target
-        b, zero by default.
+        The right-hand side b, which is zero by default.
     """
 
     objective: Callable[[Floats], float]
@@ -53,5 +53,5 @@ class Problem:
         return float(np.linalg.norm(dense, 2) ** 2)
 
     def violation(self, x: Floats) -> Floats:
-        """Ax - b."""
+        """Return the constraint violation Ax - b."""
         return np.asarray(self.matrix @ x - self.target)

@@ -1,4 +1,4 @@
-"""One call for each of the paper's algorithms."""
+"""The public functions that run the paper's two algorithms."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from fl_geomedian.homotopy.schedule import Schedule
 
 @dataclass(frozen=True)
 class Stage:
-    """f and ||Ax - b|| at a stage's weighted average."""
+    """The objective f and the violation ||Ax - b|| at the weighted average of one stage."""
 
     smoothing: float
     iterations: int
@@ -41,10 +41,33 @@ def smooth(
     multipliers: Any = None,
     printed_step: bool = False,
 ) -> Solution:
-    """Algorithm 1: minimise f(x) + smoothing/2 ||x - centre||^2 subject to Ax = b and x in X.
+    """Minimise f(x) + smoothing/2 ||x - centre||^2 subject to Ax = b and x in X (Algorithm 1).
 
-    `smoothing` is mu and `centre` is x-tilde. The dual step is mu / sigma_max(A'A), which the
-    proofs need, or with `printed_step` mu itself.
+    Parameters
+    ----------
+    problem
+        The program to solve.
+    centre, smoothing
+        The centre and the strength of the smoothing term, which the paper calls x-tilde and mu.
+    iterations
+        The number of iterations to run.
+    multipliers
+        The first Lagrange multipliers, which are zero by default.
+    printed_step
+        Whether to use the dual step mu, as the paper prints it. The default is mu / sigma_max(A'A),
+        which its proofs need.
+
+    Returns
+    -------
+    The weighted average of the iterates, the last multipliers, and a report on the one stage.
+
+    Examples
+    --------
+    >>> def prox(point, smoothing):
+    ...     return (point - 1 / smoothing).clip(0, 1)
+    >>> problem = Problem(objective=np.sum, prox=prox, matrix=np.eye(1), target=0.5)
+    >>> smooth(problem, [0.0], smoothing=1.0, iterations=200).x.round(2)
+    array([0.5])
     """
     centre = _read_point(problem, centre, "centre")
     first = np.zeros_like(problem.violation(centre))
@@ -60,7 +83,31 @@ def smooth(
 def homotopy(
     problem: Problem, start: Any, schedule: Schedule, *, printed_step: bool = False
 ) -> Solution:
-    """Algorithm 2: minimise f(x) subject to Ax = b and x in X, by stages of `smooth`."""
+    """Minimise f(x) subject to Ax = b and x in X, by stages of `smooth` (Algorithm 2).
+
+    Parameters
+    ----------
+    problem
+        The program to solve.
+    start
+        The centre of the first stage.
+    schedule
+        The first smoothing and the length of each stage. See `theorem_schedule`.
+    printed_step
+        Whether to use the dual step as the paper prints it. See `smooth`.
+
+    Returns
+    -------
+    The last stage's weighted average and multipliers, and a report on every stage.
+
+    Examples
+    --------
+    >>> def prox(point, smoothing):
+    ...     return (point - 1 / smoothing).clip(0, 1)
+    >>> problem = Problem(objective=np.sum, prox=prox, matrix=np.eye(1), target=0.5)
+    >>> homotopy(problem, [0.0], Schedule(1.0, [100, 100])).x.round(2)
+    array([0.5])
+    """
     start = _read_point(problem, start, "start")
     lengths = schedule.iterations
     steps = homotopy_iterations(problem, start, schedule.smoothing, lengths, printed_step)

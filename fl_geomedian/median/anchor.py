@@ -14,11 +14,12 @@ from fl_geomedian.checks.types import Floats, Indices, Mask
 from fl_geomedian.median.finite import NonFiniteRows
 from fl_geomedian.model.weights import coordinate_median, majority_radius
 
-_SAMPLED_ROWS = 256  # more would find a more central first anchor, at the cost of reading them
+# A larger sample would give a more central first anchor, but take longer to read.
+_SAMPLED_ROWS = 256
 
 
 def first_anchor(data: Passes, weights: Floats) -> int:
-    """A point that is central in a sample of the rows and columns."""
+    """Return the index of a point that is central in a sample of the rows and columns."""
     rows = np.flatnonzero(weights)
     if len(rows) > _SAMPLED_ROWS:
         rows = np.random.default_rng(0).choice(rows, _SAMPLED_ROWS, replace=False)
@@ -29,7 +30,7 @@ def first_anchor(data: Passes, weights: Floats) -> int:
 
 
 def central_row(sample: Floats, weights: Floats) -> int:
-    """The row that is nearest to the median of each column."""
+    """Return the index of the row that is nearest to the coordinate-wise median."""
     halves = 0.5 * sample
     if weights.min() == weights.max():
         centre = np.sort(halves, axis=0)[len(halves) // 2]
@@ -45,12 +46,12 @@ def draw_rows(chances: Floats, entropy: Floats, count: int) -> Indices:
 
 
 def draw_anchor(candidates: Mask, weights: Floats, entropy: Floats) -> int:
-    """Draw by weight among points that cannot be told apart: an honest one, more often than not."""
+    """Draw one of the candidates by weight, which gives an honest point more often than not."""
     return int(draw_rows(weights * candidates, entropy, 1)[0])
 
 
 def guess_frame(data: Passes, weights: Floats, anchor: int) -> Frame:
-    """Take the scales from a sample of columns, at no pass. The caller must check them."""
+    """Build a frame whose scales come from a sample of columns. The caller must check them."""
     halves = 0.5 * data.sample()
     if not np.isfinite(halves).all():
         raise NonFiniteRows
@@ -58,7 +59,7 @@ def guess_frame(data: Passes, weights: Floats, anchor: int) -> Frame:
 
 
 def survey_frame(data: Passes, weights: Floats, anchor: int) -> tuple[Frame, Floats]:
-    """Measure the scales. Also return each row's norm."""
+    """Build a frame whose scales are measured in a pass, and return it with each row's norm."""
     exponents = np.zeros(data.n, np.intp)
     norms = data.frame(anchor, exponents).norms()
     doubtful = ~np.isfinite(norms) | ((norms < 1e-120) & (not data.squares_fit))
@@ -67,26 +68,27 @@ def survey_frame(data: Passes, weights: Floats, anchor: int) -> tuple[Frame, Flo
         raise NonFiniteRows
     if doubtful.any():
         rows = np.append(anchor, np.flatnonzero(doubtful))
-        some = data.take(rows)
-        peaks = some.frame(0, exponents[rows]).peaks()
+        subset = data.take(rows)
+        peaks = subset.frame(0, exponents[rows]).peaks()
         if not np.isfinite(peaks).all():
             raise NonFiniteRows
-        rescaled = some.frame(0, np.frexp(peaks)[1])
+        rescaled = subset.frame(0, np.frexp(peaks)[1])
         norms[rows], exponents[rows] = rescaled.norms(), rescaled.exponents
     frame = scaled_frame(data, weights, anchor, np.log2(norms) + exponents)
     return frame, np.ldexp(norms, exponents - frame.exponents)
 
 
 def scaled_frame(data: Passes, weights: Floats, anchor: int, log_norms: Floats) -> Frame:
-    """The frame for rows whose halved differences from `anchor` have these norms, in log2."""
+    """Build a frame, given log2 of the norm of each row's halved difference from `anchor`."""
     unit = majority_radius(log_norms, weights)
-    if unit == -np.inf:  # most of the weight lies on the anchor
-        apart = log_norms[log_norms > -np.inf]
-        unit = apart.min() if apart.size else 0
+    if unit == -np.inf:  # Most of the weight lies on the anchor.
+        nonzero = log_norms[log_norms > -np.inf]
+        unit = nonzero.min() if nonzero.size else 0
     return data.frame(anchor, np.ceil(np.maximum(log_norms, unit)).astype(np.intp))
 
 
 def _log_norms(rows: Floats) -> Floats:
+    """Return log2 of each row's norm, without overflow or underflow in the squares."""
     exponents = np.clip(np.frexp(abs(rows).max(axis=1, initial=0))[1], -1000, 1000)
     scaled = rows * np.ldexp(1.0, -exponents)[:, None]
     return np.asarray(0.5 * np.log2(np.einsum("ij,ij->i", scaled, scaled)) + exponents)

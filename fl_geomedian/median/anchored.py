@@ -1,4 +1,4 @@
-"""A span from the Gram matrix of every point less one anchor: the path that every back end has."""
+"""Build a span from the Gram matrix of the points minus one anchor. Every back end can do this."""
 
 import numpy as np
 
@@ -9,15 +9,16 @@ from fl_geomedian.median.anchor import draw_anchor, first_anchor, guess_frame, s
 from fl_geomedian.median.span import OFF_CENTRE, GramSpan, factor, squared_distances
 from fl_geomedian.model.weights import majority_radius
 
-_COARSE_NOISE = 2e-7  # the relative error of a coarse Gram matrix
+_COARSE_NOISE = 2e-7  # This is the relative error of a Gram matrix in float32.
 _EPS = float(np.finfo(np.float64).eps)
 
 
 class AnchoredSpan(GramSpan):
-    """Its precision falls with the distance from the anchor."""
+    """A span whose precision falls with the distance from its anchor."""
 
     def seen_from(self, anchor: int, weights: Floats) -> GramSpan:
-        frame, coarse = survey_frame(self.frame.data, weights, anchor)[0], self.noise > 4 * _EPS
+        frame, _ = survey_frame(self.frame.data, weights, anchor)
+        coarse = self.noise > 4 * _EPS
         return _span(frame, frame.gram(coarse), coarse)
 
 
@@ -26,8 +27,12 @@ def anchored_span(data: Passes, weights: Floats, *, coarse: bool) -> GramSpan:
 
     With `coarse`, inner products have seven digits unless the points lie too near a line.
     """
-    anchor, surveyed = first_anchor(data, weights), data.all_checked
-    frame = (_central_frame if surveyed else guess_frame)(data, weights, anchor)
+    anchor = first_anchor(data, weights)
+    surveyed = data.all_checked
+    if surveyed:
+        frame = _central_frame(data, weights, anchor)
+    else:
+        frame = guess_frame(data, weights, anchor)
     tried = set()
     while True:
         gram = frame.gram(coarse)
@@ -46,7 +51,7 @@ def anchored_span(data: Passes, weights: Floats, *, coarse: bool) -> GramSpan:
 
 
 def _well_scaled(frame: Frame, gram: Floats, weights: Floats) -> bool:
-    """Whether scales guessed from a sample kept every square that matters within range."""
+    """Tell whether the scales guessed from a sample kept all relevant squares within range."""
     squares = np.diag(gram)
     if not (squares < 2.0**80).all() or (squares[frame.closeness < 1] < 2.0**-20).any():
         return False
@@ -56,9 +61,10 @@ def _well_scaled(frame: Frame, gram: Floats, weights: Floats) -> bool:
 def _central_frame(
     data: Passes, weights: Floats, anchor: int, tried: set[int] | None = None
 ) -> Frame:
-    """Survey from `anchor` and then from drawn points, while these are far more central.
+    """Measure from `anchor`, then from random points for as long as they are far more central.
 
-    A survey costs a fraction of a Gram matrix, so this is the cheap way past decoys.
+    Measuring norms costs a fraction of a Gram matrix, so this is the cheap way to get past
+    malicious points that only look central in the sample.
     """
     frame, norms = survey_frame(data, weights, anchor)
     while True:
@@ -72,19 +78,21 @@ def _central_frame(
 
 
 def _span(frame: Frame, gram: Floats, coarse: bool) -> GramSpan:
+    """Factor a Gram matrix into coordinates."""
     norms = np.sqrt(np.diag(gram))
     coordinates = factor(gram) / frame.closeness[:, None]
     same = (gram >= (1 - 4 * _EPS) * norms[:, None] * norms) & (norms[:, None] == norms)
     same &= frame.exponents[:, None] == frame.exponents
     np.fill_diagonal(same, True)
-    copies = same.argmax(axis=1)  # they stay exact copies
+    copies = same.argmax(axis=1)  # Identical points must get identical coordinates.
     return AnchoredSpan(frame, coordinates[copies], _COARSE_NOISE if coarse else 4 * _EPS)
 
 
 def _better_anchor(span: GramSpan, weights: Floats) -> int | None:
+    """Return a point that is far more central than the span's anchor, if there is one."""
     squares = squared_distances(span.coordinates)
     reach = majority_radius(squares[span.frame.anchor], weights)
-    # More than half the weight within a much smaller radius of some other point?
+    # A point is central if more than half the weight lies within a much smaller radius of it.
     close = squares * OFF_CENTRE**2 < reach
     central = (close @ weights > 0.5) & (weights > 0)
     return draw_anchor(central, weights, squares) if central.any() else None

@@ -1,4 +1,4 @@
-"""Combine and certify: form a median from its coefficients, and take its residual on the data."""
+"""Form a median from its coefficients, and measure its residual on the original data."""
 
 from dataclasses import replace
 
@@ -12,21 +12,36 @@ from fl_geomedian.median.span import GramSpan
 def combine_and_certify(
     span: GramSpan, weights: Floats, small: Estimate, goal: float, tol: float
 ) -> tuple[Estimate, Floats]:
-    """The point that `small`, a median in the span, stands for. One pass forms and measures it.
+    """Form the point that a median in the span stands for, and measure it in the same pass.
 
-    Also return the ratio of each distance in the span to the measured one.
+    Parameters
+    ----------
+    span, weights
+        The points' coordinates, and their weights, which sum to one.
+    small
+        The median of those coordinates.
+    goal, tol
+        The residual at which the caller stops correcting, and the residual that it must reach.
+
+    Returns
+    -------
+    The estimate, and for each point its distance in the span divided by the measured distance.
     """
     frame, coefficients = span.frame, small.coefficients
     point, norms = frame.form(span.factors(coefficients))
-    here, distances = span.coincident(norms, weights), norms / frame.closeness
-    pulls = np.where(here, 0, weights / distances)
-    gradient = pulls.sum() * coefficients - pulls  # as a combination of the points
-    slope = guess = float(np.linalg.norm(gradient @ span.coordinates))
-    excess = guess - weights[here].sum()
-    if (excess <= goal or here.any()) and abs(excess - tol) < abs(gradient) @ span.error_bounds():
+    coincident, distances = span.coincident(norms, weights), norms / frame.closeness
+    weiszfeld_weights = np.where(coincident, 0, weights / distances)
+    # The gradient is written as a combination of the points.
+    gradient = weiszfeld_weights.sum() * coefficients - weiszfeld_weights
+    slope = span_slope = float(np.linalg.norm(gradient @ span.coordinates))
+    excess = span_slope - weights[coincident].sum()
+    error_bound = abs(gradient) @ span.error_bounds()
+    if (excess <= goal or coincident.any()) and abs(excess - tol) < error_bound:
         # The Gram matrix's rounding could decide whether `tol` is met.
         slope = float(frame.form(span.factors(gradient))[1][frame.anchor])
-    residual = max(float(slope - weights[here].sum()), 0.0)
-    found = replace(small, point=point, distances=frame.lengths(norms), residual=residual)
+    residual = max(float(slope - weights[coincident].sum()), 0.0)
+    estimate = replace(small, point=point, distances=frame.lengths(norms), residual=residual)
     ratios = small.distances / distances
-    return found, np.where(here, guess / slope if slope else 1, np.where(ratios, ratios, 1))
+    ratios = np.where(ratios, ratios, 1)
+    slope_ratio = span_slope / slope if slope else 1
+    return estimate, np.where(coincident, slope_ratio, ratios)

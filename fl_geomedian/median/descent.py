@@ -18,19 +18,45 @@ from fl_geomedian.median.steps import (
 )
 from fl_geomedian.model.weights import majority_radius
 
-ROUNDING = 1e-14  # a residual that float64 can barely improve on
-# A step must cut the residual to this share. Lower would spend more passes on careful steps; higher
-# would let the descent crawl near a point.
+ROUNDING = 1e-14  # float64 can barely improve on this residual.
+# A step must reduce the residual to this fraction. A lower value would spend more passes on careful
+# steps, and a higher one would let the descent crawl near a point.
 _PROGRESS = 0.7
 
 
 def direct_median(
     data: Passes, weights: Floats, tol: float, max_iterations: int, anchor: int | None = None
 ) -> Estimate:
-    """The median under weights that sum to one. It also solves every small problem."""
-    at, iterations = descend(data, weights, tol, max_iterations, anchor)
-    point, distances = at.frame.point_at(at.offset), at.frame.lengths(at.norms)
-    return Estimate(point, at.coefficients(weights), distances, at.residual, iterations)
+    """Find the median by iterating over the points themselves, without a Gram matrix.
+
+    This also solves the small problem in a span.
+
+    Parameters
+    ----------
+    data, weights
+        The points, and their weights, which sum to one.
+    tol, max_iterations
+        The residual to reach, and the most steps to take.
+    anchor
+        The index of the point to start from. By default it is chosen from a sample.
+
+    Returns
+    -------
+    The estimate with the smallest residual, which may still be above `tol`.
+
+    Examples
+    --------
+    >>> from fl_geomedian.backends.choice import open_passes
+    >>> from fl_geomedian.backends.threads import numerics
+    >>> from fl_geomedian.model.vectors import Vectors
+    >>> data = open_passes(Vectors.of(np.array([[0.0], [1.0], [9.0]])))
+    >>> with numerics():
+    ...     direct_median(data, np.full(3, 1 / 3), 1e-6, 100).point
+    [array([1.])]
+    """
+    current, iterations = descend(data, weights, tol, max_iterations, anchor)
+    point, distances = current.frame.point_at(current.offset), current.frame.lengths(current.norms)
+    return Estimate(point, current.coefficients(weights), distances, current.residual, iterations)
 
 
 def descend(
@@ -39,92 +65,108 @@ def descend(
     """Return the best position found and the number of iterations. `weights` sum to one."""
     if anchor is None:
         anchor = first_anchor(data, weights)
-    at = _at_anchor(data, weights, anchor)
+    current = _at_anchor(data, weights, anchor)
     # Where passes cost next to nothing, go on past `tol`: a flat objective then does no harm.
-    goal = min(tol, ROUNDING) if at.frame.matrix is not None else tol
-    if (middle := line_median(at, weights)) is not None:
-        at = _settle(evaluate(at.frame, weights, middle), weights, goal)
-        if at.residual <= max(tol, ROUNDING):
-            return at, 0
-    directions, tried = Directions(), {at.frame.anchor}
-    best, idle, iterations = at, 0, 0
+    goal = min(tol, ROUNDING) if current.frame.matrix is not None else tol
+    middle = line_median(current, weights)
+    if middle is not None:
+        current = _settle(evaluate(current.frame, weights, middle), weights, goal)
+        if current.residual <= max(tol, ROUNDING):
+            return current, 0
+    directions, tried = Directions(), {current.frame.anchor}
+    best, stalled_steps, iterations = current, 0, 0
     while best.residual > goal and iterations < max_iterations:
         iterations += 1
-        step = directions.propose(at, weights)
-        trial = at.moved(weights, at.offset + step)
+        step = directions.propose(current, weights)
+        trial = current.moved(weights, current.offset + step)
         if not trial.residual < _PROGRESS * best.residual:
-            trial = _careful_step(at, trial, weights, step, tried, goal)
-        at = _settle(trial, weights, goal)
-        idle = 0 if at.residual < _PROGRESS * best.residual else idle + 1
-        if at.residual < best.residual:
-            best = at
-        if idle > 2 and best.residual < 100 * ROUNDING:
+            trial = _careful_step(current, trial, weights, step, tried, goal)
+        current = _settle(trial, weights, goal)
+        stalled_steps = 0 if current.residual < _PROGRESS * best.residual else stalled_steps + 1
+        if current.residual < best.residual:
+            best = current
+        if stalled_steps > 2 and best.residual < 100 * ROUNDING:
             break
     return best, iterations
 
 
 def _frame_at(data: Passes, weights: Floats, anchor: int) -> Frame:
+    """Build a frame at a point, with scales only if squares could overflow or underflow."""
     if data.squares_fit:
         return data.frame(anchor, None)
     return survey_frame(data, weights, anchor)[0]
 
 
 def _at_anchor(data: Passes, weights: Floats, anchor: int) -> Position:
-    at = evaluate(_frame_at(data, weights, anchor), weights, np.zeros(data.d))
-    if not (finite := np.isfinite(at.norms)).all():
+    """Evaluate the position of the point `anchor`. Raises `NonFiniteRows`."""
+    current = evaluate(_frame_at(data, weights, anchor), weights, np.zeros(data.d))
+    finite = np.isfinite(current.norms)
+    if not finite.all():
         raise NonFiniteRows(data.take(finite) if finite[anchor] else None)
-    return at
+    return current
 
 
 def _careful_step(
-    at: Position, trial: Position, weights: Floats, step: Floats, tried: set[int], goal: float
+    current: Position, trial: Position, weights: Floats, step: Floats, tried: set[int], goal: float
 ) -> Position:
-    """Descend for certain, and try a point close by as the median."""
-    if not trial.gradient @ step <= 0 or trial.residual > _PROGRESS * at.residual:
-        trial = _settle(at.moved(weights, line_minimum(at, weights, step)), weights, goal)
+    """Replace a poor step by one that surely descends, and test a nearby point as the median."""
+    if not trial.gradient @ step <= 0 or trial.residual > _PROGRESS * current.residual:
+        trial = _settle(current.moved(weights, line_minimum(current, weights, step)), weights, goal)
     if trial.residual <= goal:
         return trial
     row = group_centre(trial, weights)
-    if (row := nearest(trial, weights) if row in tried else row) not in tried:
+    if row in tried:
+        row = nearest(trial, weights)
+    if row not in tried:
         tried.add(row)
         vertex = _on_point(trial, weights, row, goal)
         if vertex.residual <= max(goal, ROUNDING):
             return vertex
-        if vertex.stiffness > 100 * trial.stiffness:  # a tight group: find the right scale in it
-            outward = line_minimum(vertex, weights, -vertex.gradient / vertex.stiffness)
+        # The point lies in a tight group, so a line search finds the right scale within it.
+        if vertex.weiszfeld_sum > 100 * trial.weiszfeld_sum:
+            outward = line_minimum(vertex, weights, -vertex.gradient / vertex.weiszfeld_sum)
             inside = _settle(vertex.moved(weights, outward), weights, goal)
             trial = min(trial, inside, key=lambda position: position.residual)
-    if trial.residual < _PROGRESS * at.residual:
+    if trial.residual < _PROGRESS * current.residual:
         return trial
     return trial.moved(weights, majorised_minimum(trial, weights))
 
 
-def _near(at: Position, weights: Floats, goal: float) -> float:
-    """How close counts as lying on a position. Each finer scale could take more passes."""
-    if resolution := at.frame.data.route(goal).resolution:
-        return max(resolution * majority_radius(at.distances, weights), COINCIDENT)
+def _near(current: Position, weights: Floats, goal: float) -> float:
+    """Return the distance within which a point counts as lying on the position.
+
+    Without such a limit, each finer scale of a nested group of points could cost more passes.
+    """
+    resolution = current.frame.data.route(goal).resolution
+    if resolution:
+        return max(resolution * majority_radius(current.distances, weights), COINCIDENT)
     return COINCIDENT
 
 
-def _on_point(at: Position, weights: Floats, row: int, goal: float) -> Position:
-    data, near = at.frame.data, _near(at, weights, goal)
+def _on_point(current: Position, weights: Floats, row: int, goal: float) -> Position:
+    """Evaluate the position of the point `row`, in a frame that is anchored there."""
+    data, near = current.frame.data, _near(current, weights, goal)
     vertex = evaluate(_frame_at(data, weights, row), weights, np.zeros(data.d), near)
-    if near > 2 * _near(vertex, weights, goal):  # `at` was far from the majority
+    if near > 2 * _near(vertex, weights, goal):  # `current` was far from the majority.
         return evaluate(vertex.frame, weights, vertex.offset)
     return vertex
 
 
-def _settle(at: Position, weights: Floats, goal: float) -> Position:
+def _settle(current: Position, weights: Floats, goal: float) -> Position:
     """Move the anchor if the offset is too long to resolve the points near the position."""
-    reach = float(np.linalg.norm(at.offset))
-    if not reach or not (at.weight_here or reach * at.stiffness > max(30, 1e12 * goal)):
-        return at
-    data = at.frame.data
-    radius = majority_radius(at.distances, weights)
-    if radius < 0.01 * reach:  # the anchor was far from the majority
-        anchor = draw_anchor(at.distances <= max(2 * radius, 1e-12 * reach), weights, at.norms)
+    reach = float(np.linalg.norm(current.offset))
+    if not reach or not (
+        current.weight_here or reach * current.weiszfeld_sum > max(30, 1e12 * goal)
+    ):
+        return current
+    data = current.frame.data
+    radius = majority_radius(current.distances, weights)
+    if radius < 0.01 * reach:  # The anchor was far from the majority.
+        anchor = draw_anchor(
+            current.distances <= max(2 * radius, 1e-12 * reach), weights, current.norms
+        )
         return _at_anchor(data, weights, anchor)
-    anchor = nearest(at, weights)
+    anchor = nearest(current, weights)
     frame = _frame_at(data, weights, anchor)
-    offset = np.ldexp(at.offset - at.frame.row(anchor), at.frame.unit - frame.unit)
-    return evaluate(frame, weights, offset, _near(at, weights, goal))
+    offset = np.ldexp(current.offset - current.frame.row(anchor), current.frame.unit - frame.unit)
+    return evaluate(frame, weights, offset, _near(current, weights, goal))

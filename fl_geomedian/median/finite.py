@@ -8,33 +8,46 @@ import numpy as np
 from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats, Indices
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 
 class NonFiniteRows(Exception):
-    """Some row holds NaN or infinity. `rest`, if given, lacks the rows that were seen to."""
+    """Some row holds NaN or infinity. `rest`, if given, is the data without those detected."""
 
     def __init__(self, rest: Passes | None = None) -> None:
         self.rest = rest
 
 
-def on_finite_rows(work: Callable[[Passes], Found], data: Passes) -> tuple[Found, Indices]:
-    """Do `work`, again without the non-finite rows if it meets one. Also return the rows used."""
+def on_finite_rows(work: Callable[[Passes], Result], data: Passes) -> tuple[Result, Indices]:
+    """Call `work`, and call it again without the non-finite rows if it meets any.
+
+    Parameters
+    ----------
+    work
+        A function of the data that raises `NonFiniteRows` when it meets NaN or infinity.
+    data
+        The points.
+
+    Returns
+    -------
+    The result of `work`, and the original indices of the rows that it was given.
+    """
     while True:
         try:
             return work(data), data.index
-        except NonFiniteRows as found:
-            if data.all_checked:  # so the caller is changing the values meanwhile
+        except NonFiniteRows as error:
+            # All values were finite before, so the caller is changing them during the call.
+            if data.all_checked:
                 raise
-            if found.rest is None:
+            if error.rest is None:
                 data = data.take(data.finite())
                 data.all_checked = True
             else:
-                data = found.rest
+                data = error.rest
 
 
 def require_finite(data: Passes, projection: Floats, *, sketched: bool) -> None:
-    """Raise `NonFiniteRows` for the rows that a sample or a sketch of them shows to be so."""
+    """Raise `NonFiniteRows` if a sample or sketch of the rows holds NaN or infinity."""
     finite = np.asarray(np.isfinite(projection).all(axis=1))
     if not finite.all():
         rest = data.take(finite)

@@ -1,4 +1,4 @@
-"""What one pass tells about a position: distances, the smallest subgradient and the residual."""
+"""Evaluate a position in one pass: its distances, its smallest subgradient and its residual."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,49 +15,52 @@ class Position:
 
     frame: Frame
     offset: Floats
-    norms: Floats  # distances, each at its row's scale
-    stiffness: float  # the sum of weight over distance, for the points that do not lie here
-    gradient: Floats  # the smallest subgradient
+    norms: Floats  # These are the distances, each at its row's scale.
+    weiszfeld_sum: (
+        float  # This is the sum of the Weiszfeld weights of the points that do not lie here.
+    )
+    gradient: Floats  # This is the smallest subgradient.
     weight_here: float
     residual: float
-    near: float  # points with a norm up to this lie here
+    near: float  # Points with a norm up to this count as lying at the position.
 
     @cached_property
     def distances(self) -> Floats:
-        """In the frame's unit."""
+        """The distance to each point, in the frame's unit."""
         return self.norms / self.frame.closeness
 
-    def pulls(self, weights: Floats) -> Floats:
-        """Weight over distance; zero for points that lie here."""
+    def weiszfeld_weights(self, weights: Floats) -> Floats:
+        """Return each point's weight divided by its distance, or zero if the point lies here."""
         return np.where(self.norms > self.near, weights / self.distances, 0)
 
     def moved(self, weights: Floats, offset: Floats) -> "Position":
-        """Measure another position in the same way."""
+        """Evaluate another position in the same frame."""
         return evaluate(self.frame, weights, offset, self.near)
 
     def coefficients(self, weights: Floats) -> Floats:
-        """Each point's share in the position, were it the median."""
+        """Return the coefficients of the points that give this position, if it is the median."""
         if self.weight_here:
             shares = weights * (self.norms <= self.near)
-        else:  # not `pulls`: a point beyond the frame's horizon has its true distance here
+        else:
+            # `self.distances` is capped for very distant points, so the true ones are computed.
             distances = np.ldexp(self.norms, self.frame.exponents - self.frame.unit)
             shares = np.where(self.norms > self.near, weights / distances, 0)
         return np.asarray(shares / shares.sum())
 
 
 def evaluate(frame: Frame, weights: Floats, offset: Floats, near: float = COINCIDENT) -> Position:
-    """Measure a position."""
-    norms, combined, stiffness, weight_here = frame.pull(offset, weights, near)
-    gradient = stiffness * offset - combined
+    """Measure the position at `offset` from the frame's anchor, in one pass."""
+    norms, combined, weiszfeld_sum, weight_here = frame.weiszfeld_sums(offset, weights, near)
+    gradient = weiszfeld_sum * offset - combined
     slope = float(np.linalg.norm(gradient))
     residual = max(slope - weight_here, 0.0)
     if weight_here and slope:
         gradient *= residual / slope
     if not np.isfinite(residual):
         residual = np.inf
-    return Position(frame, offset, norms, stiffness, gradient, weight_here, residual, near)
+    return Position(frame, offset, norms, weiszfeld_sum, gradient, weight_here, residual, near)
 
 
 def nearest(position: Position, weights: Floats) -> int:
-    """The closest point that has a weight."""
+    """Return the index of the closest point that has a positive weight."""
     return int(np.argmin(np.where(weights > 0, position.distances, np.inf)))

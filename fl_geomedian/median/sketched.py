@@ -1,6 +1,6 @@
-"""A rough span for very many long vectors, at the cost of one pass and no Gram matrix.
+"""Build a rough span for very many long vectors, in one pass and without a Gram matrix.
 
-Its distances are off by about 4%, which is too much for a median but not for judging updates.
+Its distances are off by about 4%. That is too much for a median, but good enough for the filter.
 """
 
 import numpy as np
@@ -12,13 +12,15 @@ from fl_geomedian.median.finite import NonFiniteRows
 from fl_geomedian.median.span import Span
 from fl_geomedian.model.weights import majority_radius
 
-_STRETCH = 1.5  # that a measured distance may have. Chance alone gives under 1.25
+# A measured distance may exceed the sketch's by this factor. Chance alone gives less than 1.25.
+_STRETCH = 1.5
 
 
 def sketched_span(data: Passes, weights: Floats) -> Span:
-    """Raises `NonFiniteRows`."""
+    """Build a span from a count sketch. Raises `NonFiniteRows` for NaN or infinity."""
     sketch = data.fast.count_sketch(data.sample(width=8).tobytes())
-    if not (finite := np.isfinite(sketch).all(axis=1)).all():
+    finite = np.isfinite(sketch).all(axis=1)
+    if not finite.all():
         raise NonFiniteRows(data.take(np.asarray(finite)))
     anchor = central_row(sketch, weights)
     halves = 0.5 * (sketch - sketch[anchor])
@@ -27,7 +29,10 @@ def sketched_span(data: Passes, weights: Floats) -> Span:
 
 
 def is_faithful(span: Span, coefficients: Floats, distances: Floats, weights: Floats) -> bool:
-    """Whether a combination's measured distances bear the sketch out: no point hid from it."""
+    """Tell whether the measured distances from a combination agree with the sketch.
+
+    They disagree if a malicious point is far away in directions that the sketch does not see.
+    """
     gaps = np.linalg.norm(span.coordinates - coefficients @ span.coordinates, axis=1)
     expected = np.ldexp(gaps, span.frame.unit + 1)[: len(weights)]
     slack = 0.1 * majority_radius(expected, weights)

@@ -1,4 +1,4 @@
-"""Coordinates for n points in at most n dimensions, with the same distances."""
+"""A span gives n points coordinates in at most n dimensions, at their true distances."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from fl_geomedian.backends.frame import COINCIDENT, Frame
 from fl_geomedian.checks.types import Array, Floats, Mask
 from fl_geomedian.model.weights import middle_indices
 
-# An anchor may lie this many times farther out than the best one. Lower would cost more Gram
-# matrices; higher would cost digits, by its square.
+# An anchor may lie this many times farther out than the best one. A lower limit would cost more
+# Gram matrices. With a higher one, rounding errors would grow with its square.
 OFF_CENTRE = 8
 
 
@@ -19,39 +19,47 @@ class Span:
     """The points of a frame, with the same distances in few dimensions."""
 
     frame: Frame
-    coordinates: Floats  # (n, rank), from the anchor, in the frame's unit
-    noise: float  # relative error of the Gram matrix
-    own_axes: bool = False  # the coordinates are the frame's own, and no Gram matrix was needed
+    # The shape is (n, rank). Coordinates are measured from the anchor, in the frame's unit.
+    coordinates: Floats
+    noise: float  # This is the relative error of the Gram matrix.
+    # If set, the coordinates are the frame's own rows, and no Gram matrix was needed.
+    own_axes: bool = False
 
     def factors(self, coefficients: Floats) -> Floats:
-        """The frame's row factors for a combination of the points that sums to one."""
+        """Convert coefficients that sum to one into factors for the frame's scaled rows."""
         return coefficients / self.frame.closeness
 
     def positions(self, mixtures: Floats) -> Floats:
-        """Coordinates of combinations of the points, given as a row of coefficients each."""
+        """Return the coordinates of combinations of the points, given as rows of coefficients.
+
+        Where distant points cancel, rounding hides the true position. Such a combination gets an
+        extra axis, on which it lies as far out as the error could be.
+        """
         positions = mixtures @ self.coordinates
-        doubt = mixtures @ self.error_bounds()
-        cancelled = (np.linalg.norm(positions, axis=1) < 10 * doubt) & (doubt > 1)
+        errors = mixtures @ self.error_bounds()
+        cancelled = (np.linalg.norm(positions, axis=1) < 10 * errors) & (errors > 1)
         axes = np.zeros((len(mixtures), cancelled.sum()))
-        axes[cancelled, np.arange(cancelled.sum())] = doubt[cancelled]
+        axes[cancelled, np.arange(cancelled.sum())] = errors[cancelled]
         return np.hstack([positions, axes])
 
     def combine(self, coefficients: Floats) -> tuple[list[Array], Floats]:
-        """In one pass, a combination of the points that sums to one, and its distance from each."""
+        """Form a combination of the points in one pass, and return it with its distance to each."""
         point, norms = self.frame.form(self.factors(coefficients))
         return point, self.frame.lengths(norms)
 
     def point_at(self, position: Floats) -> list[Array]:
-        """The point at any position in the span, as flat layers like those of a result."""
+        """Return the point at any position in the span, as one flat array for each layer."""
         if self.own_axes:
             return self.frame.point_at(position)
         rows = self.coordinates * self.frame.closeness[:, None]
         norms = np.linalg.norm(rows, axis=1)
         inverse = np.where(norms > 0, 1 / norms, 0)
-        return self.frame.form(np.linalg.lstsq(rows.T * inverse, position)[0] * inverse)[0]
+        unit_factors = np.linalg.lstsq(rows.T * inverse, position)[0]
+        point, _ = self.frame.form(unit_factors * inverse)
+        return point
 
     def error_bounds(self) -> Floats:
-        """How far rounding may have moved each point against the anchor."""
+        """Bound how far rounding may have moved each point relative to the anchor."""
         return np.asarray(np.sqrt(self.noise) * np.linalg.norm(self.coordinates, axis=1))
 
 
@@ -60,16 +68,16 @@ class GramSpan(Span, ABC):
 
     @abstractmethod
     def seen_from(self, anchor: int, weights: Floats) -> "GramSpan":
-        """The same points, from an anchor that this span shows to be a good one."""
+        """Return a span of the same points that is measured from another anchor."""
 
     def coincident(self, norms: Floats, weights: Floats) -> Mask:
         """Mark the points that count as lying on a position, given the frame's norms from it."""
         return norms <= COINCIDENT
 
     def nearly_flat(self, weights: Floats) -> bool:
-        """Whether the points nearly lie on a line, which magnifies errors.
+        """Tell whether the points nearly lie on a line, which magnifies errors.
 
-        Two tight groups show it only from between them, so look from there too.
+        For two tight groups this only shows from between them, so that viewpoint is tested too.
         """
         across = middle_indices(np.linalg.norm(self.coordinates, axis=1), weights)[1]
         views = self.coordinates, self.coordinates - 0.5 * self.coordinates[across]
@@ -77,6 +85,7 @@ class GramSpan(Span, ABC):
 
 
 def _aligned(rows: Floats, weights: Floats) -> bool:
+    """Tell whether the directions of the rows, weighted, are concentrated on one axis."""
     norms = np.linalg.norm(rows, axis=1)
     apart = norms > 0
     if weights[apart].sum() < 0.5:
@@ -87,7 +96,7 @@ def _aligned(rows: Floats, weights: Floats) -> bool:
 
 
 def factor(gram: Floats) -> Floats:
-    """Rows with these inner products."""
+    """Return rows whose inner products are the given Gram matrix."""
     # Factor the cosines, not the products: each row then keeps its own relative precision.
     norms = np.sqrt(np.diag(gram))
     inverse = np.where(norms > 0, 1 / norms, 0)
@@ -98,7 +107,7 @@ def factor(gram: Floats) -> Floats:
 
 
 def squared_distances(coordinates: Floats) -> Floats:
-    """Between all pairs of rows."""
+    """Return the squared distances between all pairs of rows."""
     products = coordinates @ coordinates.T
     squares = np.diag(products)
     return np.asarray(np.maximum(squares[:, None] + squares - 2 * products, 0))

@@ -10,12 +10,12 @@ from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files.npy import BadArray
 
-_BLOCK = 1 << 15  # numbers that are converted within cache
+_BLOCK = 1 << 15  # This many numbers are converted at a time, within the cache.
 
 
 @np.errstate(all="ignore")
 def converted(array: Array, dtype: np.dtype[Any]) -> Array:
-    """A copy in C order and in `dtype`. Values out of its range are the caller's to check."""
+    """Return a copy in C order and in `dtype`. The caller must check for values out of range."""
     if array.size < _BLOCK:
         return array.astype(dtype, order="C")
     result = np.empty(array.shape, dtype)
@@ -29,7 +29,8 @@ def converted(array: Array, dtype: np.dtype[Any]) -> Array:
     for top in range(0, len(array), height):
         for left in range(0, array.shape[1], width):
             part = slice(top, top + height), slice(left, left + width)
-            block = np.moveaxis(array[part], 0, -1).copy()  # read along the memory, then turned
+            # Each block is read in memory order, and transposed while it is in the cache.
+            block = np.moveaxis(array[part], 0, -1).copy()
             result[part] = np.moveaxis(_unpacked(block), -1, 0)
     return result
 
@@ -37,22 +38,37 @@ def converted(array: Array, dtype: np.dtype[Any]) -> Array:
 def in_common_order(
     models: Sequence[Mapping[str, Array]],
 ) -> tuple[list[dict[str, Array]], set[str]]:
-    """The models with every array in C order, and the keys whose arrays were transposed for that.
+    """Bring every array into C order, with as few copies as possible.
 
-    Only arrays that lie otherwise than most under their key are copied.
+    Where most models hold an array in Fortran order, all are transposed, which copies nothing. Only
+    arrays in another order than the majority's are copied.
+
+    Parameters
+    ----------
+    models
+        Models with the same keys and shapes.
+
+    Returns
+    -------
+    The models in C order, and the keys that were transposed. `transposed` undoes that on a result.
+
+    Examples
+    --------
+    >>> models, keys = in_common_order([{"w": np.zeros((2, 3), order="F")}])
+    >>> models[0]["w"].shape, keys
+    ((3, 2), {'w'})
     """
     flipped = {key for key in models[0] if 2 * sum(_fortran(m[key]) for m in models) > len(models)}
-    return [
-        {
-            key: array if array.flags.c_contiguous else converted(array, array.dtype)
-            for key, array in transposed(model, flipped).items()
-        }
-        for model in models
-    ], flipped
+    ordered = [transposed(model, flipped) for model in models]
+    for model in ordered:
+        for key, array in model.items():
+            if not array.flags.c_contiguous:
+                model[key] = converted(array, array.dtype)
+    return ordered, flipped
 
 
 def transposed(model: Mapping[str, Array], keys: set[str]) -> dict[str, Array]:
-    """Views of a model, with the axes reversed under some keys."""
+    """Return views of a model's arrays, with the axes reversed under some keys."""
     return {key: array.T if key in keys else array for key, array in model.items()}
 
 
@@ -61,7 +77,7 @@ def _fortran(array: Array) -> bool:
 
 
 def _unpacked(values: Array) -> Array:
-    """float16 as float32, by a table: NumPy takes ten times as long over very small values."""
+    """Widen float16 by a lookup table, since NumPy's cast is ten times slower on subnormals."""
     if values.dtype.kind == "f" and values.itemsize == 2:
         return _halves(values.dtype).take(values.view(np.uint16), mode="wrap")
     return values
@@ -82,9 +98,24 @@ class Outline(Protocol):
 
 
 def conform(array: Array, like: Outline) -> Array:
-    """Return `array` in the dtype of `like`, whose shape it must have.
+    """Convert an array to the dtype of another, whose shape it must have.
 
-    Floats and complex numbers are rounded, to infinity if need be. Other values must fit exactly.
+    Parameters
+    ----------
+    array
+        The array to convert. Floats and complex numbers are rounded, to infinity if need be. Other
+        values must fit exactly.
+    like
+        Anything with the expected `shape` and `dtype`.
+
+    Returns
+    -------
+    The array itself if its dtype matches, or else a copy. `BadArray` is raised if it does not fit.
+
+    Examples
+    --------
+    >>> conform(np.array([1.0, 2.0]), np.zeros(2, np.int8))
+    array([1, 2], dtype=int8)
     """
     if array.shape != like.shape:
         raise BadArray(f"has shape {quoted(array.shape)}, not {like.shape}")
@@ -98,7 +129,7 @@ def conform(array: Array, like: Outline) -> Array:
     return cast
 
 
-@np.errstate(all="ignore")  # for signalling NaNs
+@np.errstate(all="ignore")  # Comparing a signalling NaN would raise a warning.
 def _same_values(whole: Array, array: Array) -> bool:
     # Some CPUs cast 2.0**63 to the largest int64, which as a float equals it again.
     checked = array.dtype.kind == "f" and whole.dtype.kind != "b"

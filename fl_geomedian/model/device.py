@@ -12,12 +12,12 @@ from fl_geomedian.model.layer import Layer
 
 
 def to_host(tensor: torch.Tensor) -> Array:
-    """The one way by which numbers leave a device."""
+    """Copy a tensor to the host. All data that leaves a device goes through this function."""
     return tensor.cpu().numpy()
 
 
 class DeviceLayer(Layer):
-    """A layer whose rows are tensors. What `Layer` reads, this copies to the host."""
+    """A layer whose rows are tensors. Its `read` methods copy values to the host."""
 
     on_device = True
 
@@ -37,7 +37,7 @@ class DeviceLayer(Layer):
         return DeviceLayer([*self.tensors, torch.as_tensor(row, device=self.device)], self.dtype)
 
     def block(self, rows: Indices, start: int, stop: int, dtype: torch.dtype) -> torch.Tensor:
-        """A range of columns of some rows, on the device."""
+        """Copy a range of columns of some rows into a matrix on the device."""
         parts = [self.tensors[row][start:stop] for row in rows]
         return torch.stack([part.to(self.device, dtype) for part in parts])
 

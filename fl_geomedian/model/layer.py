@@ -17,27 +17,26 @@ class Layer:
 
     def __init__(self, rows: Sequence[Array] | Array, dtype: np.dtype[Any]) -> None:
         self.size: int = rows[0].size
-        self.dtype = dtype  # of the result
+        self.dtype = dtype  # This is the dtype of the result.
         if isinstance(rows, np.ndarray) and (rows.ndim <= 2 or rows.flags.c_contiguous):
             self.rows: list[Array] | Array = rows.reshape(len(rows), self.size)
         else:
             self.rows = list(rows)
 
     def extended(self, row: Any) -> "Layer":
-        """This layer with one more row. None stands for zeros."""
+        """Return this layer with one more row. None stands for a row of zeros."""
         if row is None:
             row = np.zeros(self.size, self.working_dtype)
         return Layer([*self.rows, row], self.dtype)
 
     @cached_property
     def working_dtype(self) -> np.dtype[Any]:
-        """float32 if that holds every row's values, else float64."""
-        held = (
-            {self.rows.dtype}
-            if isinstance(self.rows, np.ndarray)
-            else {row.dtype for row in self.rows}
-        )
-        narrow = all(d == BFLOAT16 or np.can_cast(d, np.float32) for d in held)
+        """The dtype that kernels read: float32 if it holds every row's values, else float64."""
+        if isinstance(self.rows, np.ndarray):
+            dtypes = {self.rows.dtype}
+        else:
+            dtypes = {row.dtype for row in self.rows}
+        narrow = all(d == BFLOAT16 or np.can_cast(d, np.float32) for d in dtypes)
         return np.dtype(np.float32 if narrow else np.float64)
 
     def read(self, rows: Indices, start: int, stop: int, dtype: Any = np.float64) -> Array:
@@ -67,9 +66,9 @@ class Layer:
         addresses = bases + start * self.working_dtype.itemsize
         if bases.all():
             return addresses, None
-        awkward = bases == 0
-        staged = np.ascontiguousarray(self.read(rows[awkward], start, stop, self.working_dtype))
-        addresses[awkward] = staged.ctypes.data + np.arange(len(staged)) * staged.strides[0]
+        needs_copy = bases == 0
+        staged = np.ascontiguousarray(self.read(rows[needs_copy], start, stop, self.working_dtype))
+        addresses[needs_copy] = staged.ctypes.data + np.arange(len(staged)) * staged.strides[0]
         return addresses, staged
 
     @property
@@ -79,6 +78,8 @@ class Layer:
 
     @cached_property
     def _bases(self) -> Array:
+        """The address of each row, or zero for a row that cannot be read in place."""
+
         def base(row: Array) -> int:
             plain = row.dtype == self.working_dtype and row.flags.c_contiguous and row.flags.aligned
             return int(row.ctypes.data) if plain else 0

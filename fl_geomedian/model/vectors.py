@@ -8,7 +8,9 @@ import numpy as np
 from fl_geomedian.checks.types import Array, Floats, Indices, Mask
 from fl_geomedian.model.layer import Layer
 
-TILE = 1 << 17  # numbers in a tile: more would leave a core's cache, fewer cost more calls
+# A tile has this many numbers. More would not fit in a core's cache, and fewer would need more
+# calls.
+TILE = 1 << 17
 
 
 class Tile(NamedTuple):
@@ -18,11 +20,25 @@ class Tile(NamedTuple):
     rows: slice
     start: int
     stop: int
-    columns: slice  # the same range, counted along the whole vector
+    columns: slice  # This is the same range, counted along the whole vector.
 
 
 class Vectors:
-    """Chosen rows of some layers."""
+    """A view of some layers as n vectors of d numbers. Nothing is copied.
+
+    Parameters
+    ----------
+    layers
+        The layers, in the order in which they are joined.
+    index
+        The rows of the layers that belong to the view.
+
+    Examples
+    --------
+    >>> vectors = Vectors.of(np.zeros((5, 3))).take(np.array([0, 4]))
+    >>> vectors.n, vectors.d
+    (2, 3)
+    """
 
     def __init__(self, layers: Sequence[Layer], index: Indices) -> None:
         self.layers = list(layers)
@@ -71,13 +87,13 @@ class Vectors:
         return self.layers[tile.layer].read_row(self.index[row], tile.start, tile.stop)
 
     def matrix(self) -> Floats:
-        """Copy everything. For small problems only."""
+        """Copy all values into one matrix. This is meant for small problems only."""
         blocks = [layer.read(self.index, 0, layer.size) for layer in self.layers]
         return np.concatenate([np.empty((self.n, 0)), *blocks], axis=1)
 
     def sample(self, runs: int = 4, width: int = 128) -> Floats:
         """Copy a few evenly spaced runs of columns."""
-        if self.on_device:  # no more than n by n numbers may cross to the host
+        if self.on_device:  # No more than n × n numbers may be copied to the host.
             runs, width = min(runs, self.n), min(width, max(self.n // runs, 1))
         if self.d <= runs * width:
             return self.matrix()
@@ -95,7 +111,8 @@ class Vectors:
         """Mark the rows whose values are all finite."""
         finite = np.ones(self.n, bool)
         for layer in self.layers:
-            if isinstance(layer.rows, np.ndarray) and layer.size < 4096:  # many short rows
+            # Short rows are checked many at a time.
+            if isinstance(layer.rows, np.ndarray) and layer.size < 4096:
                 short = Vectors([layer], self.index)
                 for tile in short.tiles(all_rows=False):
                     finite[tile.rows] &= np.isfinite(short.read(tile)).all(axis=1)
@@ -115,7 +132,7 @@ class Vectors:
 
 
 def left_out(n: int, rows: Indices) -> tuple[int, ...]:
-    """The numbers below n that are not among `rows`."""
+    """Return the indices below n that are not among `rows`."""
     absent = np.ones(n, bool)
     absent[rows] = False
     return tuple(np.flatnonzero(absent).tolist())

@@ -1,11 +1,11 @@
-"""The passes that have a kernel. The rest are NumPy's, where a kernel gained too little."""
+"""The passes that have a compiled kernel. The others come from NumPy, which is nearly as fast."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.backends.frame import Pull
+from fl_geomedian.backends.frame import WeiszfeldSums
 from fl_geomedian.backends.interface import FastPasses
 from fl_geomedian.backends.numba_backend import integer_gram, kernels, row_kernels, sketch
 from fl_geomedian.backends.numpy_backend import HUGE_UNIT, NumpyFrame, NumpyPasses
@@ -13,12 +13,16 @@ from fl_geomedian.backends.threads import summed
 from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.model.vectors import Tile
 
-_ROW_GROUPS = 8  # jobs in a pass over whole rows: more would use more threads, at a vector each
-_NARROW_TILE = 1 << 19  # numbers, where there are no strips: the anchor's part must stay in cache
+# A pass over whole rows has this many jobs. More could use more threads, but each job holds a
+# vector.
+_ROW_GROUPS = 8
+# Kernels without strips get tiles of this many numbers, so that the anchor's part stays in the
+# cache.
+_NARROW_TILE = 1 << 19
 
 
 class NumbaPasses(NumpyPasses):
-    """The only back end with the passes of the fast paths."""
+    """The back end for large data on the host. It alone implements `FastPasses`."""
 
     def frame(self, anchor: int, exponents: Indices | None) -> NumpyFrame:
         return NumbaFrame(self, anchor, exponents)
@@ -38,8 +42,8 @@ class NumbaPasses(NumpyPasses):
 
 
 class _Located(NamedTuple):
-    arguments: tuple[Array, Array, Any, Floats]  # those that every tile kernel starts with
-    staged: object  # memory that the addresses may point into
+    arguments: tuple[Array, Array, Any, Floats]  # Every kernel for tiles starts with these.
+    staged: object  # This keeps alive any copy that the addresses point into.
 
 
 class NumbaFrame(NumpyFrame):
@@ -49,7 +53,7 @@ class NumbaFrame(NumpyFrame):
         return kernels.WIDE_TILE if all_rows else _NARROW_TILE
 
     def gram(self, coarse: bool) -> Floats:
-        """Always in float64. `integer_gram` is the quick way for float32 rows."""
+        """Compute the Gram matrix in float64. `integer_gram` is the fast way for float32 rows."""
         n = self.vectors.n
 
         def add(tile: Tile, total: Floats) -> None:
@@ -67,24 +71,27 @@ class NumbaFrame(NumpyFrame):
 
         return self._sum(add, (self.vectors.d,))
 
-    def pull(self, offset: Floats, weights: Floats, near: float) -> Pull:
+    def weiszfeld_sums(self, offset: Floats, weights: Floats, near: float) -> WeiszfeldSums:
         if self._whole_rows is None:
-            return super().pull(offset, weights, near)
+            return super().weiszfeld_sums(offset, weights, near)
         like, rows, anchor, ends = self._whole_rows
         n, d, norms = self.vectors.n, self.vectors.d, np.empty(self.vectors.n)
 
         def work(group: int) -> Floats:
             part = slice(n * group // _ROW_GROUPS, n * (group + 1) // _ROW_GROUPS)
-            total, own = np.zeros(d + 2), np.ascontiguousarray(rows[:, part])
-            each = self.scales[part], self.closeness[part], weights[part]
-            row_kernels.pull(like, own, anchor, ends, *each, offset, near, norms[part], total)
+            total, addresses = np.zeros(d + 2), np.ascontiguousarray(rows[:, part])
+            per_row = self.scales[part], self.closeness[part], weights[part]
+            row_kernels.weiszfeld_sums(
+                like, addresses, anchor, ends, *per_row, offset, near, norms[part], total
+            )
             return total
 
         total = summed(work, _ROW_GROUPS, d + 2)
-        return Pull(norms, total[:d], float(total[d]), float(total[d + 1]))
+        return WeiszfeldSums(norms, total[:d], float(total[d]), float(total[d + 1]))
 
     @cached_property
     def _whole_rows(self) -> tuple[Array, Array, Floats, Array] | None:
+        """The first arguments of the row kernel, or None if some row cannot be read in place."""
         layers, index = self.vectors.layers, self.vectors.index
         dtype = layers[0].working_dtype
         if not all(layer.in_place and layer.working_dtype == dtype for layer in layers):
@@ -94,7 +101,11 @@ class NumbaFrame(NumpyFrame):
         return np.empty(0, dtype), rows, anchor, np.cumsum([0, *(layer.size for layer in layers)])
 
     def _locate(self, tile: Tile, *, by_address: bool = False) -> _Located:
-        """The anchor comes halved in float64, or `by_address` as it lies, for tiles of all rows."""
+        """Return a kernel's first arguments for a tile.
+
+        The anchor is a halved copy in float64. With `by_address`, which needs a tile of all rows,
+        it is the address of the original values.
+        """
         layer = self.vectors.layers[tile.layer]
         rows, staged = layer.addresses(self.vectors.index[tile.rows], tile.start, tile.stop)
         anchor = rows[self.anchor] if by_address else 0.5 * self.vectors.read_row(self.anchor, tile)
@@ -110,11 +121,10 @@ class NumbaFrame(NumpyFrame):
     def _form(self, tile: Tile, factors: Floats, point: list[Array], squares: Floats) -> None:
         if self.unit >= HUGE_UNIT:
             return super()._form(tile, factors, point, squares)
-        target, located = (
-            point[tile.layer][tile.start : tile.stop],
-            self._locate(tile, by_address=True),
-        )
-        values = target if target.itemsize >= 4 else np.empty(len(target))  # numba has no float16
+        target = point[tile.layer][tile.start : tile.stop]
+        located = self._locate(tile, by_address=True)
+        # numba has no float16, so such a result is formed in float64 first.
+        values = target if target.itemsize >= 4 else np.empty(len(target))
         sizes = 2.0 ** (self.unit + 1), float(np.finfo(target.dtype).max)
         kernels.form(*located.arguments, factors, self.closeness, *sizes, values, squares)
         if values is not target:

@@ -22,14 +22,16 @@ _SEAL = hashlib.sha256().digest_size
 
 
 def keep_on_disk(kernel: Any) -> None:
-    """Give a kernel its cache. It goes without if no folder can hold one, or numba has changed."""
+    """Give a kernel a disk cache, unless no folder is writable or numba's internals differ."""
     with suppress(Exception):
         from numba.core.caching import FunctionCache
 
-        kept = FunctionCache(kernel.py_func)
-        kept._cache_file = _SealedFiles(Path(kept.cache_path, kept._impl.filename_base))
-        kept._guard_against_spurious_io_errors = lambda: suppress(Exception)
-        kernel._cache = kept
+        disk_cache = FunctionCache(kernel.py_func)
+        disk_cache._cache_file = _SealedFiles(
+            Path(disk_cache.cache_path, disk_cache._impl.filename_base)
+        )
+        disk_cache._guard_against_spurious_io_errors = lambda: suppress(Exception)
+        kernel._cache = disk_cache
 
 
 class _SealedFiles:
@@ -61,7 +63,7 @@ class _SealedFiles:
 
 @cache
 def _source_hash() -> bytes:
-    """Kernels use no code and no constant from outside this folder, but the libraries'."""
+    """Hash all that a kernel depends on: this folder's source and the libraries' versions."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     if not sources:
         raise FileNotFoundError("the kernels' source is not on disk")

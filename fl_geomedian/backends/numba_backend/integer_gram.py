@@ -14,20 +14,23 @@ from fl_geomedian.backends.threads import sum_tiles
 from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.model.vectors import Tile, Vectors
 
-_WIDTH = 1024  # columns that share a scale: more would be rounded more coarsely, fewer take longer
+# This many columns share a scale. More would be rounded more coarsely, and fewer would take longer.
+_WIDTH = 1024
 _LINES = _WIDTH // 16  # This many cache lines hold one row of a strip.
-_FULL = 32700.0  # the norm of the fullest lane: values fit in int16, and sums of products in int32
-_INFINITY = 0x7F800000  # as the bits of a float32
-_ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float32's low bits
+# The largest SIMD lane is scaled to this norm, so that values fit in int16 and sums of products in
+# int32.
+_FULL = 32700.0
+_INFINITY = 0x7F800000  # These are the bits of infinity in float32.
+_ROUNDER = 1.5 * 2**23  # Adding this leaves the nearest integer in a float32's low bits.
 
 
 def difference_gram(vectors: Vectors, parents: Indices) -> Floats:
-    """The Gram matrix of each row less its parent row. NaN marks a non-finite difference."""
+    """Return the Gram matrix of each row minus its parent. NaN marks a non-finite one."""
     n, padded = vectors.n, -(-vectors.n // 4) * 4
 
     def add(tile: Tile, total: Floats) -> None:
         rows, _staged = vectors.layers[tile.layer].addresses(vectors.index, tile.start, tile.stop)
-        # Two values a word, and a spare cache line so that rows are not a power of two apart.
+        # Each word holds two values. A spare cache line keeps rows from lying a power of two apart.
         block = aligned_zeros((padded, _WIDTH // 2 + 16), np.int32)
         gaps = aligned_zeros((_WIDTH,), np.float32)
         _add_products(rows, rows[parents], tile.stop - tile.start, gaps, block, total)
@@ -41,7 +44,10 @@ def difference_gram(vectors: Vectors, parents: Indices) -> Floats:
 
 @compiled()
 def _subtract(row: Array, parent: Array, gaps: Array, halved: bool) -> int:
-    """Return the bits of the largest magnitude. As integers, those of NaN are the largest."""
+    """Write the difference into `gaps`, and return the bits of its largest magnitude.
+
+    Compared as integers, the bits of NaN are larger than those of any number.
+    """
     peak, half = np.int32(0), np.float32(0.5)
     for j in range(len(row)):
         gap = np.float32(half * row[j] - half * parent[j] if halved else row[j] - parent[j])
@@ -52,18 +58,19 @@ def _subtract(row: Array, parent: Array, gaps: Array, halved: bool) -> int:
 
 @compiled("contract")
 def _round(row: Array, parent: Array, gaps: Array, target: Array) -> tuple[float, float]:
-    """Round a difference into `target`. Return what 1 stands for there, and the squared norm."""
+    """Round a difference into `target`. Return the quantisation step and the squared norm."""
     peak, unit = _subtract(row, parent, gaps, False), 1.0
-    if peak == _INFINITY:  # perhaps a mere overflow
+    if peak == _INFINITY:  # The subtraction may have overflowed, so it is repeated on halves.
         peak, unit = _subtract(row, parent, gaps, True), 2.0
     if not 0 < peak < _INFINITY:
         return (np.nan, np.nan) if peak else (0.0, 0.0)
     gaps[len(row) :] = 0
-    # The power of two that brings the peak near 2**40, where squares are far from either limit.
+    # This power of two brings the peak near 2**40, where squares neither overflow nor underflow.
     scale = np.int32(min(294 - (peak >> 23), 254) << 23).view(np.float32)
     square, fullest = lane_squares(gaps.ctypes.data, gaps.nbytes, scale)
     gain, unit = np.float32(_FULL / np.sqrt(fullest)), unit / float(np.float64(scale))
-    lows, highs = gaps[: len(gaps) // 2], gaps[len(gaps) // 2 :]  # alike in their lanes
+    # Values at the same place in the two halves belong to the same lane.
+    lows, highs = gaps[: len(gaps) // 2], gaps[len(gaps) // 2 :]
     for j in range(len(lows)):
         low = np.float32(lows[j] * scale * gain + np.float32(_ROUNDER)).view(np.int32)
         high = np.float32(highs[j] * scale * gain + np.float32(_ROUNDER)).view(np.int32)

@@ -11,14 +11,14 @@ from llvmlite import ir
 from fl_geomedian.backends.numba_backend.cache import keep_on_disk
 from fl_geomedian.checks.types import Array
 
-if numba.config.DISABLE_JIT:  # kernels read by address, which plain Python cannot
+if numba.config.DISABLE_JIT:  # Kernels read by address, which plain Python cannot do.
     raise ImportError("its JIT compiler is disabled")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(*fastmath: str) -> Callable[[Function], Function]:
-    """Compile on first use, with only the named licences to reorder arithmetic."""
+    """Compile a function on first use, with only the named fast-math flags of LLVM."""
 
     def decorate(function: Function) -> Function:
         options = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy"}
@@ -30,7 +30,7 @@ def compiled(*fastmath: str) -> Callable[[Function], Function]:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Scratch that starts on a cache line."""
+    """Return an array of zeros that starts on a cache line."""
     size = math.prod(shape)
     memory = np.zeros(size + 64, dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize
@@ -61,4 +61,5 @@ def _prefetch(_typing: Any, address: Any) -> Any:
 
 
 pointer = numba.extending.intrinsic(_pointer)
-prefetch = numba.extending.intrinsic(_prefetch)  # only a hint: harmless at any address
+# A prefetch is only a hint, so any address is safe.
+prefetch = numba.extending.intrinsic(_prefetch)

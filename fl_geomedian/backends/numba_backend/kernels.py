@@ -1,7 +1,7 @@
 """Fused loops over rows given by address.
 
 Each kernel reads a row's values b as (b / 2 - anchor) * scale, where `anchor` is already halved.
-`like` is an empty array that only carries the rows' dtype. The caller vouches for the addresses.
+`like` is an empty array that only carries the rows' dtype. The addresses must be valid.
 """
 
 from typing import Any
@@ -13,25 +13,28 @@ from fl_geomedian.backends.numba_backend.jit import aligned_zeros, compiled, poi
 from fl_geomedian.backends.numba_backend.packs import PACK, load, store, sum_of, zeros
 from fl_geomedian.checks.types import Array, Floats
 
-WIDE_TILE = 1 << 21  # numbers in a call: more cost less Python, but more memory for staged rows
-_CACHED = 100_000  # numbers in a strip: fewer cost more loop starts, more leave a core's cache
+# A call handles this many numbers. More would save time in Python, but take more memory for rows
+# that must be copied.
+WIDE_TILE = 1 << 21
+# This many numbers fit in a core's cache. Smaller strips would spend more time on starting loops.
+_CACHED = 100_000
 
 
 @compiled("contract")
 def scaled(value: float, anchor: float, scale: float) -> float:
-    """Apart from its callers, so that their licence to reorder sums does not reach in here."""
+    """Return one value of a frame's row."""
     return (0.5 * np.float64(value) - anchor) * scale
 
 
 @compiled()
 def row_at(like: Array, address: int, start: int, width: int) -> Any:
-    """View part of the row at an address."""
+    """View `width` values, from column `start`, of the row at an address."""
     return numba.carray(pointer(address + start * like.itemsize), width, like.dtype)
 
 
 @compiled()
-def quartet(like: Array, rows: Array, first: int, start: int, width: int) -> Any:
-    """Four rows, the last one repeated past the end. Four streams keep the memory busy."""
+def four_rows_at(like: Array, rows: Array, first: int, start: int, width: int) -> Any:
+    """View four rows, repeating the last past the end. Four streams keep the memory busy."""
     last = len(rows) - 1
     return (
         row_at(like, rows[first], start, width),
@@ -43,7 +46,7 @@ def quartet(like: Array, rows: Array, first: int, start: int, width: int) -> Any
 
 @compiled()
 def four_values(values: Floats, first: int) -> Any:
-    """Four values, with zeros past the end."""
+    """Return four values, with zeros past the end."""
     n = len(values)
     return (
         values[first],
@@ -123,7 +126,7 @@ def combine(
     The columns that follow are prefetched for half of the rows. `measure` does the other half.
     """
     for i in range(0, len(rows), 4):
-        four = quartet(like, rows, i, 0, len(total))
+        four = four_rows_at(like, rows, i, 0, len(total))
         ahead = two_addresses(rows, i, len(total) * like.itemsize)
         add_four(four, anchor, four_values(scales, i), four_values(factors, i), total, ahead)
 
@@ -140,7 +143,7 @@ def measure(
 ) -> None:
     """Add each row's squared distance from `offset` to `squares`."""
     for i in range(0, len(rows), 4):
-        four = quartet(like, rows, i, 0, len(offset))
+        four = four_rows_at(like, rows, i, 0, len(offset))
         ahead = two_addresses(rows, i + 2, len(offset) * like.itemsize)
         four_scales, four_closeness = four_values(scales, i), four_values(closeness, i)
         sums = measure_four(four, anchor, four_scales, four_closeness, offset, ahead)
@@ -156,6 +159,7 @@ def strip_width(n: int) -> int:
 
 @compiled()
 def _halved(like: Array, address: int, start: int, halves: Array) -> Array:
+    """Fill `halves` with half of a row's values, from column `start`."""
     row = row_at(like, address, start, len(halves))
     for j in range(len(halves)):
         halves[j] = 0.5 * row[j]
@@ -175,21 +179,19 @@ def form(
     point: Array,
     squares: Floats,
 ) -> None:
-    """`combine` and `measure`, in strips that stay in cache meanwhile.
+    """Run `combine` and then `measure` on each strip of columns, while it is in the cache.
 
     `point` gets the anchor plus `unit` times the combination, kept within `largest` of zero.
     """
     width = strip_width(len(rows))
     halves, offsets = np.empty(width), np.empty(width)
     for start in range(0, len(point), width):
-        strip, at = point[start : start + width], rows + start * like.itemsize
-        anchor, offset = (
-            _halved(like, anchor_at, start, halves[: len(strip)]),
-            offsets[: len(strip)],
-        )
+        strip, addresses = point[start : start + width], rows + start * like.itemsize
+        anchor = _halved(like, anchor_at, start, halves[: len(strip)])
+        offset = offsets[: len(strip)]
         offset[:] = 0
-        combine(like, at, anchor, scales, factors, offset)
-        measure(like, at, anchor, scales, closeness, offset, squares)
+        combine(like, addresses, anchor, scales, factors, offset)
+        measure(like, addresses, anchor, scales, closeness, offset, squares)
         whole = row_at(like, anchor_at, start, len(strip))
         for j in range(len(strip)):
             strip[j] = min(max(whole[j] + unit * offset[j], -largest), largest)
@@ -206,7 +208,7 @@ def _gather(like: Array, rows: Array, anchor: Floats, scales: Floats, block: Flo
 
 @compiled("reassoc", "contract")
 def four_by_four(left: Any, right: Any, width: int) -> Any:
-    """The inner products of four rows with four others, all sums kept in registers."""
+    """Return the inner products of four rows with four others, summed in registers."""
     (a, b, c, d), (w, x, y, z) = left, right
     aw = ax = ay = az = bw = bx = by = bz = cw = cx = cy = cz = dw = dx = dy = dz = 0.0
     for j in range(width):
@@ -223,7 +225,7 @@ def _four_rows(block: Floats, first: int) -> Any:
 
 
 def strip_for(n: int) -> Floats:
-    """Scratch for `gram`. Rows start on cache lines, and no two a power of two apart."""
+    """Allocate a strip for `gram`. Rows start on cache lines, but not a power of two apart."""
     height = -(-n // 4) * 4
     width = (max(min(_CACHED // height, 2048), 512) // 8 | 1) * 8
     return aligned_zeros((height, width), np.float64)
@@ -253,7 +255,7 @@ def gram(
         row = line = 0
         for i in range(0, height, 4):
             for k in range(0, i + 1, 4):
-                for _ in range(share):  # fetch the next strip while this one is multiplied
+                for _ in range(share):  # The next strip is prefetched while this one is multiplied.
                     if row < len(rows):
                         prefetch(rows[row] + (start + width) * like.itemsize + 64 * line)
                         row, line = (row + 1, 0) if line + 1 == lines else (row, line + 1)

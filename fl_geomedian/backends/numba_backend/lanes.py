@@ -14,7 +14,7 @@ _WORD, _LONG, _FLOAT = ir.IntType(32), ir.IntType(64), ir.FloatType()
 
 
 def _lanes(context: Any) -> int:
-    """32-bit lanes in a register."""
+    """Return the number of 32-bit lanes in a vector register."""
     return 16 if "+avx512bw" in context.codegen().magic_tuple()[2] else 8
 
 
@@ -28,7 +28,7 @@ def _evens_and_odds(builder: Any, first: Any, second: Any, count: int) -> list[A
 
 
 def _lane_squares(_typing: Any, address: Any, size: Any, scale: Any) -> Any:
-    """The sum of (value * scale)² over `size` bytes of float32, and its largest part in a lane."""
+    """Sum (value * scale)² over `size` bytes of float32. Also return the largest lane's sum."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (address, size, scale), lanes = arguments, _lanes(context)
@@ -61,7 +61,7 @@ def _sixteen_dots(
     """Write as float32 the inner products of four rows of int16 with four others.
 
     Rows are `size` bytes long and `stride` apart. Each lane is summed in int32, and the caller
-    vouches that it cannot overflow. Meanwhile `size` bytes are prefetched from `ahead`.
+    guarantees that it cannot overflow. Meanwhile `size` bytes are prefetched from `ahead`.
     """
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -73,7 +73,8 @@ def _sixteen_dots(
             offset = builder.add(builder.mul(stride, _LONG(row)), offset)
             return builder.sext(builder.load(_at(builder, first, offset, shorts), align=2), wide)
 
-        height = lanes // 4  # narrower CPUs have half the registers, and take two rows at a time
+        # CPUs without AVX-512 have half the registers, so they take two rows at a time.
+        height = lanes // 4
         for top in range(0, 4, height):
             sums = [
                 numba.core.cgutils.alloca_once_value(builder, words(None)) for _ in range(lanes)
@@ -82,14 +83,14 @@ def _sixteen_dots(
             with steps as (offset, _):
                 if top == 0:
                     emit_prefetch(builder, builder.add(ahead, offset))
-                ours = [load(left, top + row, offset) for row in range(height)]
-                theirs = [load(right, row, offset) for row in range(4)]
+                left_rows = [load(left, top + row, offset) for row in range(height)]
+                right_rows = [load(right, row, offset) for row in range(4)]
                 for k, total in enumerate(sums):
-                    products = builder.mul(ours[k // 4], theirs[k % 4])
+                    products = builder.mul(left_rows[k // 4], right_rows[k % 4])
                     pairs = builder.add(*_evens_and_odds(builder, products, products, lanes))
                     builder.store(builder.add(builder.load(total), pairs), total)
             parts = [builder.sitofp(builder.load(total), floats) for total in sums]
-            while len(parts) > 1:  # in the end, lane k holds the sum of all lanes of sums[k]
+            while len(parts) > 1:  # In the end, lane k holds the sum of all lanes of sums[k].
                 parts = [
                     builder.fadd(*_evens_and_odds(builder, first, second, lanes))
                     for first, second in zip(parts[::2], parts[1::2], strict=True)

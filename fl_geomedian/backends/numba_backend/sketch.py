@@ -8,22 +8,28 @@ import hashlib
 import numpy as np
 
 from fl_geomedian.backends.numba_backend.jit import compiled
-from fl_geomedian.backends.numba_backend.kernels import WIDE_TILE, four_by_four, quartet, row_at
+from fl_geomedian.backends.numba_backend.kernels import (
+    WIDE_TILE,
+    four_by_four,
+    four_rows_at,
+    row_at,
+)
 from fl_geomedian.backends.threads import sum_tiles
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.model.vectors import Tile, Vectors
 
-_DIRECTIONS = 4  # as many as one loop keeps in registers; more would guess distances better
+_DIRECTIONS = 4  # One loop keeps this many in registers. More would estimate distances better.
 # Each strip of this many columns takes a stretch of one random table, and signs of its own. A
 # longer table would be more random, but would leave the cache.
 _WIDTH = 4096
-BUCKETS = 256  # of a count sketch: more would be more faithful, and slow down all that reads it
+# A count sketch has this many numbers. More would be more accurate, but slow down the filter.
+BUCKETS = 256
 
 
 def sketch(vectors: Vectors, entropy: bytes) -> Floats:
-    """Four numbers for each row. They are finite if and only if the row is.
+    """Return four numbers for each row, which are finite if and only if the row is.
 
-    `entropy` should come from the data, so that the directions are hard to prepare against.
+    `entropy` should come from the data, so that an attacker cannot easily predict the directions.
     """
     seed = int.from_bytes(hashlib.sha256(entropy).digest())
     table = np.random.default_rng(seed).standard_normal((_DIRECTIONS, 2 * _WIDTH))
@@ -50,9 +56,10 @@ def _project(
     signs: Floats,
     total: Floats,
 ) -> None:
+    """Add each row's inner products with the random directions to `total`."""
     for i in range(0, len(rows), 4):
         for start in range(0, columns, _WIDTH):
-            four, at = quartet(like, rows, i, start, _WIDTH), shifts[start // _WIDTH]
+            four, at = four_rows_at(like, rows, i, start, _WIDTH), shifts[start // _WIDTH]
             directions = table[0, at:], table[1, at:], table[2, at:], table[3, at:]
             dots = four_by_four(four, directions, min(_WIDTH, columns - start))
             for m in range(16):
@@ -60,7 +67,7 @@ def _project(
 
 
 def count_sketch(vectors: Vectors, entropy: bytes) -> Floats:
-    """Each row's values with random signs, summed in buckets. That nearly keeps all distances."""
+    """Sum each row's values in buckets, with random signs. This nearly keeps all distances."""
     seed, like = int.from_bytes(hashlib.sha256(entropy).digest()), np.empty(0, np.float32)
 
     def add(tile: Tile, total: Floats) -> None:
@@ -77,7 +84,11 @@ def count_sketch(vectors: Vectors, entropy: bytes) -> Floats:
 
 @compiled()
 def _fold(like: Array, rows: Array, signs: Floats, shifts: Array, total: Floats) -> None:
-    """Each run of columns starts at a bucket of its own, or a matrix's columns would pile up."""
+    """Add each row's signed values to its buckets in `total`.
+
+    Each run of columns starts at a random bucket. Otherwise one column of a weight matrix could
+    fall into a single bucket.
+    """
     sums = np.empty(2 * BUCKETS)
     for i in range(len(rows)):
         sums[:] = 0

@@ -16,11 +16,12 @@ from fl_geomedian.checks.arrays import BFLOAT16
 from fl_geomedian.checks.types import Array, Floats
 
 _BITS = {BFLOAT16: np.uint16, np.dtype("f2"): np.int16, np.dtype("f4"): np.float32}
-_STRIP = 256  # columns that are widened at once: ten such rows fit a core's nearest cache
+# This many columns are widened at once, so that ten rows fit in a core's first-level cache.
+_STRIP = 256
 
 
 def takes(rows: Sequence[Array]) -> bool:
-    """Whether the kernels can read these rows in place."""
+    """Tell whether the kernels can read these rows in place."""
     first = rows[0]
     return first.dtype in _BITS and all(
         row.dtype == first.dtype and row.flags.c_contiguous and row.flags.aligned for row in rows
@@ -28,7 +29,7 @@ def takes(rows: Sequence[Array]) -> bool:
 
 
 def gram(rows: Sequence[Array], anchor: int) -> Floats:
-    """The inner products of the rows' differences from one of them."""
+    """Return the inner products of the rows' differences from the row `anchor`."""
     n, padded = len(rows), -(-len(rows) // 3) * 3
     total = np.zeros((padded, padded))
     _gram(*_addressed(rows), len(rows[0]), anchor, total)
@@ -37,12 +38,14 @@ def gram(rows: Sequence[Array], anchor: int) -> Floats:
 
 
 def combined(rows: Sequence[Array], factors: Floats) -> Array:
-    """The first row, plus each other's difference from it times a factor.
+    """Return the first row plus each other row's difference from it, times that row's factor.
 
-    It comes as bfloat16 if the rows are, and otherwise as float64.
+    The result is in bfloat16 if the rows are, and otherwise in float64.
     """
     narrow, width = rows[0].dtype == BFLOAT16, len(rows[0])
-    bits, values = np.empty(width * narrow, np.uint16), np.empty(width * (not narrow))
+    # The kernel fills whichever of these two is not empty.
+    bits = np.empty(width if narrow else 0, np.uint16)
+    values = np.empty(0 if narrow else width)
     _combine(*_addressed(rows), factors, bits, values)
     return bits.view(BFLOAT16) if narrow else values
 
@@ -52,6 +55,7 @@ def _addressed(rows: Sequence[Array]) -> tuple[Array, Array]:
 
 
 def _wide(value: Any) -> float:
+    """Convert a stored value to float64. `_by_kind` picks the implementation at compile time."""
     raise NotImplementedError("only compiled code calls this")
 
 
@@ -61,7 +65,7 @@ def _from_bfloat16(value: Any) -> Any:
 
 def _from_float16(value: Any) -> Any:
     bits = np.uint32(np.uint32(np.int32(value) << 13) & np.uint32(0x8FFFE000))
-    special = np.uint32(0x70000000 * ((value & 0x7C00) == 0x7C00))  # infinity and NaN
+    special = np.uint32(0x70000000 * ((value & 0x7C00) == 0x7C00))  # This keeps infinity and NaN.
     return np.float64(np.uint32(bits | special).view(np.float32)) * 2.0**112
 
 
@@ -86,9 +90,9 @@ def _gram(like: Array, rows: Array, width: int, anchor: int, total: Floats) -> N
         for j in range(count):
             centre[j] = _wide(row[j])
         for i in range(len(rows)):
-            row, own = row_at(like, rows[i], start, count), strip[i]
+            row, differences = row_at(like, rows[i], start, count), strip[i]
             for j in range(count):
-                own[j] = _wide(row[j]) - centre[j]
+                differences[j] = _wide(row[j]) - centre[j]
         for i in range(0, len(total), 3):
             for k in range(0, i + 1, 3):
                 _nine_dots(strip, i, k, count, total)
@@ -125,5 +129,7 @@ def _combine(like: Array, rows: Array, factors: Floats, bits: Array, values: Flo
         out = bits[start : start + count]
         for j in range(count):
             word: Any = np.float32(centre[j] + step[j]).view(np.uint32)
-            sign, size = word & np.uint32(1 << 31), min(word & 0x7FFFFFFF, 0x7F7F0000)  # finite
-            out[j] = (sign | (size + 0x7FFF + ((size >> 16) & 1))) >> 16  # to nearest, even
+            sign = word & np.uint32(1 << 31)
+            size = min(word & 0x7FFFFFFF, 0x7F7F0000)  # This is the largest finite bfloat16.
+            # This rounds to the nearest value, and a tie to the even one.
+            out[j] = (sign | (size + 0x7FFF + ((size >> 16) & 1))) >> 16
