@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from measure import header, row
 
+from fl_geomedian.aggregate.report.page import write_report
 from fl_geomedian.flower import RoundReport
-from fl_geomedian.flower.report.page import write_report
 
 NODES = ROUNDS = 1000
 rng, reports = np.random.default_rng(0), {}

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.adapters import median_of_adapters
 from fl_geomedian.aggregate.columns import unmeasured_medians
-from fl_geomedian.aggregate.defended import Defended, Senders
-from fl_geomedian.aggregate.layers import solve_entries
+from fl_geomedian.aggregate.engine import solve_entries
 from fl_geomedian.aggregate.result import MedianResult as MedianResult
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arrays import as_array, widen
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.rule import Defended, Senders
 from fl_geomedian.defences.settings import Settings
 from fl_geomedian.lora.keys import OTHER_BASES, first_basis, in_other_bases
+from fl_geomedian.model.lora_codec import median_of_adapters
 from fl_geomedian.model.points import Points, read_points
 from fl_geomedian.model.vectors import left_out
 from fl_geomedian.model.weights import read_weights

@@ -8,7 +8,7 @@ from fl_geomedian.cli.console import plain_errors
 def names() -> None:
     """Show the attacks, defences, data sets and models that experiments can name."""
     with plain_errors():
-        from fl_geomedian.defences.steps import STEPS
+        from fl_geomedian.defences.pre_aggregation import STEPS
         from fl_geomedian.experiments.baselines.registry import DEFENCES, FILTERS, OPTIMISERS
         from fl_geomedian.experiments.engines.run import ATTACK_NAMES
         from fl_geomedian.experiments.tasks.data import DATASETS

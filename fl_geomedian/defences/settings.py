@@ -6,7 +6,7 @@ from typing import Any
 
 from fl_geomedian.checks.arguments import read_count, read_number, read_positive
 from fl_geomedian.checks.names import check_name, read_patterns
-from fl_geomedian.defences.steps import RECOMMENDED, STEPS
+from fl_geomedian.defences.pre_aggregation import RECOMMENDED, STEPS
 from fl_geomedian.defences.threat import Threat
 
 

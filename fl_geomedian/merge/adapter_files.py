@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.adapters import check_measured, middle, result_rank
 from fl_geomedian.aggregate.result import MedianResult
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import Note
@@ -19,6 +18,7 @@ from fl_geomedian.lora import peft_config
 from fl_geomedian.lora.keys import Pair
 from fl_geomedian.lora.products import Factors, Products, Target, row_length
 from fl_geomedian.model.layout import shapes_of
+from fl_geomedian.model.lora_codec import check_measured, middle, result_rank
 
 Solve = Callable[[Sequence[Arrays], Arrays, Settings, Arrays | None], MedianResult]
 Layers = dict[Pair, tuple[int, float]]  # the rank and the scale

@@ -8,11 +8,11 @@ import numpy as np
 
 from fl_geomedian.aggregate.api import find_median
 from fl_geomedian.aggregate.columns import unmeasured_medians
-from fl_geomedian.aggregate.defended import Senders
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.defences.rule import Senders
 from fl_geomedian.model.weights import NoPointLeft, majority_radius
 from fl_geomedian.network.first_model import first_model
 from fl_geomedian.network.terms import Terms

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median
-from fl_geomedian.aggregate.defended import solve_defended
 from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.backends.frame import Frame
 from fl_geomedian.backends.interface import Passes, Path, Route
 from fl_geomedian.backends.threads import numerics
+from fl_geomedian.defences.rule import solve_defended
 from fl_geomedian.defences.settings import Settings
 from fl_geomedian.median.finite import on_finite_rows
 from fl_geomedian.median.solve import solve

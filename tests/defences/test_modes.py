@@ -5,9 +5,9 @@ import pytest
 
 from fl_geomedian import geometric_median
 from fl_geomedian.aggregate.api import find_median
-from fl_geomedian.aggregate.defended import Senders
 from fl_geomedian.defences.filter.appeals import MOST_CALLS
 from fl_geomedian.defences.memory import Memory
+from fl_geomedian.defences.rule import Senders
 from fl_geomedian.defences.settings import Settings
 from fl_geomedian.model.points import read_points
 from tests.defences.test_spectral_filter import SHIFT, D, honest

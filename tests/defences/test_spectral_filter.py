@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from fl_geomedian import geometric_median
 from fl_geomedian.aggregate.api import find_median
-from fl_geomedian.aggregate.defended import Senders
 from fl_geomedian.defences.filter.groups import densest_group
 from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.defences.rule import Senders
 from fl_geomedian.defences.settings import Settings
 from fl_geomedian.model.points import read_points
 
@@ -196,7 +196,7 @@ def many():
 
 @pytest.mark.filterwarnings("ignore:1 non-finite")
 def test_very_many_points_are_judged_by_a_sketch(many, monkeypatch):
-    monkeypatch.delattr("fl_geomedian.aggregate.defended.embed")
+    monkeypatch.delattr("fl_geomedian.defences.rule.embed")
     result = filtered(many, hostile=40)
     assert result.kept[:32].max() == 0 and result.kept[32:].mean() > 0.98
     assert result.median == pytest.approx(result.coefficients[32:] @ many[32:], abs=1e-5)

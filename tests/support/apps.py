@@ -13,9 +13,9 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import strategy as new
 
 from fl_geomedian import flower
+from fl_geomedian.aggregate.options import Keywords
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import legacy
-from fl_geomedian.flower.round.options import Keywords
 from tests.support.legacy import OK
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.flower import PeerGeoMedian
-from fl_geomedian.flower.round.peer_aggregator import PeerAggregator
 from fl_geomedian.peers.graphs import Graph, mixing_matrix, numbered
+from fl_geomedian.peers.rule import PeerAggregator
 from fl_geomedian.peers.simulation import Lie
 
 DISSENSUS = "dissensus"

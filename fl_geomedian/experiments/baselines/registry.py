@@ -9,8 +9,9 @@ from typing import Any
 from flwr.app import ArrayRecord
 from flwr.serverapp import strategy as flower
 
+from fl_geomedian.aggregate.options import Keywords
 from fl_geomedian.checks.names import check_name
-from fl_geomedian.defences.steps import STEPS
+from fl_geomedian.defences.pre_aggregation import STEPS
 from fl_geomedian.defences.threat import Threat
 from fl_geomedian.experiments.attacks.liars import DISSENSUS, DissensusPeers
 from fl_geomedian.experiments.baselines.rules import Caf, CentredClipping, Flame
@@ -23,7 +24,6 @@ from fl_geomedian.experiments.baselines.strategies import (
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
-from fl_geomedian.flower.round.options import Keywords
 
 Loss = Callable[[ArrayRecord], float]
 DEFENCES: dict[str, Callable[..., Any]] = {

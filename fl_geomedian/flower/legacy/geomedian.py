@@ -5,16 +5,16 @@ from typing import Any
 from flwr.common import Parameters
 from flwr.server.strategy import FedAvg
 
+from fl_geomedian.aggregate.coordinator import Aggregator
+from fl_geomedian.aggregate.options import Keywords, Options
 from fl_geomedian.flower.legacy.results import Results
-from fl_geomedian.flower.legacy.watcher import LegacyWatcher
+from fl_geomedian.flower.legacy.session import LegacyWatcher
 from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
-from fl_geomedian.flower.round.aggregator import Aggregator
-from fl_geomedian.flower.round.options import Keywords, Options
-from fl_geomedian.flower.round.peer_aggregator import PeerAggregator
-from fl_geomedian.flower.round.rounds import Metrics, Rounds
+from fl_geomedian.flower.round.dispatch import Metrics, Rounds
 from fl_geomedian.flower.run.caveats import passed_over
 from fl_geomedian.flower.run.strategy import MedianStrategy
 from fl_geomedian.peers.placement import Placement, TopologyLike
+from fl_geomedian.peers.rule import PeerAggregator
 
 
 class GeoMedian(MedianStrategy, FedAvg):

@@ -7,9 +7,7 @@ from typing import Any
 from flwr.common import Parameters
 from flwr.server.strategy import FedAvg
 
-from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.files import npy
-from fl_geomedian.flower.round.screening import (
+from fl_geomedian.aggregate.screening import (
     UNKNOWN,
     BadReply,
     Model,
@@ -19,6 +17,8 @@ from fl_geomedian.flower.round.screening import (
     read_examples,
     view_arrays,
 )
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.files import npy
 from fl_geomedian.flower.round.translation import TRAIN
 
 Replies = tuple[Sequence[Any], Sequence[Any]]  # results and failures

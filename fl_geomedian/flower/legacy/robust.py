@@ -9,13 +9,13 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, FedAvgM, Strategy
 
+from fl_geomedian.aggregate.options import Keywords, read_options
+from fl_geomedian.aggregate.screening import Model, Reply, read_model
 from fl_geomedian.flower.legacy.results import Results, data_of, to_parameters
-from fl_geomedian.flower.legacy.watcher import STEPS, LegacyWatcher
+from fl_geomedian.flower.legacy.session import STEPS, LegacyWatcher
 from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
+from fl_geomedian.flower.round.dispatch import Metrics, Rounds
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
-from fl_geomedian.flower.round.options import Keywords, read_options
-from fl_geomedian.flower.round.rounds import Metrics, Rounds
-from fl_geomedian.flower.round.screening import Model, Reply, read_model
 from fl_geomedian.flower.run.caveats import under_robust
 from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner

@@ -7,11 +7,11 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
+from fl_geomedian.aggregate.options import Keywords, read_options
 from fl_geomedian.flower.messages.records import MetricsFunction, Records, as_metrics
-from fl_geomedian.flower.messages.watcher import MessageWatcher
+from fl_geomedian.flower.messages.session import MessageWatcher
 from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
-from fl_geomedian.flower.round.options import Keywords, read_options
-from fl_geomedian.flower.round.rounds import Rounds
+from fl_geomedian.flower.round.dispatch import Rounds
 from fl_geomedian.flower.run.caveats import passed_over
 from fl_geomedian.flower.run.strategy import MedianStrategy
 

@@ -11,11 +11,11 @@ from fl_geomedian.checks.names import check_name
 from fl_geomedian.flower.messages.geomedian import GeoMedian
 from fl_geomedian.flower.messages.grids import is_simulated
 from fl_geomedian.flower.messages.mod import IN_PROCESS, ORDER_RECORD, Order
-from fl_geomedian.flower.messages.watcher import MessageWatcher
-from fl_geomedian.flower.round.peer_aggregator import PeerAggregator, check_peer_options
+from fl_geomedian.flower.messages.session import MessageWatcher
 from fl_geomedian.flower.run.overrides import Call
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.placement import Placement, TopologyLike
+from fl_geomedian.peers.rule import PeerAggregator, check_peer_options
 
 
 class PeerGeoMedian(GeoMedian):

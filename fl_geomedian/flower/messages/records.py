@@ -9,9 +9,7 @@ from flwr.app import Array, ArrayRecord, Message, Metadata, MetricRecord, Record
 from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
-from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.files import npy
-from fl_geomedian.flower.round.screening import (
+from fl_geomedian.aggregate.screening import (
     UNKNOWN,
     BadReply,
     Model,
@@ -20,6 +18,8 @@ from fl_geomedian.flower.round.screening import (
     read_examples,
     view_arrays,
 )
+from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.files import npy
 from fl_geomedian.flower.round.translation import TRAIN
 
 MetricsFunction = Callable[[list[RecordDict], str], MetricRecord]

@@ -8,13 +8,13 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
 
+from fl_geomedian.aggregate.options import Keywords, read_options
+from fl_geomedian.aggregate.screening import Model, Reply, read_model
 from fl_geomedian.flower.messages.records import Records, as_metrics, data_of, to_record
-from fl_geomedian.flower.messages.watcher import STEPS, MessageWatcher
+from fl_geomedian.flower.messages.session import STEPS, MessageWatcher
 from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
+from fl_geomedian.flower.round.dispatch import Metrics, Rounds
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
-from fl_geomedian.flower.round.options import Keywords, read_options
-from fl_geomedian.flower.round.rounds import Metrics, Rounds
-from fl_geomedian.flower.round.screening import Model, Reply, read_model
 from fl_geomedian.flower.run.caveats import under_robust
 from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.aggregate.baseline import Plan
+from fl_geomedian.aggregate.coordinator import Aggregate, Aggregator, Problem
+from fl_geomedian.aggregate.options import Options
+from fl_geomedian.aggregate.screening import Model
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.files.stored import rounded
-from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem
-from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.plan import Plan
-from fl_geomedian.flower.round.screening import Model
 from fl_geomedian.lora.keys import Pair
 from fl_geomedian.lora.products import Factors, Products, Target, row_length
 from fl_geomedian.model.layout import shapes_of

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.flower.round.plan import Plan
-from fl_geomedian.flower.round.screening import BadReply, Model, Reply, Screened
+from fl_geomedian.aggregate.baseline import Plan
+from fl_geomedian.aggregate.screening import BadReply, Model, Reply, Screened
 from fl_geomedian.flower.round.translation import Translation
 from fl_geomedian.model.layout import shapes_of
 

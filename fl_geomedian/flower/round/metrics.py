@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from flwr.common import log
 
+from fl_geomedian.aggregate.screening import as_finite
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.flower.round.screening import as_finite
 from fl_geomedian.model.weights import coordinate_median, shares
 
 Metrics = Mapping[str, Any]

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.aggregate.baseline import Plan
+from fl_geomedian.aggregate.journal import Journal
+from fl_geomedian.aggregate.screening import Model
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import read_patterns
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
-from fl_geomedian.flower.round.journal import Journal
-from fl_geomedian.flower.round.plan import Plan
-from fl_geomedian.flower.round.screening import Model
 from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.model.rounding import rounding_spoils, sampled_distance
 

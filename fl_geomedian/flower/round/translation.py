@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol
 
-from fl_geomedian.flower.round.screening import Model, Reply
+from fl_geomedian.aggregate.screening import Model, Reply
 
 TRAIN, EVALUATE = "train", "evaluate"
 

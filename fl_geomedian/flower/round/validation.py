@@ -5,9 +5,9 @@ from collections.abc import Callable
 from logging import WARNING
 from typing import Any
 
+from fl_geomedian.aggregate.journal import Journal
+from fl_geomedian.aggregate.screening import Model
 from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.flower.round.journal import Journal
-from fl_geomedian.flower.round.screening import Model
 from fl_geomedian.flower.round.translation import Translation
 
 

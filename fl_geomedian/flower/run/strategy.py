@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-from fl_geomedian.flower.report.page import write_report
-from fl_geomedian.flower.round.aggregator import RoundReport
-from fl_geomedian.flower.round.roster import NodeWeights
-from fl_geomedian.flower.round.rounds import Rounds
+from fl_geomedian.aggregate.coordinator import RoundReport
+from fl_geomedian.aggregate.report.page import write_report
+from fl_geomedian.aggregate.weighting import NodeWeights
+from fl_geomedian.flower.round.dispatch import Rounds
 from fl_geomedian.flower.run.overrides import watch_methods
-from fl_geomedian.flower.run.progress import SavedRun
-from fl_geomedian.flower.run.watcher import Watcher
+from fl_geomedian.flower.run.resuming import SavedRun
+from fl_geomedian.flower.run.session import Watcher
 
 
 class MedianStrategy:

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, TypeVar
 
 from flwr.common import log
 
+from fl_geomedian.aggregate.screening import FAILURES, Screened
 from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.flower.round.screening import FAILURES, Screened
 from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.strategy import MedianStrategy
 

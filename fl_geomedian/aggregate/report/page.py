@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fl_geomedian.aggregate.report import pictures
+from fl_geomedian.aggregate.report.history import History, Reports, Status, rows_of
 from fl_geomedian.checks.quoting import first_few
 from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.table import write_table
-from fl_geomedian.flower.report import pictures
-from fl_geomedian.flower.report.history import History, Reports, Status, rows_of
 
 _COLUMNS = "round", "node", "status", "distance", "share", "kept", "rounds_late", "reason"
 _ROWS = 100  # nodes with a line of their own

@@ -10,10 +10,10 @@ from flwr.serverapp.strategy import FedAvg
 from fl_geomedian.flower.messages.pulling import guarded
 from fl_geomedian.flower.messages.records import as_metrics, to_record
 from fl_geomedian.flower.messages.stragglers import with_stragglers
-from fl_geomedian.flower.round.rounds import InnerStep
+from fl_geomedian.flower.round.dispatch import InnerStep
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.overrides import Call
-from fl_geomedian.flower.run.watcher import Watcher
+from fl_geomedian.flower.run.session import Watcher
 
 STEPS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
 _PASSING_OVER = (

@@ -6,12 +6,12 @@ from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
+from fl_geomedian.aggregate.screening import Screened
+from fl_geomedian.aggregate.weighting import NodeWeights, checked_nodes, checked_weights
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.settings import Settings
-from fl_geomedian.flower.round.roster import NodeWeights, checked_nodes, checked_weights
-from fl_geomedian.flower.round.screening import Screened
 from fl_geomedian.model.weights import capped, shares
 
 Weighting = Literal["equal", "capped", "reported"]

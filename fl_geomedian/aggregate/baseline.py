@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.adapters import check_measured
+from fl_geomedian.aggregate.options import Options
+from fl_geomedian.aggregate.screening import FAILURES, BadReply, Model, Reply, Screened, most
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files import npy
-from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.screening import FAILURES, BadReply, Model, Reply, Screened, most
 from fl_geomedian.lora import keys as adapters
 from fl_geomedian.model.batch_norm import find_statistics
 from fl_geomedian.model.infinity import added, mostly_masked
@@ -32,6 +31,7 @@ from fl_geomedian.model.layout import (
     shapes_of,
     values_in,
 )
+from fl_geomedian.model.lora_codec import check_measured
 from fl_geomedian.model.rounding import rounding_spoils
 
 _SAME_LAYOUT = (

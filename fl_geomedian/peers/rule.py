@@ -7,9 +7,9 @@ from typing import Any
 
 from flwr.common import log
 
+from fl_geomedian.aggregate.coordinator import Aggregate, Aggregator, Problem, RoundReport
+from fl_geomedian.aggregate.options import Options
 from fl_geomedian.checks.arguments import read_count
-from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator, Problem, RoundReport
-from fl_geomedian.flower.round.options import Options
 from fl_geomedian.model.points import read_points
 from fl_geomedian.model.weights import shares_by_distance
 from fl_geomedian.peers.api import simulate

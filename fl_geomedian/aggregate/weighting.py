@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from fl_geomedian.aggregate.screening import as_finite, node_name
 from fl_geomedian.checks.quoting import quoted
-from fl_geomedian.flower.round.screening import as_finite, node_name
 
 NodeWeights = Mapping[Any, float] | Callable[[Any], float]
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fl_geomedian.aggregate.report.history import Status
 from fl_geomedian.checks.types import Array
-from fl_geomedian.flower.report.history import Status
 
 # Red, green, blue and opacity. The faint ones let a light or a dark page show through.
 STATUS_COLOURS = [

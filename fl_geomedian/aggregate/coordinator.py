@@ -10,20 +10,20 @@ import numpy as np
 from flwr.common import log
 
 from fl_geomedian.aggregate.api import find_median
-from fl_geomedian.aggregate.defended import Senders
+from fl_geomedian.aggregate.baseline import Plan
 from fl_geomedian.aggregate.idle import NEARLY_ZERO, distance, idle_clients
+from fl_geomedian.aggregate.lateness import discount_by_age, limit_step
+from fl_geomedian.aggregate.options import Options
 from fl_geomedian.aggregate.outliers import far_points
-from fl_geomedian.aggregate.unbounded import unbounded_median
+from fl_geomedian.aggregate.screening import Model, Screened
+from fl_geomedian.aggregate.weighting import names_of
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.filter.spectral import APART_FROM_EQUALS
-from fl_geomedian.defences.lateness import discount_by_age, limit_step
 from fl_geomedian.defences.memory import Memory
-from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.plan import Plan
-from fl_geomedian.flower.round.roster import names_of
-from fl_geomedian.flower.round.screening import Model, Screened
+from fl_geomedian.defences.rule import Senders
 from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.model.conversion import in_common_order, transposed
+from fl_geomedian.model.masks import unbounded_median
 from fl_geomedian.model.points import read_points
 from fl_geomedian.model.weights import NoPointLeft, majority_radius, shares
 

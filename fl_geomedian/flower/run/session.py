@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 from flwr.common import log
 
-from fl_geomedian.flower.round.rounds import InnerStep, Rounds
+from fl_geomedian.flower.round.dispatch import InnerStep, Rounds
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.overrides import Call
-from fl_geomedian.flower.run.progress import Run
+from fl_geomedian.flower.run.resuming import Run
 from fl_geomedian.flower.run.sampling import waiting_for_nodes
 
 _NO_MEDIAN = (

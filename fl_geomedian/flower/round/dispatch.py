@@ -9,16 +9,11 @@ from typing import Any
 
 from flwr.common import log
 
-from fl_geomedian.checks.quoting import first_few, quoted
-from fl_geomedian.flower.round.aggregator import Aggregate, Aggregator
-from fl_geomedian.flower.round.backlog import Backlog
-from fl_geomedian.flower.round.journal import Journal
-from fl_geomedian.flower.round.metrics import average, average_metrics, common_metrics
-from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptimiser
-from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.plan import Plan, Roles
-from fl_geomedian.flower.round.roster import named_in, weights_of
-from fl_geomedian.flower.round.screening import (
+from fl_geomedian.aggregate.baseline import Plan, Roles
+from fl_geomedian.aggregate.coordinator import Aggregate, Aggregator
+from fl_geomedian.aggregate.journal import Journal
+from fl_geomedian.aggregate.options import Options
+from fl_geomedian.aggregate.screening import (
     FAILURES,
     UNKNOWN,
     BadReply,
@@ -28,6 +23,11 @@ from fl_geomedian.flower.round.screening import (
     node_names,
     screen,
 )
+from fl_geomedian.aggregate.weighting import named_in, weights_of
+from fl_geomedian.checks.quoting import first_few, quoted
+from fl_geomedian.flower.round.backlog import Backlog
+from fl_geomedian.flower.round.metrics import average, average_metrics, common_metrics
+from fl_geomedian.flower.round.optimiser import LOST_STEP, Overflow, ServerOptimiser
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN, Translation
 from fl_geomedian.flower.round.validation import validation_loss
 from fl_geomedian.lora.keys import OTHER_BASES

@@ -11,10 +11,10 @@ from flwr.server.strategy import FedAvg
 from flwr.serverapp.exception import AggregationError
 
 from fl_geomedian.flower.legacy.results import Replies, to_parameters
-from fl_geomedian.flower.round.rounds import InnerStep, Metrics, Rounds
+from fl_geomedian.flower.round.dispatch import InnerStep, Metrics, Rounds
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.flower.run.overrides import Call
-from fl_geomedian.flower.run.watcher import Watcher
+from fl_geomedian.flower.run.session import Watcher
 
 STEPS = ("configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate")
 _NO_MODEL = (

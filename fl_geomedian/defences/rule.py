@@ -10,8 +10,8 @@ from fl_geomedian.backends.interface import Passes, Route
 from fl_geomedian.checks.types import Array, Floats, Mask
 from fl_geomedian.defences.filter.spectral import Verdict, spectral_filter
 from fl_geomedian.defences.memory import History, Memory
+from fl_geomedian.defences.pre_aggregation import apply_steps, distinct
 from fl_geomedian.defences.settings import Settings
-from fl_geomedian.defences.steps import apply_steps, distinct
 from fl_geomedian.median.descent import direct_median
 from fl_geomedian.median.embedding import embed
 from fl_geomedian.median.estimate import Estimate

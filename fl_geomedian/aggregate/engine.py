@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.aggregate.columns import unmeasured_medians
-from fl_geomedian.aggregate.defended import FlatLoss, Senders, solve_defended
 from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.types import Floats, Indices
+from fl_geomedian.defences.rule import FlatLoss, Senders, solve_defended
 from fl_geomedian.defences.settings import Settings
 from fl_geomedian.median.estimate import Estimate
 from fl_geomedian.median.finite import on_finite_rows

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_geomedian.aggregate.coordinator import RoundReport
+from fl_geomedian.aggregate.screening import BANNED, SILENT
 from fl_geomedian.checks.types import Array
-from fl_geomedian.flower.round.aggregator import RoundReport
-from fl_geomedian.flower.round.screening import BANNED, SILENT
 
 Reports = Mapping[int, RoundReport]
 _SLIGHT = 0.9  # of its weight: a node that keeps more has lost nothing to speak of

@@ -9,12 +9,12 @@ from typing import Any
 
 from flwr.common import log
 
+from fl_geomedian.aggregate.baseline import Roles
+from fl_geomedian.aggregate.journal import Journal
+from fl_geomedian.aggregate.screening import read_model
 from fl_geomedian.files.archive import read_archive, write_archive
-from fl_geomedian.flower.round.journal import Journal
+from fl_geomedian.flower.round.dispatch import Rounds
 from fl_geomedian.flower.round.optimiser import NO_OPTIMISER
-from fl_geomedian.flower.round.plan import Roles
-from fl_geomedian.flower.round.rounds import Rounds
-from fl_geomedian.flower.round.screening import read_model
 from fl_geomedian.flower.round.translation import EVALUATE, TRAIN
 from fl_geomedian.model.layout import same_values, shapes_of
 

@@ -10,10 +10,10 @@ import numpy as np
 from flwr.common import log
 from flwr.serverapp.exception import AggregationError
 
+from fl_geomedian.aggregate.coordinator import Aggregate, RoundReport
+from fl_geomedian.aggregate.options import Options
+from fl_geomedian.aggregate.screening import SILENT, Model, Screened, node_name, node_names
 from fl_geomedian.checks.quoting import first_few
-from fl_geomedian.flower.round.aggregator import Aggregate, RoundReport
-from fl_geomedian.flower.round.options import Options
-from fl_geomedian.flower.round.screening import SILENT, Model, Screened, node_name, node_names
 from fl_geomedian.model.layout import distance_between
 from fl_geomedian.model.weights import TIE, majority_radius, shares
 
