@@ -1,18 +1,22 @@
-"""Aggregate entries that stay out of the distance, such as counters, one column at a time."""
+"""Aggregate the entries that are not part of the distance, such as counters, value by value."""
 
 from collections.abc import Hashable
 
 from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.checks.types import Array, Floats, Indices
+from fl_geomedian.model.masks import median_with_infinity
 from fl_geomedian.model.points import Points
 from fl_geomedian.model.weights import shares
 
 
 def unmeasured_medians(points: Points, rows: Indices, weights: Floats) -> dict[Hashable, Array]:
     """By key. Each value lies between the least and the greatest that an honest majority holds."""
-    votes = shares(weights[rows])
-    return {
-        entry.key: open_passes(points.vectors([entry]).take(rows)).column_medians(votes)
-        for entry in points.entries
-        if not entry.measured
-    }
+    weights = shares(weights[rows])
+    medians = {}
+    for entry in points.entries:
+        if entry.is_mask:
+            medians[entry.key] = median_with_infinity([entry.row(k) for k in rows], weights)
+        elif not entry.measured:
+            passes = open_passes(points.vectors([entry]).take(rows))
+            medians[entry.key] = passes.column_medians(weights)
+    return medians

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.checks.arrays import flat_range, widen
+from fl_geomedian.checks.arrays import flat_range
 from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.model.complex_pairs import as_pairs
 from fl_geomedian.model.weights import majority_radius, shares
 
 NEARLY_ZERO = 0.05  # A step is nearly zero up to this fraction of the round's typical step.
@@ -24,10 +25,12 @@ def distance(one: Model, other: Model, keys: Collection[Any], limit: float = mat
     """The distance between two models over some keys. It stops reading once it exceeds `limit`."""
     total = 0.0
     for key in keys:
-        for start in range(0, one[key].size, _BLOCK):
-            stop = min(start + _BLOCK, one[key].size)
-            first, second = (widen(flat_range(m[key], start, stop)) for m in (one, other))
-            gap = np.subtract(first, second, dtype=np.float64)
+        first, second = as_pairs(one[key]), as_pairs(other[key])
+        wide = np.result_type(first, second, np.float32)
+        for start in range(0, first.size, _BLOCK):
+            stop = min(start + _BLOCK, first.size)
+            parts = flat_range(first, start, stop), flat_range(second, start, stop)
+            gap = np.subtract(*parts, dtype=wide)
             total += float(np.einsum("i,i", gap, gap))
             if total > limit * limit:
                 return math.sqrt(total)

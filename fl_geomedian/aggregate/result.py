@@ -1,4 +1,4 @@
-"""What the central solver returns."""
+"""What `geometric_median` returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -31,12 +31,12 @@ class MedianResult:
     excluded
         Indices of the points that were left out for holding NaN or infinity.
     kept
-        The share of its weight that each point kept: below one if the spectral filter took some.
+        The share of its weight that each point kept: below one if the filter took some.
     reasons
         By index, why the filter did.
     cut
         With `lora`, the distance from the median of the products to the adapter in `median`,
-        which has a lower rank. The other fields speak of the median before that cut.
+        which has a lower rank. The other fields speak of the median before that truncation.
     """
 
     median: Any

@@ -1,61 +1,41 @@
-"""What the operator says of nodes: their weights, bans and trust."""
+"""The weight of each node in a round."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from typing import Any
 
-from fl_geomedian.aggregate.screening import as_finite, node_name
-from fl_geomedian.checks.quoting import quoted
+import numpy as np
 
-NodeWeights = Mapping[Any, float] | Callable[[Any], float]
-
-
-def checked_weights(weights: Any) -> NodeWeights | None:
-    """A mapping is kept as it is, so that the user may go on changing it."""
-    if isinstance(weights, Mapping):
-        weights_of(weights, [])
-    elif weights is not None and not callable(weights):
-        raise TypeError("node_weights must be a mapping from node id to weight, or a function")
-    return weights  # type: ignore[no-any-return]
+from fl_geomedian.aggregate.options import Options
+from fl_geomedian.aggregate.screening import Screened
+from fl_geomedian.checks.types import Floats
+from fl_geomedian.model.weights import capped, shares
 
 
-def weights_of(weights: NodeWeights | None, nodes: Iterable[Any]) -> dict[Any, float]:
-    """Each node's weight, as it stands now. An id may be a number or its text, in either API."""
-    if weights is None:
-        return {}
-    if not isinstance(weights, Mapping):
-        return {node: _weight(node, weights(node)) for node in nodes}
-    given = {_id(node, "node_weights"): _weight(node, value) for node, value in weights.items()}
-    return {node: given.get(str(node), 1.0) for node in nodes}
+def reply_weights(options: Options, screened: Screened) -> Floats:
+    """The weights of the good replies, in their order. They sum to one."""
+    weights = weights_with(options, screened, screened.awaited)
+    return shares(np.array([weights[node] for node in screened.good]))
 
 
-def checked_nodes(nodes: Any) -> set[Any]:
-    """The user's own set, or a set of the ids in any other collection."""
-    if isinstance(nodes, str | bytes) or not isinstance(nodes, Iterable):
-        raise TypeError("trusted_nodes must be a collection of node ids, such as {17}")
-    names_of(own := nodes if isinstance(nodes, set) else set(nodes))
-    return own
+def weights_with(options: Options, screened: Screened, missing: Iterable[Any]) -> dict[Any, float]:
+    """By node, the shares of the good replies and of some missing nodes. They sum to one.
+
+    A missing node counts with the size that it last reported, or else with the median size.
+    """
+    sizes: dict[Any, float | None] = {node: reply.examples for node, reply in screened.good.items()}
+    sizes |= {node: screened.missing[node] for node in missing}
+    weights = np.ones(len(sizes))
+    if options.weighting != "equal":
+        known = sorted(size for size in sizes.values() if size)
+        weights = np.array([size or known[(len(known) - 1) // 2] for size in sizes.values()])
+    if options.weighting == "capped":
+        weights = capped(weights, options.weight_cap)
+    if screened.weights:
+        given = np.array([screened.weights[node] for node in sizes])
+        weights = (weights / weights.max() * (given / given.max())).clip(1e-300)
+    return dict(zip(sizes, shares(weights).tolist(), strict=True))
 
 
-def names_of(nodes: Iterable[Any]) -> set[str]:
-    """The trusted nodes' ids as text."""
-    return {_id(node, "trusted_nodes") for node in nodes}
-
-
-def named_in(weights: NodeWeights | None, trusted: Iterable[Any]) -> set[str]:
-    """All the ids that the operator has given, as text."""
-    return {*map(str, weights if isinstance(weights, Mapping) else ()), *map(str, trusted)}
-
-
-def _id(node: Any, option: str) -> str:
-    if isinstance(node, bool) or not (isinstance(node, str) or hasattr(node, "__index__")):
-        raise TypeError(f"{option} takes node ids, not {quoted(repr(node))}")
-    return str(node)
-
-
-def _weight(node: Any, value: Any) -> float:
-    if (number := as_finite(value)) is None or number < 0:
-        raise ValueError(
-            f"node_weights gives node {node_name(node)} the weight {quoted(repr(value))}. A weight "
-            "is a finite number, at least 0"
-        )
-    return number
+def total(weights: dict[Any, float], nodes: Collection[Any]) -> float:
+    """The sum of some nodes' weights."""
+    return sum(weight for node, weight in weights.items() if node in nodes)

@@ -29,3 +29,10 @@ def read_positive(value: Any, name: str) -> float:
     if not read_number(value, name):
         raise ValueError(f"{name} must be above zero")
     return float(value)
+
+
+def read_flag(value: Any, name: str) -> bool:
+    """Check an argument that must be True or False. Text such as "false" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

@@ -11,10 +11,12 @@ import typer
 from rich.table import Column, Table
 
 from fl_geomedian import MedianResult
-from fl_geomedian.aggregate.api import find_median
-from fl_geomedian.checks.names import check_name, matching
+from fl_geomedian.aggregate.engine import Engine
+from fl_geomedian.checks.combinations import TABLE, check_combination
+from fl_geomedian.checks.names import check_name
 from fl_geomedian.cli.console import console, notes, plain_errors, printable
-from fl_geomedian.defences.settings import Settings
+from fl_geomedian.defences.rule import Rule, make_rule
+from fl_geomedian.defences.settings import Settings, unless_false
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.jobs import Run, in_turn
 from fl_geomedian.files.overwriting import check_apart
@@ -22,21 +24,39 @@ from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
 from fl_geomedian.files.table import read_table, write_table
 from fl_geomedian.merge.majority import open_alike
 from fl_geomedian.merge.workers import on_ray, on_threads
-from fl_geomedian.model.points import read_points
+from fl_geomedian.model.codecs import Batch
 from fl_geomedian.model.weights import read_weights
 
 _TABLES = (".csv", ".tsv", ".txt")
 
 
 def median(
-    files: Annotated[list[Path], typer.Argument(help="A checkpoint for each client, or one CSV.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="One checkpoint for each client, or one CSV file with a row for each."),
+    ],
     output: Annotated[
-        Path | None, typer.Option(help="A folder, or a file whose ending gives the format.")
+        Path | None,
+        typer.Option(
+            help="Where to write the result: a folder, or a file such as out.safetensors."
+        ),
     ] = None,
-    num_malicious_nodes: Annotated[int, typer.Option(help="Turns on clipping and mixing.")] = 0,
+    defence: Annotated[
+        str | None,
+        typer.Option(
+            help="median, the default, is the exact geometric median. filter is the mean of the "
+            "clients that pass some tests, kept near that median."
+        ),
+    ] = None,
+    num_malicious_nodes: Annotated[
+        int,
+        typer.Option(
+            help="How many clients may be Byzantine. It turns on clipping and mixing in front of "
+            "the median, or the filter's stricter tests."
+        ),
+    ] = 0,
     spectral_filter: Annotated[
-        bool,
-        typer.Option("--spectral-filter", help="The mean of the clients that pass some tests."),
+        bool, typer.Option("--spectral-filter", help="The same as --defence filter.")
     ] = False,
     origin: Annotated[
         Path | None,
@@ -45,31 +65,53 @@ def median(
             "steps from it."
         ),
     ] = None,
-    per_layer: Annotated[bool, typer.Option("--per-layer", help="A median for each key.")] = False,
+    per_layer: Annotated[
+        bool, typer.Option("--per-layer", help="Take a separate median for each array.")
+    ] = False,
     exclude: Annotated[
         list[str] | None,
-        typer.Option(help="A key or pattern to keep out of the distance. Repeatable."),
+        typer.Option(
+            help="A key or pattern whose arrays are not part of the distance, and get the median "
+            "of each value. It can be given several times."
+        ),
     ] = None,
     lora: Annotated[
         bool, typer.Option("--lora", help="Merge the products of LoRA adapters, of any ranks.")
     ] = False,
     lora_rank: Annotated[
-        int | None, typer.Option(help="The merged adapter's rank. By default the commonest.")
+        int | None, typer.Option(help="The merged adapter's rank. The default is the commonest.")
     ] = None,
     ray_address: Annotated[
         str | None,
-        typer.Option(help="HOST:PORT of a Ray cluster whose nodes all see the files, to merge on."),
+        typer.Option(
+            help="Merge on the Ray cluster at HOST:PORT. All its nodes must see the files."
+        ),
     ] = None,
-    key: Annotated[str | None, typer.Option(help="Of the state dict within a torch file.")] = None,
+    key: Annotated[
+        str | None,
+        typer.Option(
+            help="The key under which a torch checkpoint holds its weights, such as model."
+        ),
+    ] = None,
     skip_bad: Annotated[
-        bool, typer.Option("--skip-bad", help="Leave out a minority of unreadable or odd files.")
+        bool,
+        typer.Option(
+            "--skip-bad", help="Leave out a minority of files that are unreadable or do not fit."
+        ),
     ] = False,
-    decimal: Annotated[str | None, typer.Option(help="A CSV file's mark: '.' or ','.")] = None,
-    header: Annotated[
-        bool | None, typer.Option(help="Whether a CSV's first row of numbers is a header.")
+    decimal: Annotated[
+        str | None, typer.Option(help="The decimal mark of a CSV file: '.' or ','.")
     ] = None,
-    encoding: Annotated[str | None, typer.Option(help="A CSV file's code page.")] = None,
-    tol: Annotated[float, typer.Option(help="The residual to reach.")] = 1e-6,
+    header: Annotated[
+        bool | None,
+        typer.Option(help="Whether the first row of a CSV file is a header, if it holds numbers."),
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="The text encoding of a CSV file, such as cp1252.")
+    ] = None,
+    tol: Annotated[
+        float, typer.Option(help="The residual to reach, which is zero at the exact median.")
+    ] = 1e-6,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Aggregate checkpoints (NumPy, safetensors, torch, folders of shards) or a CSV file's rows."""
@@ -77,14 +119,15 @@ def median(
     with plain_errors(), ExitStack() as stack:
         settings = Settings(
             num_malicious_nodes=num_malicious_nodes,
-            spectral_filter=spectral_filter,
+            defence=defence,
+            spectral_filter=unless_false(spectral_filter),
             per_layer=per_layer,
             exclude=exclude or (),
             lora=lora,
             tol=tol,
         )
-        if lora_rank is not None and not lora:
-            raise ValueError("--lora-rank needs --lora")
+        check_combination({"lora": lora, "lora_rank": lora_rank is not None})
+        rule = make_rule(settings)
         if output:
             check_apart(output, [*files, origin] if origin else files)
         start = None
@@ -92,23 +135,23 @@ def median(
             start = checkpoints.open_checkpoint(origin, key, warn=warn, may_be_bare=True)
             with checkpoints.blaming(origin):
                 start.unpack()
-            if not settings.uses_origin:
-                note("--origin has no effect without --num-malicious-nodes or --spectral-filter")
+            if not rule.uses_origin:
+                note("--origin has no effect without --num-malicious-nodes or --defence filter")
+                start = None
         tables = [file for file in files if file.suffix.lower() in _TABLES]
         if tables and len(files) > 1 and (not skip_bad or tables == files):
             raise ValueError("give one CSV file, with a row for each client, and no other")
         heading: list[list[str]] = []
         run: Run = in_turn
         if tables == files:
-            if lora or ray_address:
-                raise ValueError("--lora and --ray-address are for checkpoints, not for a table")
-            mark = decimal and check_name(decimal, (".", ","), "decimal mark")
+            check_combination({TABLE: True, "lora": lora, "--ray-address": ray_address})
+            mark = check_name(decimal, (".", ","), "decimal mark") if decimal else None
             table = read_table(files[0], decimal=mark, header=header, encoding=encoding, note=note)
             names, heading = table.names, [table.columns] if table.columns else []
-            result = _of_rows(table.points, settings, start)
+            result = _of_rows(table.points, rule, start)
             model = Checkpoint(result.median)
         else:
-            # SciPy is slow to load
+            # These are imported here, because SciPy is slow to load.
             from fl_geomedian.merge.adapter_files import shapes_without_ranks
             from fl_geomedian.merge.checkpoints import Merge, with_progress
 
@@ -123,9 +166,10 @@ def median(
             run = with_progress(run, usual)
             merge = Merge(models, usual, target, run, note)
             result, model = merge.median(settings, start, lora_rank)
-        if len(names) <= 2 * (hostile := max(num_malicious_nodes, 1)):
+        assumed = max(num_malicious_nodes, 1)
+        if len(names) <= 2 * assumed:
             note(
-                f"{len(names)} client(s) cannot outvote {hostile} hostile. "
+                f"{len(names)} client(s) cannot outvote {assumed} malicious. "
                 "A client is one checkpoint, or one row of a CSV file."
             )
         if output and _is_table(output, model.arrays):
@@ -159,11 +203,10 @@ def _is_table(output: Path, arrays: Arrays) -> bool:
     return output.suffix.lower() == ".csv" and None in arrays
 
 
-def _of_rows(rows: Any, settings: Settings, origin: Checkpoint | None) -> MedianResult:
-    points = read_points(rows)
-    points = points.leaving_out(matching([None], settings.exclude, "exclude"))
-    start = origin and origin.load()
-    result = find_median(points, read_weights(None, points.n), settings, start)
+def _of_rows(rows: Any, rule: Rule, origin: Checkpoint | None) -> MedianResult:
+    engine = Engine(Batch(rows, origin.load() if origin else None))
+    schema = engine.points.infer_schema(rule.settings.exclude)
+    result = engine.run(schema, rule, read_weights(None, engine.points.n)).result
     return replace(result, median={None: Stored.of(result.median, "the median")})
 
 

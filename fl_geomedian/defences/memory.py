@@ -1,104 +1,100 @@
-"""What the spectral filter remembers of nodes from round to round."""
+"""What a rule remembers from round to round: numbers by client, and the model's moving average."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.checks.types import Array
+from fl_geomedian.model.complex_pairs import from_pairs
 
-# Nodes, or twice a round's if that is more. Each pair takes 8 bytes: 8 MB at this size.
+# This many clients are remembered, or twice a round's if that is more. A number for each pair of
+# them takes 4 MB.
 _REMEMBERED = 1024
-_LAG = 0.9  # of the trail: recent progress is that of about ten rounds
-Model = dict[str, Array]
-
-
-class History(NamedTuple):
-    """Running means, each with the rounds behind it. A newcomer's entries are all zero."""
-
-    likeness: Array  # by pair
-    rounds_together: Array
-    alignment: Floats  # by node: with the others' mean
-    trend: Floats  # with the model's recent progress
-    rounds: Floats
-    opposition: Floats  # the share of its weight that a node lost for those, when last seen
-    steering: Floats  # fading suspicions, as shares of the weight: of too high a trend
-    alarm: Floats  # of a sudden collusion
-    merit: Floats  # the share by which its appeals have lowered the server's loss
-
-    @staticmethod
-    def blank(n: int) -> "History":
-        """Of n newcomers."""
-        return History(*np.zeros((2, n, n), np.float32), *np.zeros((7, n)))
+_AVERAGE_DECAY = 0.9  # The moving average lags about ten rounds behind the global model.
+Model = dict[Any, Array]
+Records = dict[str, Array]
 
 
 class Memory:
-    """Histories by node id. A node's stands still while it is absent, until room is needed.
+    """Named arrays with one number for each client, or for each pair of clients.
 
-    Its arrays are replaced and never changed, so a shallow copy is a snapshot.
+    A new client's numbers are zero. An absent client's stay as they are, until room is needed.
+    Arrays are replaced and never changed in place, so a shallow copy is a snapshot.
     """
 
-    def __init__(self) -> None:
-        self.nodes: list[Hashable] = []  # the most recently seen first
-        self._history = History.blank(0)
-        self.trail: Model | None = None  # a running mean of earlier origins
+    def __init__(self, fields: Mapping[str, int]) -> None:
+        self.fields = dict(fields)  # By name, 1 for a number by client and 2 for one by pair.
+        self.clients: list[Hashable] = []  # The most recently seen come first.
+        self.average: Model | None = None  # The moving average of earlier global models.
+        self._records = self.blank(0)
 
-    def recall(self, nodes: Sequence[Hashable]) -> History:
-        """The history of these nodes, in this order."""
-        if list(nodes) == self.nodes:
-            return self._history
-        places = {node: place for place, node in enumerate(self.nodes)}
-        known = [k for k, node in enumerate(nodes) if node in places]
-        theirs, history = [places[nodes[k]] for k in known], History.blank(len(nodes))
-        for new, old in zip(history, self._history, strict=True):
-            new[np.ix_(*[known] * new.ndim)] = old[np.ix_(*[theirs] * old.ndim)]
-        return history
-
-    def store(self, nodes: Sequence[Hashable], history: History) -> None:
-        """Take a new history of these nodes, and forget those that have been absent longest."""
-        present, n = set(nodes), len(nodes)
-        absent = [node for node in self.nodes if node not in present]
-        order = [*nodes, *absent[: max(_REMEMBERED - n, n)]]
-        if len(order) > n:
-            whole = History(*(part.copy() for part in self.recall(order)))
-            for part, new in zip(whole, history, strict=True):
-                part[(slice(n),) * new.ndim] = new
-            history = whole
-        self.nodes, self._history = order, history
-
-    def follow(self, origin: Model) -> None:
-        """Move the trail toward the origin of a round that is over."""
-        self.trail = self.blended(origin, self.trail_for(origin) or origin)
-
-    @staticmethod
-    def blended(origin: Model, trail: Model) -> Model:
-        """The trail after one more round."""
-        wide = {key: np.promote_types(values.dtype, "f4") for key, values in origin.items()}
+    def blank(self, n: int) -> Records:
+        """The records of n new clients."""
         return {
-            key: np.asarray(
-                np.multiply(values, 1 - _LAG, dtype=wide[key]) + _LAG * trail[key], wide[key]
-            )
-            for key, values in origin.items()
+            name: np.zeros((n,) * axes, np.float32 if axes == 2 else np.float64)
+            for name, axes in self.fields.items()
         }
 
-    def trail_for(self, origin: Model) -> Model | None:
-        """The trail, if it belongs to a model of these keys and shapes."""
-        shapes = [{k: v.shape for k, v in model.items()} for model in (origin, self.trail or {})]
-        return self.trail if shapes[0] == shapes[1] else None
+    def recall(self, clients: Sequence[Hashable]) -> Records:
+        """The records of these clients, in this order."""
+        if list(clients) == self.clients:
+            return dict(self._records)
+        places = {client: place for place, client in enumerate(self.clients)}
+        known = [index for index, client in enumerate(clients) if client in places]
+        stored_at = [places[clients[index]] for index in known]
+        records = self.blank(len(clients))
+        for name, axes in self.fields.items():
+            records[name][np.ix_(*[known] * axes)] = self._records[name][
+                np.ix_(*[stored_at] * axes)
+            ]
+        return records
+
+    def store(self, clients: Sequence[Hashable], records: Records) -> None:
+        """Take new records of these clients, and forget those that have been absent longest."""
+        present, n = set(clients), len(clients)
+        absent = [client for client in self.clients if client not in present]
+        order = [*clients, *absent[: max(_REMEMBERED - n, n)]]
+        merged = self.recall(order)
+        for name, values in records.items():
+            if len(order) == n:
+                merged[name] = values
+            else:
+                merged[name] = merged[name].copy()
+                merged[name][(slice(n),) * values.ndim] = values
+        self.clients, self._records = order, merged
+
+    def average_for(self, model: Model) -> Model | None:
+        """The moving average of these arrays, unless it belongs to a model of another layout."""
+        average = {}
+        for key, values in model.items():
+            stored = (self.average or {}).get(key)
+            if stored is not None and values.dtype.kind == "c" and stored.dtype.kind != "c":
+                stored = from_pairs(stored)  # Saved runs before format 3 hold pairs of reals.
+            if stored is None or stored.shape != values.shape:
+                return None
+            average[key] = stored
+        return average or None
 
     def state(self) -> dict[str, Any]:
-        """For a saved run."""
-        return {"nodes": self.nodes, "history": self._history._asdict(), "trail": self.trail}
+        """The memory as a saved run holds it."""
+        return {"nodes": self.clients, "history": self._records, "trail": self.average}
 
-    @staticmethod
-    def restored(state: dict[str, Any]) -> "Memory":
-        """Undo `state`."""
-        memory = Memory()
-        memory.nodes = list(state["nodes"])
-        lacking = {"merit": np.zeros(len(memory.nodes))}  # in saved runs of format 1
-        memory._history = History(**lacking | state["history"])
-        memory.trail = state["trail"]
-        shapes = [part.shape for part in History.blank(len(memory.nodes))]
-        if [part.shape for part in memory._history] != shapes:
-            raise ValueError("the filter's memory does not fit its list of nodes")
-        return memory
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Undo `state`. A field that was not saved starts at zero."""
+        records = self.blank(len(state["nodes"]))
+        for name in records.keys() & state["history"].keys():
+            if state["history"][name].shape != records[name].shape:
+                raise ValueError("the memory of the defence does not fit its list of nodes")
+            records[name] = state["history"][name]
+        self.clients, self._records, self.average = list(state["nodes"]), records, state["trail"]
+
+
+def moving_average(model: Model, average: Model) -> Model:
+    """The moving average after one more round that started from `model`."""
+    updated = {}
+    for key, values in model.items():
+        wide = np.promote_types(values.dtype, np.float32)
+        newest = np.multiply(values, 1 - _AVERAGE_DECAY, dtype=wide)
+        updated[key] = np.asarray(newest + _AVERAGE_DECAY * average[key], wide)
+    return updated

@@ -1,22 +1,26 @@
-"""The solver's options, checked once."""
+"""The options that every entry point shares, checked once."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fl_geomedian.checks.arguments import read_count, read_number, read_positive
+from fl_geomedian.checks import combinations
+from fl_geomedian.checks.arguments import read_count, read_flag, read_number, read_positive
 from fl_geomedian.checks.names import check_name, read_patterns
 from fl_geomedian.defences.pre_aggregation import RECOMMENDED, STEPS
-from fl_geomedian.defences.threat import Threat
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """See `geometric_median`."""
+    """The docstring of `geometric_median` explains each field.
 
+    `defence` and `spectral_filter` are two ways to make one choice. Afterwards both are set.
+    """
+
+    defence: str | None = None
+    spectral_filter: bool | None = None
     num_malicious_nodes: int = 0
     pre_aggregators: str | Sequence[str] | None = None
-    spectral_filter: bool = False
     bucket_size: int = 2
     seed: int = 0
     per_layer: bool = False
@@ -27,53 +31,75 @@ class Settings:
     max_iterations: int = 300
 
     def __post_init__(self) -> None:
+        self._normalise()
+        combinations.check_combination(self.features())
+
+    def _normalise(self) -> None:
+        """Check each option by itself, and bring it into one form."""
+        self._choose_defence()
         read_number(self.tol, "tol")
         read_count(self.max_iterations, "max_iterations", 1)
         read_count(self.num_malicious_nodes, "num_malicious_nodes")
         read_count(self.bucket_size, "bucket_size", 1)
         read_count(self.seed, "seed")
-        object.__setattr__(self, "exclude", read_patterns(self.exclude, "exclude"))
+        self._set("exclude", read_patterns(self.exclude, "exclude"))
+        self._set("per_layer", read_switch(self.per_layer, "per_layer"))
+        self._set("lora", read_flag(self.lora, "lora"))
         for step in self.steps:
             check_name(step, STEPS, "pre-aggregator")
-            if step != "bucketing" and not self.num_malicious_nodes:
-                raise ValueError(f"{step!r} gives no protection unless num_malicious_nodes is set")
-        for name in ("spectral_filter", "lora"):
-            if not isinstance(getattr(self, name), bool):
-                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
-        if self.lora_scale != 1 and not self.lora:
-            raise ValueError("lora_scale needs lora=True")
         if not callable(self.lora_scale):
             self.scale_at(1)
-        if self.spectral_filter and (self.per_layer or "bucketing" in self.steps):
-            raise ValueError(
-                "the spectral filter judges each whole update, so it goes with neither per_layer "
-                "nor bucketing"
-            )
+
+    def _choose_defence(self) -> None:
+        if self.spectral_filter is not None:
+            wants_filter = read_flag(self.spectral_filter, "spectral_filter")
+            if self.defence is not None and wants_filter != (self.defence == "filter"):
+                raise ValueError(
+                    f"defence={self.defence!r} contradicts spectral_filter={wants_filter}. "
+                    "Leave spectral_filter out"
+                )
+        if self.defence is None:
+            self._set("defence", "filter" if self.spectral_filter else "median")
+        self._set("spectral_filter", self.defence == "filter")
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def features(self) -> dict[str, object]:
+        """What these settings ask for, in the terms of `check_combination`."""
+        return {
+            combinations.MEDIAN: self.defence == "median",
+            combinations.OTHER_DEFENCE: self.defence != "median",
+            combinations.CLIPPING_OR_MIXING: set(self.steps) - {"bucketing"},
+            "bucketing": "bucketing" in self.steps,
+            "num_malicious_nodes": self.num_malicious_nodes,
+            "per_layer": self.per_layer,
+            "lora": self.lora,
+            "lora_scale": self.lora_scale != 1,
+        }
 
     def scale_at(self, rank: int) -> float:
-        """LoRA's s for an adapter of a rank."""
-        given = self.lora_scale(rank) if callable(self.lora_scale) else self.lora_scale
-        return read_positive(given, "lora_scale")
-
-    @property
-    def defended(self) -> bool:
-        """Whether anything but the plain median is asked for."""
-        return self.spectral_filter or bool(self.steps)
-
-    @property
-    def uses_origin(self) -> bool:
-        """Whether a defence measures the points from the origin."""
-        return self.spectral_filter or "arc" in self.steps
+        """LoRA's scale s for an adapter of this rank."""
+        scale = self.lora_scale(rank) if callable(self.lora_scale) else self.lora_scale
+        return read_positive(scale, "lora_scale")
 
     @property
     def steps(self) -> tuple[str, ...]:
         """The pre-aggregators, in the order in which they act."""
-        chosen = self.pre_aggregators
-        if chosen is None:
-            return RECOMMENDED if self.num_malicious_nodes and not self.spectral_filter else ()
-        return tuple(filter(None, chosen.split("+")) if isinstance(chosen, str) else chosen)
+        if self.pre_aggregators is None:
+            return RECOMMENDED if self.num_malicious_nodes and self.defence == "median" else ()
+        if isinstance(self.pre_aggregators, str):
+            return tuple(name for name in self.pre_aggregators.split("+") if name)
+        return tuple(self.pre_aggregators)
 
-    @property
-    def threat(self) -> Threat:
-        """What they are set for."""
-        return Threat(self.num_malicious_nodes, self.bucket_size, self.seed)
+
+def read_switch(value: Any, name: str) -> bool:
+    """Check a flag for which 0, 1 and None do too, as a Flower run config may give them."""
+    if value is None or (isinstance(value, int) and value in (0, 1)):
+        return bool(value)
+    return read_flag(value, name)
+
+
+def unless_false(spectral_filter: bool) -> bool | None:
+    """Read `spectral_filter` where False is its default, and so does not contradict `defence`."""
+    return None if spectral_filter is False else spectral_filter

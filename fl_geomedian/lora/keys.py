@@ -18,7 +18,7 @@ Shapes = Mapping[Any, tuple[int, ...]]
 MOST_RANK = 1024  # The rank is limited because clients choose it, and the cost is quadratic in it.
 OPTION = "lora=True (--lora in the command)"
 OTHER_BASES = (
-    "the clients' LoRA factors lie in different bases, as when they began from different seeds, "
+    "The clients' LoRA factors lie in different bases, as when they began from different seeds, "
     f"so their median cancels much of what was learnt. Take that of the products with {OPTION}"
 )
 _FACTOR = re.compile(r"(?:^|\.)lora_(embedding_)?([ABab])(?:\.[^.]+){0,2}$")

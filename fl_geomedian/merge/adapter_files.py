@@ -1,27 +1,21 @@
 """The median of LoRA adapters in files. The factors are held in memory, the rest is streamed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from fl_geomedian.aggregate.result import MedianResult
-from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.quoting import Note
-from fl_geomedian.checks.types import Array
-from fl_geomedian.defences.settings import Settings
+from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.files.checkpoints import blaming
 from fl_geomedian.files.stored import Arrays, Checkpoint, Stored
 from fl_geomedian.lora import keys as adapters
 from fl_geomedian.lora import peft_config
 from fl_geomedian.lora.keys import Pair
-from fl_geomedian.lora.products import Factors, Products, Target, row_length
+from fl_geomedian.lora.products import Target
 from fl_geomedian.model.layout import shapes_of
-from fl_geomedian.model.lora_codec import check_measured, middle, result_rank
+from fl_geomedian.model.lora_codec import LoraCodec, Model, middle
 
-Solve = Callable[[Sequence[Arrays], Arrays, Settings, Arrays | None], MedianResult]
-Layers = dict[Pair, tuple[int, float]]  # the rank and the scale
+Layers = dict[Pair, tuple[int, float]]  # Each layer has a rank and a scale.
 
 
 def layers_of(model: Checkpoint, like: Arrays | None = None) -> Layers:
@@ -46,46 +40,46 @@ def shapes_without_ranks(model: Checkpoint) -> adapters.Shapes:
     return shapes
 
 
-def median_of_adapter_files(
-    models: Sequence[Checkpoint],
-    usual: Arrays,
-    settings: Settings,
-    origin: Checkpoint | None,
-    rank: int | None,
-    solve: Solve,
-) -> tuple[MedianResult, Layers]:
-    """The result, and the ranks and scales that its factors are meant for."""
-    n, everyone = len(models), [*models, origin] if origin and settings.uses_origin else models
-    layers, pairs = [], adapters.find_pairs(shapes_of(usual))
-    for model in everyone:
-        with blaming(model.files[0]):
-            layers.append(layers_of(model, usual))
-    check_measured(pairs, matching(usual, settings.exclude, "exclude"))
-    lengths = {}
+class FileLoraCodec(LoraCodec):
+    """For adapters in files, whose configs give their scales. `files` ends with any origin."""
 
-    def factors_of(pair: Pair) -> list[Factors]:
-        read = [{key: model.arrays[key].raw() for key in pair[:2]} for model in everyone]
-        lengths[pair] = [row_length(one, pair) for one in read[:n]]
-        return [Factors.of(one, pair, own[pair][1]) for one, own in zip(read, layers, strict=True)]
+    def __init__(
+        self, files: Sequence[Checkpoint], usual: Arrays, rank: int | None, per_layer: bool
+    ) -> None:
+        super().__init__(adapters.find_pairs(shapes_of(usual)), lambda _: 1.0, rank, per_layer)
+        self._usual = usual
+        self._layers = []
+        for checkpoint in files:
+            with blaming(checkpoint.files[0]):
+                self._layers.append(layers_of(checkpoint, usual))
 
-    products = Products(pairs, factors_of, settings.per_layer)
-    embedded = [
-        products.others(model.arrays) | _stored(products.coordinates(k))
-        for k, model in enumerate(everyone)
-    ]
-    like = products.others(usual) | _stored(products.coordinates(0))
-    result = solve(embedded[:n], like, settings, embedded[n] if len(embedded) > n else None)
-    votes, targets = np.isin(np.arange(n), result.excluded, invert=True).astype(float), {}
-    for pair in pairs:
-        ranks, scales = zip(*(own[pair] for own in layers[:n]), strict=True)
-        own = result_rank(ranks, votes, rank)
-        targets[pair] = Target(own, middle(scales, votes), middle(lengths[pair], votes))
-    point = {key: result.median[key].array() for key in products.coordinates(0)}
-    factors, cut = products.factors(point, targets, shapes_of(usual))
-    fresh = {k: replace(usual[k], shape=v.shape).holding(v) for k, v in factors.items()}
-    median = {key: fresh.get(key) or result.median[key] for key in usual}
-    written = {pair: (target.rank, target.scale) for pair, target in targets.items()}
-    return replace(result, median=median, cut=cut), written
+    def written_layers(self) -> Layers:
+        """The ranks and scales that the decoded factors are meant for."""
+        return {pair: (target.rank, target.scale) for pair, target in self.targets.items()}
+
+    def decode(self, model: Any, weights: Floats) -> Any:
+        decoded = super().decode(model, weights)
+        return {key: decoded[key] for key in self._usual}
+
+    def _read(self, model: Model, index: int) -> dict[Any, Array]:
+        return {key: model[key].raw() for pair in self._pairs for key in (pair.a, pair.b)}
+
+    def _scale_of(self, index: int, pair: Pair) -> float:
+        return self._layers[index][pair][1]
+
+    def _target(self, pair: Pair, weights: Floats) -> Target:
+        scales = [self._scale_of(index, pair) for index in range(len(weights))]
+        return super()._target(pair, weights)._replace(scale=middle(scales, weights))
+
+    def _wrap(self, coordinates: dict[Any, Floats]) -> Model:
+        return {key: Stored.of(row, "coordinates") for key, row in coordinates.items()}
+
+    def _unwrap(self, coordinates: Any) -> Any:
+        return coordinates.array()
+
+    def _restore(self, factors: dict[Any, Floats]) -> dict[Any, Any]:
+        usual = self._usual
+        return {key: replace(usual[key], shape=v.shape).holding(v) for key, v in factors.items()}
 
 
 def warn_of_factors(models: Sequence[Checkpoint], median: Arrays, note: Note) -> None:
@@ -109,7 +103,3 @@ def _scales(model: Checkpoint) -> tuple[Any, ...]:
         return tuple(layers_of(model).values()) if peft_config.config_of(model) else ()
     except (OSError, ValueError):  # a kind of adapter of which the option could make nothing
         return ()
-
-
-def _stored(coordinates: dict[Any, Array]) -> dict[Any, Stored]:
-    return {key: Stored.of(row, "coordinates") for key, row in coordinates.items()}

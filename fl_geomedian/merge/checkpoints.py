@@ -1,4 +1,4 @@
-"""The part of `fl-geomedian median` that works on checkpoints."""
+"""Merge checkpoints: their arrays through the engine, and their configs by majority."""
 
 import sys
 import time
@@ -17,10 +17,9 @@ from fl_geomedian.files.stored import Arrays, Checkpoint, Extras
 from fl_geomedian.lora import peft_config
 from fl_geomedian.merge import adapter_files
 from fl_geomedian.merge.majority import common_extras
-from fl_geomedian.merge.streamed import streamed_median
-from fl_geomedian.model.batch_norm import statistics
+from fl_geomedian.merge.streamed import merge_arrays
 
-_QUIET = 5.0  # seconds between two lines of progress
+_QUIET = 5.0  # Two lines of progress are at least this many seconds apart.
 
 
 @dataclass
@@ -29,7 +28,7 @@ class Merge:
 
     clients: list[Checkpoint]
     usual: Arrays
-    output: Path | None  # if it is a checkpoint
+    output: Path | None  # This is None unless a checkpoint is to be written.
     run: Run
     note: Note
 
@@ -39,27 +38,20 @@ class Merge:
         """The median's arrays are computed as they are read."""
         for text in (text for client in self.clients for text in client.notes):
             self.note(text)
-        settings = replace(settings, exclude=[*settings.exclude, *statistics(self.usual)])
-        if not settings.lora:
-            extras = self._extras(self.clients)
-            models = [client.arrays for client in self.clients]
-            result = self._solve(models, self.usual, settings, origin.arrays if origin else None)
-            adapter_files.warn_of_factors(self.clients, result.median, self.note)
-            return result, Checkpoint(result.median, extras)
-        extras = self._extras([_without_config(client) for client in self.clients])
-        result, layers = adapter_files.median_of_adapter_files(
-            self.clients, self.usual, settings, origin, rank, self._solve
-        )
-        self._add_config(extras, layers)
-        return result, Checkpoint(result.median, extras)
-
-    def _solve(
-        self, models: Sequence[Arrays], usual: Arrays, settings: Settings, origin: Arrays | None
-    ) -> MedianResult:
-        result, masks = streamed_median(models, usual, settings, origin, self.run)
+        lora, clients = None, self.clients
+        if settings.lora:
+            files = [*clients, origin] if origin else clients
+            lora = adapter_files.FileLoraCodec(files, self.usual, rank, settings.per_layer)
+        extras = self._extras([_without_config(one) for one in clients] if lora else clients)
+        models, start = [client.arrays for client in clients], origin.arrays if origin else None
+        result, masks = merge_arrays(models, self.usual, settings, start, self.run, lora)
         if masks:
             self.note(masks_note(masks))
-        return result
+        if lora:
+            self._add_config(extras, lora.written_layers())
+        else:
+            adapter_files.warn_of_factors(clients, result.median, self.note)
+        return result, Checkpoint(result.median, extras)
 
     def _extras(self, clients: list[Checkpoint]) -> Extras:
         if not self.output:

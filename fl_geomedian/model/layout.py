@@ -150,7 +150,7 @@ def difference(model: Mapping[str, Slot], layout: Layout) -> str:
             if model[key].shape != layout[key].shape
         ],
         "send": [
-            f"{quoted(key)} as {layout[key].dtype}, which {model[key].dtype} cannot hold"
+            f"{quoted(key)} as {layout[key].dtype}, where the server has {model[key].dtype}"
             for key in shared
             if model[key].dtype != layout[key].dtype
         ],

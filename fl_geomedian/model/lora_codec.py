@@ -1,4 +1,4 @@
-"""The median of LoRA adapters that are in memory: that of their products, with any other arrays."""
+"""Encode LoRA adapters as coordinates of their products, and decode a result into factors."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -7,98 +7,162 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.result import MedianResult
 from fl_geomedian.checks.arguments import read_count
 from fl_geomedian.checks.arrays import as_array
-from fl_geomedian.checks.names import matching
-from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.defences.settings import Settings
-from fl_geomedian.lora.keys import MOST_RANK, Pair, find_pairs, rank_of
+from fl_geomedian.files.stored import rounded
+from fl_geomedian.lora.keys import MOST_RANK, Pair, rank_of
 from fl_geomedian.lora.products import Factors, Products, Target, row_length
+from fl_geomedian.model.codecs import Batch, Codec
 from fl_geomedian.model.layout import shapes_of
-from fl_geomedian.model.points import Points, keyed_points, read_points
-from fl_geomedian.model.weights import majority_radius, read_weights, shares
+from fl_geomedian.model.points import read_points
+from fl_geomedian.model.weights import majority_radius, shares
 
-Solve = Callable[[Points, Floats, Settings, Any], MedianResult]
-
-
-def median_of_adapters(
-    given: Any, weights: Any, settings: Settings, origin: Any, rank: int | None, solve: Solve
-) -> MedianResult:
-    """`geometric_median` with `lora=True`."""
-    points, start, container = keyed_points(given, origin)
-    everyone = [*points, start] if start is not None and settings.uses_origin else points
-    names = [*(f"point {k}" for k in range(len(points))), "origin"]
-    pairs = find_pairs({key: tuple(np.shape(value)) for key, value in points[0].items()})
-    excluded = matching(points[0], settings.exclude, "exclude")
-    check_measured(pairs, excluded)
-    adapters: list[dict[Any, Array]] = []
-    for point, name in zip(everyone, names, strict=False):
-        adapters.append(_read(point, name, pairs, adapters[0] if adapters else None))
-
-    def factors_of(pair: Pair) -> list[Factors]:
-        return [Factors.of(own, pair, settings.scale_at(len(own[pair.a]))) for own in adapters]
-
-    products, n = Products(pairs, factors_of, settings.per_layer), len(points)
-    embedded = [products.embedded(k, point) for k, point in enumerate(everyone)]
-    votes = read_weights(weights, n)
-    read = read_points(embedded[:n], keep_on_device=True).leaving_out(excluded)
-    result = solve(read, votes, settings, embedded[n] if len(embedded) > n else None)
-    votes = np.where(np.isin(np.arange(n), result.excluded), 0, votes)
-    targets = {}
-    for pair in pairs:
-        own = result_rank([len(one[pair.a]) for one in adapters[:n]], votes, rank)
-        length = middle([row_length(one, pair) for one in adapters[:n]], votes)
-        targets[pair] = Target(own, settings.scale_at(own), length)
-    factors, cut = products.factors(result.median, targets, shapes_of(adapters[0]))
-    # One value of each factor shows the dtype, and the kind of array, that most points have.
-    kinds = read_points([{key: _sample(point[key]) for key in factors} for point in points])
-    median = dict(result.median)
-    for entry in kinds.entries:
-        values = factors[entry.key].astype(entry.layer.dtype if entry.measured else float)
-        median[entry.key] = replace(entry, shape=values.shape).restore(values)
-    whole = Points(n, [], container).assemble({key: median[key] for key in points[0]})
-    return replace(result, median=whole, cut=cut)
+Model = Mapping[Any, Any]
+_ROUNDING = 2e-7  # A step that is shorter than this fraction of the adapter is mere rounding.
 
 
-def check_measured(pairs: Sequence[Pair], excluded: set[Any]) -> None:
-    """Refuse to take the median of each value in a factor."""
-    if both := [key for pair in pairs for key in pair[:2] if key in excluded]:
-        raise ValueError(f"exclude names {quoted(both[0], 200)}, but LoRA's factors always count")
+class LoraCodec(Codec):
+    """For adapters in memory, of any ranks and bases. The result has `rank`, or the commonest.
+
+    `scale_at` gives LoRA's scale for a rank.
+    """
+
+    def __init__(
+        self,
+        pairs: Sequence[Pair],
+        scale_at: Callable[[int], float],
+        rank: int | None = None,
+        per_layer: bool = False,
+    ) -> None:
+        if rank is not None and read_count(rank, "lora_rank", 1) > MOST_RANK:
+            raise ValueError(f"lora_rank must be at most {MOST_RANK}, not {rank}")
+        self._pairs, self._scale_at, self._rank, self._per_layer = pairs, scale_at, rank, per_layer
+        self.targets: dict[Pair, Target] = {}  # The last decoded model has these ranks and scales.
+
+    def encode(self, batch: Batch) -> Batch:
+        self._batch = batch
+        models = [*batch.models, *batch.references]
+        self._adapters = [self._read(model, index) for index, model in enumerate(models)]
+        self._products = Products(self._pairs, self._factors_of, self._per_layer)
+        encoded = [
+            self._products.others(model) | self._wrap(self._products.coordinates(index))
+            for index, model in enumerate(models)
+        ]
+        return batch.holding(encoded)
+
+    def decode(self, model: Any, weights: Floats) -> Any:
+        self.targets = {pair: self._target(pair, weights) for pair in self._pairs}
+        point = {key: self._unwrap(model[key]) for key in self._products.coordinates(0)}
+        shapes = shapes_of(self._adapters[0])
+        factors, self.truncation_error = self._products.factors(point, self.targets, shapes)
+        decoded = dict(model) | self._restore(factors)
+        return {key: decoded[key] for key in self._batch.models[0]}
+
+    def _read(self, model: Model, index: int) -> dict[Any, Array]:
+        """One model's factors, which must fit the first model's in all but their rank."""
+        name = f"point {index}" if index < len(self._batch.models) else "origin"
+        keys = [key for pair in self._pairs for key in (pair.a, pair.b)]
+        try:
+            adapter = {key: as_array(model[key], f"entry {key!r} of {name}") for key in keys}
+            if index == 0:
+                self._first_shapes = shapes_of(adapter)
+            shapes = shapes_of(adapter)
+            for pair in self._pairs:
+                rank_of(pair, shapes, self._first_shapes)
+        except KeyError as error:
+            raise ValueError(f"entry {error} of {name} is missing") from None
+        except ValueError as error:
+            raise ValueError(f"in {name}, {error}") from None
+        return adapter
+
+    def _factors_of(self, pair: Pair) -> list[Factors]:
+        return [
+            Factors.of(adapter, pair, self._scale_of(index, pair))
+            for index, adapter in enumerate(self._adapters)
+        ]
+
+    def _scale_of(self, index: int, pair: Pair) -> float:
+        return self._scale_at(len(self._adapters[index][pair.a]))
+
+    def _target(self, pair: Pair, weights: Floats) -> Target:
+        adapters = self._adapters[: len(weights)]
+        rank = self._rank or _commonest([len(adapter[pair.a]) for adapter in adapters], weights)
+        length = middle([row_length(adapter, pair) for adapter in adapters], weights)
+        return Target(int(rank), self._scale_at(int(rank)), length)
+
+    def _wrap(self, coordinates: dict[Any, Floats]) -> Model:
+        """Give coordinates the form of the models' other arrays."""
+        return coordinates
+
+    def _unwrap(self, coordinates: Any) -> Any:
+        """Undo `_wrap` for one array."""
+        return coordinates
+
+    def _restore(self, factors: dict[Any, Floats]) -> dict[Any, Any]:
+        """Give new factors the dtype, and the kind of array, that most clients' have."""
+        samples = [{key: _sample(model[key]) for key in factors} for model in self._batch.models]
+        restored = {}
+        for entry in read_points(samples).entries:
+            values = factors[entry.key].astype(entry.layer.dtype if entry.measured else float)
+            restored[entry.key] = replace(entry, shape=values.shape).restore(values)
+        return restored
 
 
-def result_rank(ranks: Sequence[int], votes: Floats, given: int | None) -> int:
-    """The given rank, or the commonest. Of several, the lowest that is not below the middle."""
-    if given is not None:
-        if read_count(given, "lora_rank", 1) > MOST_RANK:
-            raise ValueError(f"lora_rank must be at most {MOST_RANK}, not {given}")
-        return int(given)
-    counts = Counter(rank for rank, vote in zip(ranks, votes, strict=True) if vote)
-    usual = middle(ranks, votes)
+class GlobalLoraCodec(LoraCodec):
+    """For a training run. The result has the rank, dtype and signs of the global model."""
+
+    def decode(self, model: Any, weights: Floats) -> Any:
+        start = self._products.coordinates(len(self._batch.models))
+        norm = np.linalg.norm
+        if all(norm(model[key] - row) <= _ROUNDING * norm(row) for key, row in start.items()):
+            self.truncation_error = 0.0
+            return self._batch.origin | self._products.others(model)
+        return super().decode(model, weights)
+
+    def _factors_of(self, pair: Pair) -> list[Factors]:
+        factors, n = super()._factors_of(pair), len(self._batch.models)
+        return [_completed(sent, factors[n]) for sent in factors[:n]] + factors[n:]
+
+    def _target(self, pair: Pair, weights: Floats) -> Target:
+        start = self._batch.origin
+        rank = len(start[pair.a])
+        basis = Factors.of(start, pair, 1.0).basis
+        return Target(rank, self._scale_at(rank), row_length(start, pair), basis)
+
+    def _restore(self, factors: dict[Any, Floats]) -> dict[Any, Any]:
+        start = self._batch.origin
+        return {key: rounded(values, start[key].dtype) for key, values in factors.items()}
+
+
+def middle(values: Sequence[float], weights: Floats) -> float:
+    """One of the values, which lies between the least and the greatest of any majority."""
+    return majority_radius(np.array(values, float), shares(weights))
+
+
+def _commonest(ranks: Sequence[int], weights: Floats) -> int:
+    """Of several equally common ranks, this is the lowest that is not below the middle one."""
+    counts = Counter(rank for rank, weight in zip(ranks, weights, strict=True) if weight)
+    usual = middle(ranks, weights)
     return max(counts, key=lambda rank: (counts[rank], rank >= usual, -abs(rank - usual)))
 
 
-def middle(values: Sequence[float], votes: Floats) -> float:
-    """One of the values, which lies between the least and the greatest of any majority."""
-    return majority_radius(np.array(values, float), shares(votes))
+def _sample(factor: Any) -> Any:
+    """One value of a factor, as the same kind of array."""
+    array = factor if hasattr(factor, "shape") else np.asarray(factor)
+    return array[0].reshape(-1)[:1]
 
 
-def _read(
-    point: Mapping[Any, Any], name: str, pairs: Sequence[Pair], first: dict[Any, Array] | None
-) -> dict[Any, Array]:
-    try:
-        keys = [key for pair in pairs for key in pair[:2]]
-        adapter = {key: as_array(point[key], f"entry {key!r} of {name}") for key in keys}
-        shapes, like = shapes_of(adapter), shapes_of(first or adapter)
-        for pair in pairs:
-            rank_of(pair, shapes, like)
-    except KeyError as error:
-        raise ValueError(f"entry {error} of {name} is missing") from None
-    except ValueError as error:
-        raise ValueError(f"in {name}, {error}") from None
-    return adapter
+@np.errstate(all="ignore")
+def _completed(sent: Factors, server: Factors) -> Factors:
+    """A client's adapter of lower rank, with the global directions that it had no room for.
 
-
-def _sample(value: Any) -> Any:
-    return (value if hasattr(value, "shape") else np.asarray(value))[0].reshape(-1)[:1]
+    Without them, what only a minority's rank can hold would fade from round to round. An adapter
+    that is no nearer to the first global directions than zero is did not start from them.
+    """
+    rank = len(sent.gains)
+    head = Factors(server.gains[:rank], server.basis[:rank])
+    if rank >= len(server.gains) or not sent.dot(sent) < 2 * sent.dot(head):
+        return sent
+    gains = np.vstack([sent.gains, server.gains[rank:]])
+    return Factors(gains, np.vstack([sent.basis, server.basis[rank:]]))

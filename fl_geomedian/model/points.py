@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter, OrderedDict
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +18,13 @@ from fl_geomedian.checks.arrays import (
 )
 from fl_geomedian.checks.types import Array, Indices
 from fl_geomedian.lora.keys import rank_hint
+from fl_geomedian.model.complex_pairs import as_pairs, from_pairs, is_complex
 from fl_geomedian.model.layer import Layer
+from fl_geomedian.model.layout import Slot
+from fl_geomedian.model.masks import is_mask
+from fl_geomedian.model.schema import Schema
 from fl_geomedian.model.vectors import Vectors
+from fl_geomedian.model.weights import coordinate_median
 
 Keyed = Mapping[Hashable, Any]
 
@@ -31,16 +36,26 @@ class Entry:
     key: Hashable
     layer: Layer
     shape: tuple[int, ...]
-    tensor_like: tuple[Any, Any] | None  # torch dtype and device of the result
-    measured: bool  # counts in the distance
+    tensor_like: tuple[Any, Any] | None  # The result is a tensor of this dtype, on this device.
+    measured: bool  # The entry is part of the distance.
+    is_complex: bool = False  # The last axis of `shape` holds the two parts of each number.
+    is_mask: bool = False  # The entry may hold infinity.
+
+    def row(self, index: int) -> Array:
+        """One point's values, flat and on the host."""
+        dtype = self.layer.dtype
+        values = self.layer.read(np.array([index]), 0, self.layer.size, dtype)
+        return np.asarray(values[0])
 
     def restore(self, flat: Any) -> Any:
         """Give a flat result this entry's shape and kind."""
         if self.tensor_like is None:
-            return flat.reshape(self.shape)
+            values = flat.reshape(self.shape)
+            return from_pairs(values) if self.is_complex else values
+        torch = sys.modules["torch"]
         dtype, device = self.tensor_like
-        tensor = sys.modules["torch"].as_tensor(flat).reshape(self.shape)
-        return tensor.to(dtype=dtype, device=device)
+        tensor = torch.as_tensor(flat).reshape(self.shape).to(dtype=dtype, device=device)
+        return torch.view_as_complex(tensor) if self.is_complex else tensor
 
 
 @dataclass(frozen=True)
@@ -49,22 +64,54 @@ class Points:
 
     n: int
     entries: list[Entry]
-    container: type | None  # None where a point is a single array
+    container: type | None  # This is None where a point is a single array.
 
     @property
     def measured(self) -> list[Entry]:
         """The entries that count in a distance."""
         return [entry for entry in self.entries if entry.measured]
 
-    def leaving_out(self, keys: Collection[Hashable]) -> "Points":
-        """The same points, with some more entries outside the distance."""
-        entries = [replace(e, measured=False) if e.key in keys else e for e in self.entries]
+    def infer_schema(self, exclude: Iterable[str] = ()) -> Schema:
+        """The roles of the entries, judged by the median of each value where values matter."""
+        entries = {entry.key: entry for entry in self.entries}
+
+        def typical_values(key: Hashable) -> Array:
+            layer = entries[key].layer
+            values = layer.read(np.arange(self.n), 0, layer.size, layer.dtype)
+            with np.errstate(invalid="ignore"):
+                return coordinate_median(values, np.ones(self.n)).reshape(entries[key].shape)
+
+        layout = {key: Slot(entry.shape, entry.layer.dtype) for key, entry in entries.items()}
+        return Schema.infer(layout, typical_values, exclude)
+
+    def find_masks(self) -> list[Hashable]:
+        """The keys under which most models hold the same infinities. A lone array is no mask."""
+        floats = [e for e in self.entries if e.key is not None and e.layer.dtype.kind == "f"]
+        return [
+            entry.key
+            for entry in floats
+            if 2 * self.vectors([entry]).finite().sum() < self.n
+            and is_mask([entry.row(index) for index in range(self.n)], self.n)
+        ]
+
+    def with_roles(self, schema: Schema) -> "Points":
+        """The same points, with the schema's coordinate-wise entries outside the distance."""
+        entries = [
+            replace(entry, measured=False, is_mask=entry.key in schema.masks)
+            if entry.key in schema.coordinatewise and entry.measured
+            else entry
+            for entry in self.entries
+        ]
         return replace(self, entries=entries)
 
     def candidates(self) -> Indices:
-        """The points that are finite outside the distance, where no solver would notice."""
-        others = self.vectors([entry for entry in self.entries if not entry.measured])
-        return np.flatnonzero(others.finite())
+        """The points that are valid outside the distance, where no solver would notice."""
+        others = [entry for entry in self.entries if not entry.measured and not entry.is_mask]
+        valid = self.vectors(others).finite()
+        for entry in self.entries:
+            if entry.is_mask:
+                valid &= [not np.isnan(entry.row(index)).any() for index in range(self.n)]
+        return np.flatnonzero(valid)
 
     def vectors(self, entries: Sequence[Entry]) -> Vectors:
         """Some entries as vectors."""
@@ -97,14 +144,17 @@ def read_points(points: Any, *, keep_on_device: bool = False) -> Points:
 
     Tensors on an accelerator are copied to the host, unless `keep_on_device` is set.
     """
+    if isinstance(points, Points):
+        return points
     if isinstance(points, np.ndarray) or is_tensor(points):
         if points.ndim == 0 or len(points) == 0:
             raise ValueError("there are no points: expected an array with one row for each point")
         if keep_on_device and on_accelerator(points) and points[0].numel() > len(points):
             return read_points(list(points), keep_on_device=True)
-        rows = as_array(points, "points")
-        entry = _entry(None, rows, rows.dtype, points, plain=True)
-        return Points(len(rows), [entry], None)
+        real = as_pairs(points)
+        rows = as_array(real, "points")
+        entry = _entry(None, rows, rows.dtype, real, plain=True)
+        return Points(len(rows), [replace(entry, is_complex=is_complex(points))], None)
     keyed, _, container = keyed_points(points)
     entries = [
         _read_entry(key, [point[key] for point in keyed], keep_on_device) for key in keyed[0]
@@ -151,7 +201,7 @@ def _fitting(point: Mapping[Hashable, Any], entry: Entry, name: str) -> Any:
     where = name if entry.key is None else f"entry {entry.key!r} of {name}"
     if entry.key not in point:
         raise ValueError(f"{where} is missing")
-    value = point[entry.key]
+    value = as_pairs(point[entry.key]) if entry.is_complex else point[entry.key]
     on_device = entry.layer.on_device and on_accelerator(value)
     values = outline(value, where) if on_device else as_array(value, where)
     if values.shape != entry.shape:
@@ -173,6 +223,9 @@ def _key_mismatch(
 
 
 def _read_entry(key: Hashable, values: Sequence[Any], keep_on_device: bool) -> Entry:
+    if 2 * sum(map(is_complex, values)) > len(values):
+        pairs = [as_pairs(value if is_complex(value) else value + 0j) for value in values]
+        return replace(_read_entry(key, pairs, keep_on_device), is_complex=True)
     where = "" if key is None else f"entry {key!r} of "
     on_device = keep_on_device and all(map(on_accelerator, values))
     view = outline if on_device else as_array

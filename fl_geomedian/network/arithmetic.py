@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.aggregate.api import find_median
 from fl_geomedian.aggregate.columns import unmeasured_medians
+from fl_geomedian.aggregate.engine import Engine
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.defences.memory import History, Memory
-from fl_geomedian.defences.rule import Senders
+from fl_geomedian.defences.memory import moving_average
+from fl_geomedian.defences.rule import Context, Rule, make_rule
+from fl_geomedian.model.codecs import Batch
+from fl_geomedian.model.schema import Schema
 from fl_geomedian.model.weights import NoPointLeft, majority_radius
 from fl_geomedian.network.first_model import first_model
 from fl_geomedian.network.terms import Terms
@@ -49,9 +51,10 @@ class Arithmetic:
         self.compact, self.format_2 = self.update.as_sent(), self.update.in_format_2()
         self.sent = self.compact.pack()
         self._terms, self._weights, self._first = terms, np.array(weights), first
-        self._history = [part.shape for part in History.blank(len(weights))[:-1]]  # no appeals
-        self._history_size = sum(int(np.prod(shape)) for shape in self._history)
-        self.memory_size = 8 * (self._history_size + self.update.length * keeps_model)
+        rule = make_rule(terms.solver())
+        self._history_size = sum(len(weights) ** rule.remembers[k] for k in rule.shared_fields)
+        self._keeps_average = keeps_model and rule.tracks_average
+        self.memory_size = 8 * (self._history_size + self.update.length * self._keeps_average)
         self.step_size = 8 * (self.update.length + 4 * len(weights)) + 2048
 
     @cached_property
@@ -74,15 +77,16 @@ class Arithmetic:
             return self._first_model(blobs)
         peers, update = list(blobs), self.update
         origin = None if base is None else dict(enumerate(update.arrays(base)))
-        senders = self._recall(peers, memory) if self._terms.spectral_filter else None
+        rule = self._recall(memory)
         points, weights = self.compact.points_of(list(blobs.values())), self._weights[peers]
         try:
-            found = find_median(points, weights, self._terms.solver(), origin, senders)
+            engine = Engine(Batch(points, origin, rule.memory.average))
+            found = engine.run(Schema({}), rule, weights, Context(peers)).result
         except NoPointLeft:
             return None
         finite = [place for place in range(len(peers)) if place not in found.excluded]
         spread = majority_radius(found.distances[finite], weights[finite])
-        remembered = self._remember(senders.memory, origin) if senders else None
+        remembered = self._remember(rule, origin) if self.memory_size else None
         voters = tuple(peers[place] for place in finite)
         return Solved(
             update.join(found.median.values()), remembered, voters, found.converged, spread
@@ -146,21 +150,25 @@ class Arithmetic:
     def _split(self, blob: Array) -> list[Floats]:
         return np.split(blob.view("<f8"), [self._history_size])
 
-    def _recall(self, peers: list[int], blob: Array | None) -> Senders:
-        memory, n = Memory(), len(self._weights)
-        if blob is not None:
-            (numbers, trail), blank = self._split(blob), History.blank(n)
-            parts = np.split(numbers, np.cumsum([part.size for part in blank[:-1]]))
-            for part, stored in zip(blank[:-1], parts, strict=False):
-                part[:] = stored.reshape(part.shape)
-            memory.store(range(n), blank)
-            if trail.size:
-                memory.trail = self.update.by_place(trail)  # type: ignore[assignment]
-        return Senders(peers, memory, memory.trail)
+    def _recall(self, blob: Array | None) -> Rule:
+        """A new rule, with the memory that the peers certified in the last round."""
+        rule, n = make_rule(self._terms.solver()), len(self._weights)
+        if blob is None:
+            return rule
+        numbers, average = self._split(blob)
+        records = rule.memory.blank(n)
+        for name in rule.shared_fields:
+            stored, numbers = np.split(numbers, [records[name].size])
+            records[name][:] = stored.reshape(records[name].shape)
+        rule.memory.store(range(n), records)
+        if average.size:
+            rule.memory.average = self.update.by_place(average)
+        return rule
 
-    def _remember(self, memory: Memory, origin: Any) -> Array:
-        parts = [part.ravel() for part in memory.recall(range(len(self._weights)))[:-1]]
-        if origin is not None:
-            memory.follow({place: origin[place] for place in range(len(self.update.measured))})  # type: ignore[misc]
-            parts += (memory.trail or {}).values()
+    def _remember(self, rule: Rule, origin: Any) -> Array:
+        records = rule.memory.recall(range(len(self._weights)))
+        parts = [records[name].ravel() for name in rule.shared_fields]
+        if origin is not None and self._keeps_average:
+            start = {place: origin[place] for place in range(len(self.update.measured))}
+            parts += moving_average(start, rule.memory.average or start).values()
         return np.concatenate(parts, dtype="<f8").view(np.uint8)

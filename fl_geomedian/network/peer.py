@@ -40,7 +40,7 @@ class Node:
         self._deadline = (
             _TIMEOUTS * timeout if deadline is None else read_positive(deadline, "deadline")
         )
-        if 0 < terms.num_malicious_nodes < tolerate and not terms.spectral_filter:
+        if 0 < terms.num_malicious_nodes < tolerate and terms.defence == "median":
             raise ValueError(
                 f"num_malicious_nodes must be at least tolerate, which is {tolerate}: mixing would "
                 "spread any further liar's update to all"
@@ -161,7 +161,7 @@ class Peer(Node):
         As in `peer_median`.
     edge_cap
         For "pds": the most, in votes, that a neighbour can pull. "auto" suits the graph.
-    num_malicious_nodes, spectral_filter
+    defence, num_malicious_nodes, spectral_filter
         For "relay": as in `GeoMedian`.
 
     All peers must use the same options, but for `timeout` and `deadline`.
@@ -177,10 +177,19 @@ class Peer(Node):
         tol: float = 1e-6,
         max_exchanges: int | None = None,
         edge_cap: float | str | None = None,
+        defence: str | None = None,
         num_malicious_nodes: int = 0,
         spectral_filter: bool = False,
     ) -> None:
-        terms = Terms(method, tol, max_exchanges, edge_cap, num_malicious_nodes, spectral_filter)
+        terms = Terms(
+            method,
+            tol,
+            max_exchanges,
+            edge_cap,
+            num_malicious_nodes,
+            spectral_filter,
+            defence=defence,
+        )
         path = Path(config) / "peer.toml" if Path(config).is_dir() else Path(config)
         super().__init__(read_config(path), terms, timeout, "", path.parent, deadline)
 

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from fl_geomedian.checks.arguments import read_count, read_number, read_positive
+from fl_geomedian.checks.combinations import PDS, RELAY, check_combination
 from fl_geomedian.checks.names import check_name
-from fl_geomedian.defences.settings import Settings
+from fl_geomedian.defences.rule import make_rule
+from fl_geomedian.defences.settings import Settings, unless_false
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Terms:
     num_malicious_nodes: int = 0
     spectral_filter: bool = False
     fallback: bool = False
+    defence: str | None = None
 
     def __post_init__(self) -> None:
         check_name(self.method, ("pds", "relay"), "method")
@@ -29,10 +32,13 @@ class Terms:
         if self.edge_cap not in (None, "auto"):
             cap = read_positive(self.edge_cap, 'edge_cap, if not "auto",')
             object.__setattr__(self, "edge_cap", cap)
-        if self.method == "relay" and (self.edge_cap or self.max_exchanges):
-            raise ValueError('edge_cap and max_exchanges belong to the method "pds", not "relay"')
-        if self.solver().defended and self.method != "relay":
-            raise ValueError('num_malicious_nodes and spectral_filter need the method "relay"')
+        settings = self.solver()
+        make_rule(settings)  # This refuses an unknown defence.
+        methods = {PDS: self.method == "pds", RELAY: self.method == "relay"}
+        limits = {"edge_cap": self.edge_cap, "max_exchanges": self.max_exchanges}
+        check_combination(settings.features() | methods | limits)
+        object.__setattr__(self, "defence", settings.defence)
+        object.__setattr__(self, "spectral_filter", settings.spectral_filter)
         object.__setattr__(self, "num_malicious_nodes", int(self.num_malicious_nodes))
 
     @property
@@ -42,5 +48,9 @@ class Terms:
 
     def solver(self) -> Settings:
         """For the median of relayed updates."""
-        hostile, filtered = self.num_malicious_nodes, self.spectral_filter
-        return Settings(tol=self.tol, num_malicious_nodes=hostile, spectral_filter=filtered)
+        return Settings(
+            defence=self.defence,
+            spectral_filter=unless_false(self.spectral_filter),
+            num_malicious_nodes=self.num_malicious_nodes,
+            tol=self.tol,
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from fl_geomedian.checks.arrays import BFLOAT16, widen
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.files.stored import rounded
-from fl_geomedian.model.batch_norm import statistics
+from fl_geomedian.model.batch_norm import named_statistics
 from fl_geomedian.model.layer import Layer
 from fl_geomedian.model.points import Entry, Points, read_points
 from fl_geomedian.peers.certificate import BLOCK
@@ -26,7 +26,10 @@ class Update:
 
     def __init__(self, point: Any) -> None:
         points = read_points([point])
-        self.points = points.leaving_out(statistics(entry.key for entry in points.entries))
+        schema = points.infer_schema()
+        self.points = points.with_roles(
+            replace(schema, statistics=frozenset(named_statistics(schema.layout)))
+        )
         self._entries = sorted(self.points.entries, key=lambda e: (not e.measured, str(e.key)))
         self._sizes = [entry.layer.size for entry in self._entries]
         self.measured = [entry for entry in self._entries if entry.measured]
@@ -95,6 +98,7 @@ class Update:
                 layer=Layer(rows, _wide(e)),
                 shape=(e.layer.size,),
                 tensor_like=None,
+                is_complex=False,
             )
             for place, (e, rows) in enumerate(zip(entries, columns, strict=True))
         ]

@@ -1,4 +1,4 @@
-"""The public face of the in-process run."""
+"""`peer_median`: the peers' methods, simulated in one process."""
 
 import inspect
 import warnings
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.api import warn_of_excluded
 from fl_geomedian.aggregate.columns import unmeasured_medians
+from fl_geomedian.aggregate.given_points import schema_of, warn_of_excluded
 from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arguments import read_count, read_number
@@ -27,7 +27,8 @@ from fl_geomedian.peers.reference.dsm import dsm
 from fl_geomedian.peers.reference.p_extra import p_extra
 from fl_geomedian.peers.reference.pds_paper import pds_paper
 from fl_geomedian.peers.reference.smoothing import smoothing
-from fl_geomedian.peers.result import PeerResult, PointBuilder
+from fl_geomedian.peers.result import PeerResult as PeerResult
+from fl_geomedian.peers.result import PointBuilder
 from fl_geomedian.peers.simulation import pds
 from fl_geomedian.peers.space import Space
 from fl_geomedian.peers.topology import Topology
@@ -54,13 +55,14 @@ def peer_median(
     max_exchanges: int | None = None,
     callback: Callable[[PeerResult], object] | None = None,
     mixing: Any = "metropolis",
+    exclude_statistics: bool | None = None,
     **options: Any,
 ) -> PeerResult:
     """Find the geometric median among peers who talk only to their neighbours, in this process.
 
     Parameters
     ----------
-    points, weights
+    points, weights, exclude_statistics
         As in `geometric_median`. A peer whose vector is not finite takes part with no vote.
     graph
         Connected and undirected. Point i sits on node i where the nodes are 0 to n - 1, else on
@@ -81,6 +83,17 @@ def peer_median(
     **options
         The method's own: `edge_cap` and `liars` for "pds"; `step` and `average` for the rivals;
         `radius` and `printed_step` for "pds-paper" and "smoothing"; `accuracy` for "pds-paper".
+
+    Returns
+    -------
+    PeerResult
+        Each peer's estimate, their median, and what the run has cost.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> peer_median([[0.0], [1.0], [1e9]], nx.path_graph(3)).median.round(3)
+    array([1.])
     """
     run = METHODS[check_name(method, METHODS, "method")]
     if unknown := options.keys() - list(inspect.signature(run).parameters)[1:]:
@@ -91,8 +104,9 @@ def peer_median(
     elif max_exchanges is None:
         max_exchanges = exchange_limit(topology, distrustful=options.get("edge_cap") is not None)
     tol, read = read_number(tol, "tol"), read_points(points)
+    schema = schema_of(read, (), exclude_statistics).with_masks(read.find_masks())
     result = simulate(
-        read,
+        read.with_roles(schema),
         read_weights(weights, read.n),
         topology,
         partial(run, **options),

@@ -1,16 +1,19 @@
-"""A round's median, found by simulated peers on the server."""
+"""The median of a round, found by peers that are simulated in this process."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
-from logging import WARNING
 from typing import Any
 
-from flwr.common import log
+import numpy as np
 
-from fl_geomedian.aggregate.coordinator import Aggregate, Aggregator, Problem, RoundReport
-from fl_geomedian.aggregate.options import Options
+from fl_geomedian.aggregate.engine import Outcome, WholeModelRule
+from fl_geomedian.aggregate.result import MedianResult
 from fl_geomedian.checks.arguments import read_count
-from fl_geomedian.model.points import read_points
+from fl_geomedian.checks.notices import Notice
+from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.rule import Context
+from fl_geomedian.defences.settings import Settings
+from fl_geomedian.model.points import Points
 from fl_geomedian.model.weights import shares_by_distance
 from fl_geomedian.peers.api import simulate
 from fl_geomedian.peers.graphs import Graph
@@ -18,75 +21,72 @@ from fl_geomedian.peers.placement import Placement
 from fl_geomedian.peers.simulation import Lie, pds
 from fl_geomedian.peers.topology import Topology
 
+GRAPH_SPLIT = Notice(
+    "graph-split", "The nodes that replied form {parts} parts: new links join them", once=False
+)
+PEERS_NOT_CONVERGED = Notice(
+    "peers-not-converged", "The peers are not within tol after {exchanges} exchanges", once=False
+)
+Liars = Callable[[Graph, list[Any]], Mapping[int, Lie]]
 
-def check_peer_options(options: Options) -> None:
-    """Refuse the options that need all updates in one place."""
-    if options.defended or options.per_layer or options.max_staleness or options.lora:
-        raise ValueError(
-            "peers find the plain median of the whole model: num_malicious_nodes, "
-            "pre_aggregators, spectral_filter, per_layer, max_staleness and lora need GeoMedian"
-        )
 
-
-class PeerAggregator(Aggregator):
+class PeerRule(WholeModelRule):
     """Runs PDS over the nodes whose replies are good, starting from the global model."""
-
-    _solver_drops_non_finite = False  # it would place them, with no vote
 
     def __init__(
         self,
-        options: Options,
+        settings: Settings,
         placement: Placement,
         max_exchanges: int | None,
         edge_cap: float | str | None = None,
-        liars: Callable[[Graph, list[Any]], Mapping[int, Lie]] | None = None,
+        liars: Liars | None = None,
     ) -> None:
-        super().__init__(options)
-        check_peer_options(options)
+        super().__init__(settings)
         if max_exchanges is not None:
             read_count(max_exchanges, "max_exchanges", 1)
-        self._placement, self._edge_cap, self._liars = placement, edge_cap, liars
-        self._max_exchanges = max_exchanges
+        self._placement, self._max_exchanges = placement, max_exchanges
+        self._edge_cap, self._liars = edge_cap, liars
 
-    def admit(self, connected: Callable[[], Iterable[Any]]) -> None:
+    def admit(self, connected: Callable[[], Iterable[Hashable]]) -> None:
         """Give new nodes their places on the graph."""
         self._placement.admit(connected())
 
-    def remembered(self) -> tuple[set[Any], str]:
-        """The nodes that a given graph has places for."""
+    def known_clients(self) -> tuple[set[Hashable], str]:
         return set(self._placement.places), self._placement.fate_of_strangers
 
     def state(self) -> dict[str, Any]:
-        """The nodes' places."""
         return {"places": self._placement.places}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Mapping[str, Any]) -> None:
         """Take up saved places, or keep the present ones."""
         self._placement.places = state.get("places", self._placement.places)
 
-    def _solve(self, problem: Problem) -> Aggregate:
-        nodes, weights = problem.nodes, problem.weights
+    def aggregate(self, points: Points, weights: Floats, origin: Any, context: Context) -> Outcome:
+        nodes, notices = list(context.clients), []
         graph, parts = self._placement.graph(nodes)
         if parts > 1:
-            log(WARNING, "The nodes that replied form %d parts: new links join them", parts)
-        result = simulate(
-            read_points(problem.models).leaving_out(problem.unmeasured),
+            notices.append((GRAPH_SPLIT, {"parts": parts}))
+        liars = self._liars(graph, nodes) if self._liars else None
+        peers = simulate(
+            points,
             weights,
             Topology(graph),
-            partial(pds, edge_cap=self._edge_cap, liars=self._liars and self._liars(graph, nodes)),
-            start=problem.origin,
-            tol=self.options.tol,
+            partial(pds, edge_cap=self._edge_cap, liars=liars),
+            start=origin,
+            tol=self.settings.tol,
             max_exchanges=self._max_exchanges,
         )
-        if self.options.tol and not result.converged:
-            log(WARNING, "The peers are not within tol after %d exchanges", result.exchanges)
+        if self.settings.tol and not peers.converged:
+            notices.append((PEERS_NOT_CONVERGED, {"exchanges": peers.exchanges}))
         metrics = {
-            "geomedian-converged": int(result.converged),
-            "geomedian-exchanges": result.exchanges,
-            "geomedian-bytes": result.bytes_sent,
-            "geomedian-disagreement": result.disagreement,
+            "geomedian-converged": int(peers.converged),
+            "geomedian-exchanges": peers.exchanges,
+            "geomedian-bytes": peers.bytes_sent,
+            "geomedian-disagreement": peers.disagreement,
             "geomedian-parts": parts,
         }
-        by_node = result.distances, shares_by_distance(weights, result.distances)
-        distances, shares = (dict(zip(nodes, own.tolist(), strict=True)) for own in by_node)
-        return Aggregate(result.median, RoundReport(distances, shares), metrics)
+        # Peers compute no residual. The metrics and the notice tell whether they have converged.
+        distances = peers.distances
+        coefficients = shares_by_distance(weights, distances)
+        result = MedianResult(peers.median, coefficients, distances, np.nan, True, 0, ())
+        return Outcome(result, peers.median, metrics=metrics, notices=notices)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_geomedian.aggregate.coordinator import RoundReport
+from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.aggregate.screening import BANNED, SILENT
 from fl_geomedian.checks.types import Array
 

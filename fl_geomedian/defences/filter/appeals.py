@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats, Indices
+from fl_geomedian.defences.filter.history import History
 from fl_geomedian.defences.filter.view import View
-from fl_geomedian.defences.memory import History
 
 Loss = Callable[[Floats], float]  # of a combination of the rows
 MOST_CALLS = 16  # of the loss in a round: one, and one for each party

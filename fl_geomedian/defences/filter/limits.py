@@ -7,8 +7,8 @@ at the second. The first lies beyond nearly all that honest clients do in the ex
 import numpy as np
 
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.filter.history import History
 from fl_geomedian.defences.filter.view import DECAY, NEGLIGIBLE, Tests, View, ramp
-from fl_geomedian.defences.memory import History
 from fl_geomedian.model.weights import coordinate_median
 
 FAR, OPPOSES, STEERS = "lies far from the median", "opposes the others", "steers the model"

@@ -15,12 +15,12 @@ import numpy as np
 from fl_geomedian.checks.types import Floats, Mask
 from fl_geomedian.defences.filter import limits
 from fl_geomedian.defences.filter.appeals import Loss, hear_appeals
+from fl_geomedian.defences.filter.history import History
 from fl_geomedian.defences.filter.suspicions import suspect
 from fl_geomedian.defences.filter.view import Tests, View
-from fl_geomedian.defences.memory import History
+from fl_geomedian.defences.geometry import APART_FROM_EQUALS
 from fl_geomedian.model.weights import majority_radius
 
-APART_FROM_EQUALS = "differs where most are equal"  # the reason where no spread gives a scale
 _COPIES = "is a near copy of another"
 # Spreads. An honest mean lies about this near to the median. So the more the attackers pull on
 # what the mild tests have let through, the less is left of the mean.

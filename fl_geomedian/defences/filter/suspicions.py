@@ -9,9 +9,9 @@ import numpy as np
 
 from fl_geomedian.checks.types import Array, Floats, Mask
 from fl_geomedian.defences.filter.groups import leading_groups
+from fl_geomedian.defences.filter.history import History
 from fl_geomedian.defences.filter.limits import FAR, OPPOSES, STEERS
 from fl_geomedian.defences.filter.view import DECAY, NEGLIGIBLE, Tests, View, ramp
-from fl_geomedian.defences.memory import History
 
 # In each pair, a point starts to lose weight at the first value and has none at the second. Lower
 # values leave attackers less room, and cost more honest clients their weight.

@@ -7,19 +7,13 @@ from typing import Any
 from flwr.common import Parameters
 from flwr.server.strategy import FedAvg
 
-from fl_geomedian.aggregate.screening import (
-    UNKNOWN,
-    BadReply,
-    Model,
-    Reply,
-    as_finite,
-    check_serialisation,
-    read_examples,
-    view_arrays,
-)
+from fl_geomedian.aggregate.screening import BadReply, Reply, as_finite, read_examples
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files import npy
+from fl_geomedian.flower.round.arrays import UNKNOWN, check_serialisation, view_arrays
+from fl_geomedian.flower.round.client_metrics import as_dict
 from fl_geomedian.flower.round.translation import TRAIN
+from fl_geomedian.model.layout import Model
 
 Replies = tuple[Sequence[Any], Sequence[Any]]  # results and failures
 
@@ -54,6 +48,9 @@ class Results:
 
     def nodes_needed(self, stage: str) -> int:
         return self._settings.min_available_clients
+
+    def samples(self) -> bool:
+        return self._settings.fraction_fit < 1
 
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
         return [str(client.cid) for client, _ in sent]
@@ -115,12 +112,12 @@ class Results:
             return f"{failed} clients failed, and accept_failures is False"
         return ""
 
-    def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
+    def metrics_function(self, stage: str) -> Callable[[list[Any]], Any] | None:
         name = "fit" if stage == TRAIN else "evaluate"
         function = getattr(self._settings, f"{name}_metrics_aggregation_fn")
         if function is None:
             return None
-        return lambda raws: function([(r.num_examples, r.metrics) for _, r in raws]) or {}
+        return lambda raws: as_dict(function([(r.num_examples, r.metrics) for _, r in raws]))
 
     def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
         return averages

@@ -1,41 +1,74 @@
 """Feed one of Flower's legacy strategies the geometric median in place of the mean."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Never
 
 from flwr.common import Code, EvaluateIns, FitIns, FitRes, Parameters, Status
 from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, FedAvgM, Strategy
 
-from fl_geomedian.aggregate.options import Keywords, read_options
-from fl_geomedian.aggregate.screening import Model, Reply, read_model
-from fl_geomedian.flower.legacy.results import Results, data_of, to_parameters
-from fl_geomedian.flower.legacy.session import STEPS, LegacyWatcher
-from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
-from fl_geomedian.flower.round.dispatch import Metrics, Rounds
+from fl_geomedian.aggregate.node_options import NodeWeights
+from fl_geomedian.aggregate.options import Average, Options, Weighting
+from fl_geomedian.aggregate.screening import Reply
+from fl_geomedian.flower.legacy.results import data_of, to_parameters
+from fl_geomedian.flower.legacy.session import STEPS, LegacySession
+from fl_geomedian.flower.round.arrays import read_model
+from fl_geomedian.flower.round.client_metrics import Metrics
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.run.caveats import under_robust
 from fl_geomedian.flower.run.derived import derived
+from fl_geomedian.flower.run.strategy import refuse_unknown
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner
+from fl_geomedian.model.layout import Model
 
 
 class Robust(Wrapper, Strategy):
     """The current `Robust`, for an inner strategy from `flwr.server.strategy`."""
 
     inner: FedAvg
-    _watcher_class, _lent = LegacyWatcher, STEPS
-    _geomedian: LegacyWatcher
+    _session_class, _lent = LegacySession, STEPS
+    _geomedian: LegacySession
 
     def __init__(
-        self, inner: FedAvg, *, bypass: str | Iterable[Any] = (), **options: Unpack[Keywords]
+        self,
+        inner: FedAvg,
+        *,
+        bypass: str | Iterable[Any] = (),
+        defence: str | None = None,
+        validation_loss: Callable[[Any], float] | None = None,
+        num_malicious_nodes: int = 0,
+        weighting: Weighting | None = None,
+        weight_cap: float = 2.0,
+        node_weights: NodeWeights | None = None,
+        trusted_nodes: Iterable[Any] = (),
+        min_good_replies: int | None = None,
+        max_failed_rounds: int | None = None,
+        max_staleness: int = 0,
+        metrics: Average = "median",
+        max_reports: int = 10_000,
+        deltas: bool = False,
+        trained_keys: str | Iterable[Any] | None = None,
+        exclude: str | Iterable[Any] = (),
+        per_layer: bool = False,
+        lora: bool = False,
+        lora_scale: float | Callable[[int], float] = 1.0,
+        spectral_filter: bool | None = None,
+        pre_aggregators: str | Sequence[str] | None = None,
+        bucket_size: int = 2,
+        seed: int = 0,
+        tol: float = 1e-6,
+        max_iterations: int = 300,
+        **unknown: Never,
     ) -> None:
+        refuse_unknown(unknown)
+        options = Options.among(locals())
         check_inner(inner, FedAvg, "fl_geomedian.flower.Robust")
         self.inner = inner
-        aggregator = aggregator_for(read_options(options))
-        rounds = Rounds(Results(inner), aggregator, ServerOptimiser(inner, bypass))
-        self._geomedian = LegacyWatcher(rounds, under_robust(inner, "aggregate_fit"), inner)
+        optimiser, caveats = ServerOptimiser(inner, bypass), under_robust(inner, "aggregate_fit")
+        self._geomedian = LegacySession(inner, options, caveats, optimiser)
+        self._geomedian.extra_options["bypass"] = optimiser.bypass
 
     def __repr__(self) -> str:
         return f"Robust({self.inner!r})"
@@ -55,12 +88,13 @@ class Robust(Wrapper, Strategy):
         self, server_round: int, results: list[Any], failures: list[Any]
     ) -> tuple[Parameters | None, Metrics]:
         """Return the inner strategy's step toward the median, or None to keep the model."""
+        self._warn_of_own_attributes()
         step = partial(self._step, server_round)
         try:
             return self._geomedian.fit(server_round, (results, failures), step)
-        finally:  # FedAvgM starts its next run from there
+        finally:  # FedAvgM starts its next run from its initial parameters.
             if isinstance(self.inner, FedAvgM) and self.inner.server_opt:
-                self.inner.initial_parameters = to_parameters(self._rounds.model or {})
+                self.inner.initial_parameters = to_parameters(self._coordinator.model or {})
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -73,7 +107,7 @@ class Robust(Wrapper, Strategy):
     ) -> tuple[float | None, Metrics]:
         """Return the medians, or what the inner strategy makes of the good replies."""
         return self._evaluate_by_inner(
-            self._rounds.screen_evaluation(server_round, (results, failures)),
+            self._geomedian.screen_evaluation(server_round, (results, failures)),
             lambda inner, good: inner.aggregate_evaluate(server_round, good, failures),
             lambda *result: result,
         )

@@ -1,73 +1,89 @@
 """FedAvg with the geometric median in place of the mean."""
 
-from collections.abc import Iterable
-from typing import Unpack
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Never
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from fl_geomedian.aggregate.options import Keywords, read_options
+from fl_geomedian.aggregate.node_options import NodeWeights
+from fl_geomedian.aggregate.options import Average, Options, Weighting
 from fl_geomedian.flower.messages.records import MetricsFunction, Records, as_metrics
-from fl_geomedian.flower.messages.session import MessageWatcher
-from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
-from fl_geomedian.flower.round.dispatch import Rounds
+from fl_geomedian.flower.messages.session import MessageSession
 from fl_geomedian.flower.run.caveats import passed_over
-from fl_geomedian.flower.run.strategy import MedianStrategy
+from fl_geomedian.flower.run.strategy import MedianStrategy, refuse_unknown
 
 
 class GeoMedian(MedianStrategy, FedAvg):
     """Aggregate by the geometric median, and drop replies that do not fit the server's model.
 
-    Takes every argument of `FedAvg`, and the keywords below.
+    It takes every argument of `FedAvg`, and the options below. Each can be read back as an
+    attribute.
 
     Parameters
     ----------
+    defence : "median" or "filter" (default: "median")
+        The exact geometric median, or the mean of the updates that pass the filter's tests, within
+        one spread of the median. The spread is the radius about the median that holds over half of
+        the weight.
+    validation_loss : function from a model to a float, optional
+        A loss on data that you trust, which the filter uses as further evidence. It gets the model
+        as `evaluate_fn` does.
+    num_malicious_nodes : int (default: 0)
+        How many clients may be Byzantine, if you know. It turns on clipping and mixing in front of
+        the median, or the filter's stricter tests, which also take weight from unusual clients.
     weighting : "equal", "capped" or "reported" (default: "equal")
-        One vote a client; its claimed examples within a factor `weight_cap` of the median claim;
-        or its claim as it stands, which lets one liar outvote all others.
+        Every client has the same weight; or its reported number of examples, within a factor of
+        `weight_cap` of the median one; or that number as it is, so that one false report takes over.
     weight_cap : float (default: 2.0)
-        Fewer than n / (2 * weight_cap) of n clients hold under half the capped weight.
+        Fewer than n / (2 * weight_cap) of n clients hold under half of the capped weight.
+    node_weights : mapping or function from a node's id to a number, optional
+        Multiplies a client's weight. The others have 1, and 0 bans a client.
+    trusted_nodes : collection of ids, optional
+        The filter clips these clients' updates, and takes no other weight from them.
     min_good_replies : int, optional
-        With fewer, the previous model stays. By default 3, or a majority of the nodes asked
-        where that is less, or 1 of two.
+        The fewest valid replies needed to change the model. The default is 3 if four or more
+        nodes are sampled, 2 if three do, and otherwise 1.
     max_failed_rounds : int, optional
-        Raise `AggregationError` after so many rounds in a row without a model.
-    metrics : "median" or "mean" (default: "median")
-        Report each metric's median, or FedAvg's weighted mean, which one liar can set.
+        Raise Flower's `AggregationError` after this many rounds in a row without a new model.
     max_reports : int (default: 10000)
         How many of the latest rounds `reports` keeps.
     deltas : bool (default: False)
-        Clients send their change to the model, not the changed model.
+        Clients send their change to the model, and not the changed model.
     trained_keys : keys or shell-style patterns, optional
-        Clients send only these arrays. The others stay as they are.
-    num_malicious_nodes : int (default: 0)
-        How many of a round's nodes may be hostile. It turns on clipping and mixing in front of
-        the median, which matter when clients' data differ.
-    spectral_filter : bool (default: False)
-        Take the mean of the updates that pass some tests, within one spread of the median. Alone,
-        it is mild: it acts only on what honest data do not do. With `num_malicious_nodes`, it
-        replaces clipping and mixing by stricter tests, which also silence unusual honest nodes.
-    validation_loss : function from the model to a float, optional
-        The filter then suspects widely, and restores the suspects that lower this loss. It gets
-        the model as `evaluate_fn` does, at most 16 times in a round.
-    node_weights : mapping or function from node id to weight, optional
-        Multiplies a node's vote. Others have 1, and 0 bans: the node then counts in nothing.
-    trusted_nodes : node ids, optional
-        The filter clips these, and takes no other weight from them.
-    max_staleness : int (default: 0)
-        A reply up to so many rounds late counts, as a step from the model that it was sent.
+        Clients need send only these arrays. The others stay as they are.
+    exclude : keys or shell-style patterns, optional
+        These arrays are not part of the distance, and get the median of each value. So do
+        integers, masks and BatchNorm's statistics.
+    per_layer : bool (default: False)
+        Take a separate median for each array.
     lora : bool (default: False)
-        Take the median of LoRA's products s * B A, not of the factors. Clients may then differ in
-        rank and basis. The result has the server's rank.
+        Aggregate LoRA's products s * B A, and not the factors. Clients may then differ in rank and
+        basis. The result has the global model's rank.
     lora_scale : float or function of the rank (default: 1)
         That s. It matters where it differs by rank, as with `lambda r: 16 / r`.
-    pre_aggregators, bucket_size, seed, per_layer, exclude, tol, max_iterations
-        As in `geometric_median`. BatchNorm's statistics are always excluded.
+    max_staleness : int (default: 0)
+        A reply up to this many rounds late counts, as a step from the model that it was sent.
+    metrics : "median" or "mean" (default: "median")
+        Report each metric's median, or FedAvg's weighted mean, which one client can set.
+    spectral_filter : bool, optional
+        True selects the same filter as `defence="filter"`.
+    pre_aggregators, bucket_size, seed, tol, max_iterations
+        As in `geometric_median`.
+
+    References
+    ----------
+    Pillutla, Kakade and Harchaoui, Robust Aggregation for Federated Learning, 2022.
+
+    Examples
+    --------
+    >>> GeoMedian(min_available_nodes=5, defence="filter").defence
+    'filter'
     """
 
-    _watcher_class = MessageWatcher
-    _geomedian: MessageWatcher
+    _session_class = MessageSession
+    _geomedian: MessageSession
 
     def __init__(
         self,
@@ -81,8 +97,35 @@ class GeoMedian(MedianStrategy, FedAvg):
         configrecord_key: str = "config",
         train_metrics_aggr_fn: MetricsFunction | None = None,
         evaluate_metrics_aggr_fn: MetricsFunction | None = None,
-        **options: Unpack[Keywords],
+        *,
+        defence: str | None = None,
+        validation_loss: Callable[[Any], float] | None = None,
+        num_malicious_nodes: int = 0,
+        weighting: Weighting | None = None,
+        weight_cap: float = 2.0,
+        node_weights: NodeWeights | None = None,
+        trusted_nodes: Iterable[Any] = (),
+        min_good_replies: int | None = None,
+        max_failed_rounds: int | None = None,
+        max_staleness: int = 0,
+        metrics: Average = "median",
+        max_reports: int = 10_000,
+        deltas: bool = False,
+        trained_keys: str | Iterable[Any] | None = None,
+        exclude: str | Iterable[Any] = (),
+        per_layer: bool = False,
+        lora: bool = False,
+        lora_scale: float | Callable[[int], float] = 1.0,
+        spectral_filter: bool | None = None,
+        pre_aggregators: str | Sequence[str] | None = None,
+        bucket_size: int = 2,
+        seed: int = 0,
+        tol: float = 1e-6,
+        max_iterations: int = 300,
+        **unknown: Never,
     ) -> None:
+        refuse_unknown(unknown)
+        options = Options.among(locals())
         super().__init__(
             fraction_train=fraction_train,
             fraction_evaluate=fraction_evaluate,
@@ -95,12 +138,12 @@ class GeoMedian(MedianStrategy, FedAvg):
             train_metrics_aggr_fn=train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
         )
-        rounds = Rounds(Records(self), aggregator_for(read_options(options)))
-        self._geomedian = MessageWatcher(rounds, passed_over(self, GeoMedian, FedAvg))
+        caveats = passed_over(self, GeoMedian, FedAvg)
+        self._geomedian = MessageSession(Records(self), options, caveats)
 
     def summary(self) -> None:
         """Log the settings."""
-        self._rounds.summary()
+        self._geomedian.summary()
         super().summary()
 
     def configure_train(
@@ -114,11 +157,12 @@ class GeoMedian(MedianStrategy, FedAvg):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Return the median of the good replies, or the previous model if they are too few."""
-        return self._geomedian.train(server_round, replies)
+        self._warn_of_own_attributes()
+        return self._geomedian.train_records(server_round, replies)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Return the median of each metric over the good replies."""
-        screened = self._rounds.screen_evaluation(server_round, list(replies))
-        return as_metrics(self._rounds.evaluation(screened)[1])
+        screened = self._geomedian.screen_evaluation(server_round, list(replies))
+        return as_metrics(self._geomedian.client_metrics.evaluation(screened)[1])

@@ -10,8 +10,8 @@ import networkx as nx
 import numpy as np
 from flwr.app import ConfigRecord, Context, Error, Message
 
-from fl_geomedian.aggregate.screening import read_model
 from fl_geomedian.flower.messages.records import data_of, to_record
+from fl_geomedian.flower.round.arrays import read_model
 from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
 from fl_geomedian.network.config import read_config
 from fl_geomedian.network.peer import Node

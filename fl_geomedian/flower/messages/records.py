@@ -9,18 +9,13 @@ from flwr.app import Array, ArrayRecord, Message, Metadata, MetricRecord, Record
 from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
-from fl_geomedian.aggregate.screening import (
-    UNKNOWN,
-    BadReply,
-    Model,
-    Reply,
-    check_serialisation,
-    read_examples,
-    view_arrays,
-)
+from fl_geomedian.aggregate.screening import BadReply, Reply, read_examples
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files import npy
+from fl_geomedian.flower.round.arrays import UNKNOWN, check_serialisation, view_arrays
+from fl_geomedian.flower.round.client_metrics import as_dict
 from fl_geomedian.flower.round.translation import TRAIN
+from fl_geomedian.model.layout import Model
 
 MetricsFunction = Callable[[list[RecordDict], str], MetricRecord]
 _STRAY = (
@@ -68,6 +63,9 @@ class Records:
     def nodes_needed(self, stage: str) -> int:
         smallest_sample: int = getattr(self._settings, f"min_{stage}_nodes")
         return max(self._settings.min_available_nodes, smallest_sample)
+
+    def samples(self) -> bool:
+        return self._settings.fraction_train < 1
 
     def addresses(self, sent: Sequence[Message]) -> list[Metadata]:
         return [message.metadata for message in sent]  # a Grid puts the id there as it sends
@@ -134,12 +132,17 @@ class Records:
     def veto(self, answers: Sequence[Any]) -> str:
         return ""
 
-    def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
+    def metrics_function(self, stage: str) -> Callable[[list[Any]], Any] | None:
         function = getattr(self._settings, f"{stage}_metrics_aggr_fn")
         if function is aggregate_metricrecords:
             return None
-        name = self._settings.weighted_by_key
-        return lambda raws: MetricRecord(dict(function([m.content for m in raws], name) or {}))
+
+        def of_messages(messages: list[Message]) -> Any:
+            contents = [message.content for message in messages]
+            metrics = as_dict(function(contents, self._settings.weighted_by_key))
+            return MetricRecord(metrics) if isinstance(metrics, dict) else metrics
+
+        return of_messages
 
     def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
         return {key: v for key, v in averages.items() if key != self._settings.weighted_by_key}

@@ -1,23 +1,26 @@
 """Feed one of Flower's strategies the geometric median in place of the mean."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Never
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
 
-from fl_geomedian.aggregate.options import Keywords, read_options
-from fl_geomedian.aggregate.screening import Model, Reply, read_model
+from fl_geomedian.aggregate.node_options import NodeWeights
+from fl_geomedian.aggregate.options import Average, Options, Weighting
+from fl_geomedian.aggregate.screening import Reply
 from fl_geomedian.flower.messages.records import Records, as_metrics, data_of, to_record
-from fl_geomedian.flower.messages.session import STEPS, MessageWatcher
-from fl_geomedian.flower.round.adapter_aggregator import aggregator_for
-from fl_geomedian.flower.round.dispatch import Metrics, Rounds
+from fl_geomedian.flower.messages.session import STEPS, MessageSession
+from fl_geomedian.flower.round.arrays import read_model
+from fl_geomedian.flower.round.client_metrics import Metrics
 from fl_geomedian.flower.round.optimiser import ServerOptimiser
 from fl_geomedian.flower.run.caveats import under_robust
 from fl_geomedian.flower.run.derived import derived
+from fl_geomedian.flower.run.strategy import refuse_unknown
 from fl_geomedian.flower.run.wrapping import Wrapper, check_inner
+from fl_geomedian.model.layout import Model
 
 
 class Robust(Wrapper, Strategy):
@@ -34,21 +37,57 @@ class Robust(Wrapper, Strategy):
     bypass : keys or shell-style patterns
         Arrays that take the median as it is, past the server optimiser. Integer entries and
         BatchNorm's statistics always do.
-    **options
-        The keywords of `GeoMedian`.
+
+    Every other option is as in `GeoMedian`.
+
+    Examples
+    --------
+    >>> from flwr.serverapp.strategy import FedAdam
+    >>> Robust(FedAdam(eta=0.01), defence="filter").eta
+    0.01
     """
 
-    _watcher_class, _lent = MessageWatcher, ("summary", *STEPS)
-    _geomedian: MessageWatcher
+    _session_class, _lent = MessageSession, ("summary", *STEPS)
+    _geomedian: MessageSession
 
     def __init__(
-        self, inner: FedAvg, *, bypass: str | Iterable[Any] = (), **options: Unpack[Keywords]
+        self,
+        inner: FedAvg,
+        *,
+        bypass: str | Iterable[Any] = (),
+        defence: str | None = None,
+        validation_loss: Callable[[Any], float] | None = None,
+        num_malicious_nodes: int = 0,
+        weighting: Weighting | None = None,
+        weight_cap: float = 2.0,
+        node_weights: NodeWeights | None = None,
+        trusted_nodes: Iterable[Any] = (),
+        min_good_replies: int | None = None,
+        max_failed_rounds: int | None = None,
+        max_staleness: int = 0,
+        metrics: Average = "median",
+        max_reports: int = 10_000,
+        deltas: bool = False,
+        trained_keys: str | Iterable[Any] | None = None,
+        exclude: str | Iterable[Any] = (),
+        per_layer: bool = False,
+        lora: bool = False,
+        lora_scale: float | Callable[[int], float] = 1.0,
+        spectral_filter: bool | None = None,
+        pre_aggregators: str | Sequence[str] | None = None,
+        bucket_size: int = 2,
+        seed: int = 0,
+        tol: float = 1e-6,
+        max_iterations: int = 300,
+        **unknown: Never,
     ) -> None:
+        refuse_unknown(unknown)
+        options = Options.among(locals())
         check_inner(inner, FedAvg, "fl_geomedian.flower.legacy.Robust")
         self.inner = inner
-        aggregator = aggregator_for(read_options(options))
-        rounds = Rounds(Records(inner), aggregator, ServerOptimiser(inner, bypass))
-        self._geomedian = MessageWatcher(rounds, under_robust(inner, "aggregate_train"))
+        optimiser, caveats = ServerOptimiser(inner, bypass), under_robust(inner, "aggregate_train")
+        self._geomedian = MessageSession(Records(inner), options, caveats, optimiser)
+        self._geomedian.extra_options["bypass"] = optimiser.bypass
 
     def start(self, *args: Any, **kwargs: Any) -> Result:
         """Run the inner strategy's `start`, with its arguments, around the robust aggregation."""
@@ -57,7 +96,7 @@ class Robust(Wrapper, Strategy):
 
     def summary(self) -> None:
         """Log the settings."""
-        self._rounds.summary()
+        self._geomedian.summary()
         self.inner.summary()
 
     def configure_train(
@@ -71,7 +110,9 @@ class Robust(Wrapper, Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Return the inner strategy's step toward the median, or else the previous model."""
-        return self._geomedian.train(server_round, replies, partial(self._step, server_round))
+        self._warn_of_own_attributes()
+        step = partial(self._step, server_round)
+        return self._geomedian.train_records(server_round, replies, step)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -84,7 +125,7 @@ class Robust(Wrapper, Strategy):
     ) -> MetricRecord | None:
         """Return the medians, or what the inner strategy makes of the good replies."""
         return self._evaluate_by_inner(
-            self._rounds.screen_evaluation(server_round, list(replies)),
+            self._geomedian.screen_evaluation(server_round, list(replies)),
             lambda inner, good: inner.aggregate_evaluate(server_round, good),
             lambda _, metrics: as_metrics(metrics),
         )
@@ -96,8 +137,8 @@ class Robust(Wrapper, Strategy):
         inner = derived(self.inner, {"train_metrics_aggr_fn": lambda *_: MetricRecord(metrics)})
         if start is not None:
             inner.current_arrays = to_record(start) if isinstance(inner, FedAvgM) else start
-        own = MetricRecord({**median.metrics, inner.weighted_by_key: 1})
-        content = RecordDict({inner.arrayrecord_key: to_record(median.arrays), "metrics": own})
+        averages = MetricRecord({**median.metrics, inner.weighted_by_key: 1})
+        content = RecordDict({inner.arrayrecord_key: to_record(median.arrays), "metrics": averages})
         reply = Message(metadata=median.raw.metadata, content=content)  # type: ignore[call-overload]
         arrays, changed = inner.aggregate_train(server_round, [reply])
         return None if arrays is None else read_model(data_of(arrays)), dict(changed or {})

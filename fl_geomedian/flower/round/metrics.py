@@ -1,20 +1,26 @@
 """Aggregate clients' metrics so that a minority can neither set them nor break their sum."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from logging import WARNING
 from typing import Any
 
 import numpy as np
-from flwr.common import log
 
 from fl_geomedian.aggregate.screening import as_finite
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.model.weights import coordinate_median, shares
 
 Metrics = Mapping[str, Any]
-_APART = 100  # two camps are this many times farther from each other than either is wide
+_APART = 100  # Two camps are this many times farther from each other than either is wide.
+METRIC_LEFT_OUT = Notice(
+    "metric-left-out",
+    "The metric {key} is left out: {silent} nodes give none, and the others form two camps of "
+    "which either could be the honest one",
+    once=False,
+)
 
 
 def _form(value: Any) -> str | int | None:
@@ -54,13 +60,8 @@ def average_metrics(reports: Sequence[Metrics], examples: Floats | None) -> dict
         if isinstance(values[0], str | bytes | bool):
             continue
         if examples is None and _contested(np.array(values, float), len(reports)):
-            log(
-                WARNING,
-                "The metric %s is left out: %d nodes give none, and the others form two camps of "
-                "which either could be the honest one",
-                quoted(key),
-                len(reports) - len(values),
-            )
+            silent = len(reports) - len(values)
+            METRIC_LEFT_OUT.log(logging.getLogger("flwr"), key=quoted(key), silent=silent)
             continue
         averages[key] = average(values, None if examples is None else examples[givers])
     return averages

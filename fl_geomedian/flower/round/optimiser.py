@@ -1,28 +1,40 @@
 """Let one of Flower's server optimisers step toward the median, without harm to the model."""
 
 from collections.abc import Callable, Iterable
-from logging import WARNING
 from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.baseline import Plan
+from fl_geomedian.aggregate.baseline import Baseline
+from fl_geomedian.aggregate.diagnostics import STEP_ROUNDED
 from fl_geomedian.aggregate.journal import Journal
-from fl_geomedian.aggregate.screening import Model
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import read_patterns
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.model.complex_pairs import as_pairs, from_pairs
+from fl_geomedian.model.layout import Model
 from fl_geomedian.model.rounding import rounding_spoils, sampled_distance
 
-LOST_STEP = (
-    "Rounding to the dtype of the server's model swallows much of this round's step. Start from a "
-    "model in a wider dtype, such as float32 in place of float16"
+COMPLEX_AS_PAIRS = Notice(
+    "optimiser-complex",
+    "{optimiser} would lose the direction of a complex step, so it gets {key} and the like as "
+    "pairs of reals. To spare them, use bypass",
+)
+STALLED = Notice(
+    "optimiser-stalled",
+    "The server optimiser hardly moves the model. Its learning rate is too low, or an extreme "
+    "round has inflated its moments: resume from before that round",
+)
+MADE_NEGATIVE = Notice(
+    "optimiser-negative",
+    "The server optimiser made the positive array {key} negative. If that is a variance, name it "
+    "and its mean in bypass",
 )
 NO_OPTIMISER = "no server optimiser"
-_MOMENTS = ("momentum_vector", "m_t", "v_t")  # where Flower's optimisers keep their state
-_STALLED = 1e-6  # of the median's step
+_MOMENTS = ("momentum_vector", "m_t", "v_t")  # Flower's optimisers keep their state here.
+_STALLED = 1e-6  # An optimiser has stalled if it takes this fraction of the median's step.
 
 
 class Overflow(Exception):
@@ -35,7 +47,7 @@ class ServerOptimiser:
     def __init__(self, inner: Any, bypass: str | Iterable[Any]) -> None:
         self.inner = inner
         self.bypass = read_patterns(bypass, "bypass")
-        self._overflowed = False  # in the last step
+        self._overflowed = False  # The last step overflowed.
 
     @property
     def active(self) -> bool:
@@ -60,16 +72,17 @@ class ServerOptimiser:
 
     def step(
         self,
-        plan: Plan,
+        baseline: Baseline,
         median: Model,
         run: Callable[[Model | None, Model], Model | None],
         journal: Journal,
     ) -> Model | None:
         """The next model. `run` puts the strategy at a start, and has it aggregate one reply."""
-        kept = plan.frozen | plan.roles.statistics | plan.roles.unbounded
-        kept |= plan.matching(self.bypass, "bypass")
+        schema = baseline.schema
+        kept = schema.frozen | schema.statistics | schema.masks
+        kept |= baseline.matching(self.bypass, "bypass")
         free = {key for key, values in median.items() if values.dtype.kind in "fc"} - kept
-        known = plan.start or {}
+        known = baseline.start or {}
         start = median | {key: known[key] for key in free if key in known}
         before, handed = self.state(), median
         with np.errstate(all="ignore"):
@@ -82,7 +95,7 @@ class ServerOptimiser:
             if result is None:
                 return None
             if len(result) != len(median) and all(key.isdecimal() for key in result):
-                return result  # a subclass has moved the positions
+                return result  # A subclass has moved the positions.
             # Any array that a subclass has added or reshaped is its own affair.
             ours = [k for k in median if k in result and result[k].shape == handed[k].shape]
             exact = {k: _like(result[k], median[k]) for k in ours if k in free}
@@ -103,12 +116,7 @@ class ServerOptimiser:
         working = {}
         for key, values in model.items():
             if values.dtype.kind == "c" and hasattr(self.inner, "v_t"):
-                journal.once(
-                    WARNING,
-                    "complex",
-                    f"{self._kind()} would lose the direction of a complex step, so it gets "
-                    f"{quoted(key)} and the like as pairs of reals. To spare them, use bypass",
-                )
+                journal.say(COMPLEX_AS_PAIRS, optimiser=self._kind(), key=quoted(key))
                 values = as_pairs(values)
             # Squares and tau vanish in float16, and Flower 1.22 fails on scalars.
             values = np.atleast_1d(values.astype(np.promote_types(values.dtype, "f4"), copy=False))
@@ -134,7 +142,7 @@ class ServerOptimiser:
     def _check_overflow(self, stepped: list[Array], before: dict[str, Any]) -> None:
         moments = [np.asarray(values) for own in self._moments().values() for values in own]
         overflowed = not all(map(all_finite, stepped + moments))
-        if overflowed:  # twice in a row, the earlier moments are the likely cause
+        if overflowed:  # If it does so twice in a row, the earlier moments are the likely cause.
             self.restore(before | {"moments": {}} if self._overflowed else before)
         self._overflowed = overflowed
         if overflowed:
@@ -153,21 +161,11 @@ def _like(values: Array, like: Array) -> Array:
 def _warn_of_harm(start: Model, median: Model, exact: Model, journal: Journal) -> None:
     wider = [key for key in exact if exact[key].itemsize > median[key].itemsize]
     if rounding_spoils((start[key], exact[key], median[key].dtype) for key in wider):
-        journal.once(WARNING, "rounding", LOST_STEP)
+        journal.say(STEP_ROUNDED)
     moved, wanted = (sampled_distance((m[k], start[k]) for k in exact) for m in (exact, median))
     if moved < _STALLED * wanted:
-        journal.once(
-            WARNING,
-            "stalled",
-            "The server optimiser hardly moves the model. Its learning rate is too low, or an "
-            "extreme round has swollen its moments: resume from before that round",
-        )
+        journal.say(STALLED)
     for key, values in exact.items():
         vector = values.ndim == 1 and values.dtype.kind == "f" and len(values) > 1
         if vector and (start[key] > 0).all() and (median[key] > 0).all() and (values < 0).any():
-            journal.once(
-                WARNING,
-                "negative",
-                f"The server optimiser made the positive array {quoted(key)} negative. If that is "
-                "a variance, name it and its mean in bypass",
-            )
+            journal.say(MADE_NEGATIVE, key=quoted(key))

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol
 
-from fl_geomedian.aggregate.screening import Model, Reply
+from fl_geomedian.aggregate.screening import Reply
+from fl_geomedian.model.layout import Model
 
 TRAIN, EVALUATE = "train", "evaluate"
 
@@ -12,8 +13,8 @@ class Translation(Protocol):
     """Turns an API's models, instructions and replies into plain arrays and numbers, and back."""
 
     aggregate_name: str
-    configure_name: str  # of the method that sends a model out for training
-    by_position: bool  # replies have no keys
+    configure_name: str  # This method sends a model out for training.
+    by_position: bool  # Replies have no keys.
 
     def data_of(self, model: Any) -> dict[str, bytes]:
         """The `.npy` bytes of one of the API's models, by key."""
@@ -26,6 +27,9 @@ class Translation(Protocol):
 
     def nodes_needed(self, stage: str) -> int:
         """How many nodes must be connected before FedAvg samples."""
+
+    def samples(self) -> bool:
+        """Whether only a fraction of the nodes train in each round."""
 
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
         """As much of these instructions as it takes to trace replies to them."""
@@ -57,7 +61,7 @@ class Translation(Protocol):
     def veto(self, answers: Sequence[Any]) -> str:
         """Why the strategy's own settings forbid aggregating these answers, if they do."""
 
-    def metrics_function(self, stage: str) -> Callable[[list[Any]], Mapping[str, Any]] | None:
+    def metrics_function(self, stage: str) -> Callable[[list[Any]], Any] | None:
         """The user's function, if there is one, as a function of the API's replies."""
 
     def reported(self, averages: dict[str, Any]) -> dict[str, Any]:

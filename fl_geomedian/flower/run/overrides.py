@@ -42,7 +42,7 @@ class Call:
 
 
 def watch_methods(kind: type, flowers: type, names: Sequence[str]) -> None:
-    """Send the outermost call of each of these methods through the watcher's of the same name."""
+    """Send the outermost call of each of these methods through the session's of the same name."""
     for name in names:
         method = getattr(kind, name)
         if inspect.isfunction(method) and getattr(method, "watched", None) is not method:
@@ -52,15 +52,16 @@ def watch_methods(kind: type, flowers: type, names: Sequence[str]) -> None:
 def _watched(name: str, method: Callable[..., Any], flowers: Any) -> Callable[..., Any]:
     @wraps(method)
     def watched(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if (watcher := vars(self).get("_geomedian")) is None:
+        session = vars(self).get("_geomedian")
+        if session is None:
             raise TypeError(f"{type(self).__name__}.__init__ must call super().__init__")
-        if name in watcher.running:
+        if name in session.running:
             return method(self, *args, **kwargs)
-        watcher.running.add(name)
+        session.running.add(name)
         try:
-            return getattr(watcher, name)(Call(method.__get__(self), args, kwargs, flowers))
+            return getattr(session, name)(Call(method.__get__(self), args, kwargs, flowers))
         finally:
-            watcher.running.discard(name)
+            session.running.discard(name)
 
     watched.watched = watched  # type: ignore[attr-defined]
     return watched

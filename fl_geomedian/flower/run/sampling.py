@@ -6,8 +6,9 @@ waits for `min_available_nodes`. If the server starts first, or the nodes are re
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from logging import INFO
 from typing import Any
 
@@ -21,15 +22,15 @@ _POLL_SECONDS = 1.0
 
 
 @contextmanager
-def waiting_for_nodes(source: Any, method: str, needed: int) -> Iterator[Any]:
-    """Give a view of a Grid or a ClientManager whose `method` waits until enough nodes are there.
+def waiting_for_nodes(source: Any, methods: Sequence[str], needed: int) -> Iterator[Any]:
+    """Give a view of a Grid or a ClientManager whose `methods` wait until enough nodes are there.
 
-    The method returns the nodes' ids or their number. Each call waits, because nodes can leave
-    between two calls. Once the block has ended, the view no longer waits.
+    Each method returns the nodes or their number. Each call waits, because nodes can leave between
+    two calls. Once the block has ended, the view no longer waits.
     """
     sampling = True
 
-    def when_connected() -> Any:
+    def when_connected(method: str) -> Any:
         while True:
             nodes = getattr(source, method)()
             if isinstance(nodes, Iterator):
@@ -40,12 +41,13 @@ def waiting_for_nodes(source: Any, method: str, needed: int) -> Iterator[Any]:
             log(INFO, "Waiting to sample until %d nodes are connected: %d are", needed, count)
             time.sleep(_POLL_SECONDS)
 
+    methods = [method for method in methods if hasattr(source, method)]
     if not isinstance(source, Grid | ClientManager):  # A stand-in may allow no subclass.
-        if hasattr(source, method):
-            when_connected()
+        if methods:
+            when_connected(methods[0])
         yield source
         return
     try:
-        yield derived(source, {method: when_connected})
+        yield derived(source, {method: partial(when_connected, method) for method in methods})
     finally:
         sampling = False

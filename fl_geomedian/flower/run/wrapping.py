@@ -3,13 +3,12 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from logging import WARNING
 from typing import Any, ClassVar, TypeVar
 
-from flwr.common import log
-
-from fl_geomedian.aggregate.screening import FAILURES, Screened
+from fl_geomedian.aggregate.screening import Screened
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.flower.round.arrays import FAILURES
 from fl_geomedian.flower.run.derived import derived
 from fl_geomedian.flower.run.strategy import MedianStrategy
 
@@ -18,9 +17,15 @@ Result = TypeVar("Result")
 _NEED_EVERY_REPLY = {"Bulyan", "Krum", "MultiKrum", "FedMedian", "FedTrimmedAvg", "GeoMedian"}
 _NEED_EVERY_REPLY |= {"FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg", "QFedAvg"}
 _NEED_EVERY_REPLY |= {"FaultTolerantFedAvg"}
-_OWN_EVALUATION = (
+OWN_EVALUATION = Notice(
+    "own-evaluation",
     "The inner strategy's aggregate_evaluate does not call super(), so its figures are not our "
-    "medians. If they are means, one client can set them"
+    "medians. If they are means, one client can set them",
+)
+EVALUATION_FAILED = Notice(
+    "own-evaluation-failed",
+    "The inner strategy's aggregate_evaluate raised {kind}: {error}. {outcome}",
+    once=False,
 )
 
 
@@ -44,20 +49,30 @@ class Wrapper(MedianStrategy):
     """Passes attributes on to an inner strategy, and lends it the robust aggregation."""
 
     inner: Any
-    _lent: ClassVar[tuple[str, ...]]  # what the inner strategy's other methods find on `self`
+    _lent: ClassVar[tuple[str, ...]]  # The inner strategy finds our methods of these names.
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "inner" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        found = getattr(self.inner, name)
-        return getattr(self._robust_inner(), name) if inspect.ismethod(found) else found
+        if not hasattr(self.inner, name) and not name.startswith("_"):
+            return super().__getattr__(name)
+        value = getattr(self.inner, name)
+        return getattr(self._robust_inner(), name) if inspect.ismethod(value) else value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        own = name.startswith("_") or name in vars(self) or hasattr(type(self), name)
-        if own or "inner" not in vars(self):
+        is_ours = name.startswith("_") or name in vars(self) or hasattr(type(self), name)
+        if is_ours or "inner" not in vars(self):
             super().__setattr__(name, value)
         else:
+            self._refuse_fixed_option(name)
             setattr(self.inner, name, value)
+
+    def _keeps_own_attributes(self) -> bool:
+        inner_is_flowers = type(vars(self).get("inner")).__module__.startswith("flwr.")
+        return super()._keeps_own_attributes() or not inner_is_flowers
+
+    def _attribute_holders(self) -> list[object]:
+        return [self, self.inner]
 
     def _robust_inner(self) -> Any:
         """The inner strategy as its own loop must see it: each step goes through this wrapper."""
@@ -73,9 +88,10 @@ class Wrapper(MedianStrategy):
 
         Where that calls `super()`, it gets our result, in the form that `present` gives.
         """
-        rounds, fedavg = self._rounds, self._geomedian.fedavg
+        session = self._geomedian
+        metrics_of, fedavg = session.client_metrics, session.fedavg
         if getattr(self.inner.aggregate_evaluate, "__func__", None) is fedavg.aggregate_evaluate:
-            return present(*rounds.evaluation(screened))
+            return present(*metrics_of.evaluation(screened))
 
         asked_for_ours: list[int] = []
 
@@ -85,28 +101,27 @@ class Wrapper(MedianStrategy):
                     args[0] if args else kwargs["results" if "results" in kwargs else "replies"]
                 )
                 asked_for_ours.append(server_round)
-                return present(*rounds.evaluation(screened, list(chosen)))
+                return present(*metrics_of.evaluation(screened, list(chosen)))
 
         inner = derived(self.inner, {}, Median)
         good = [] if screened.veto else list(screened.good.values())
         try:
             result = call(inner, [reply.raw for reply in good])
             if good and not asked_for_ours:
-                rounds.journal.once(WARNING, "own evaluation", _OWN_EVALUATION)
+                session.journal.say(OWN_EVALUATION)
             return result
-        except FAILURES as error:  # a client's values may be the cause
+        except FAILURES as error:  # A client's values may be the cause.
             if not good:
                 raise
-            _log_failure(error, "It runs again, with the averages in every reply")
-        loss, metrics = rounds.averages(screened)
-        averaged = rounds.api.rewritten([replace(r, loss=loss, metrics=metrics) for r in good])
+            self._log_failure(error, "It runs again, with the averages in every reply")
+        loss, metrics = metrics_of.averages(screened)
+        averaged = session.api.rewritten([replace(r, loss=loss, metrics=metrics) for r in good])
         try:
             return call(inner, averaged)
-        except KeyError as error:  # of all errors, only this can still be a minority's doing
-            _log_failure(error, "This round goes without it")
-            return present(*rounds.evaluation(screened))
+        except KeyError as error:  # Only this error can still be a minority's doing.
+            self._log_failure(error, "This round goes without it")
+            return present(*metrics_of.evaluation(screened))
 
-
-def _log_failure(error: Exception, outcome: str) -> None:
-    name, text = type(error).__name__, quoted(error, 200)
-    log(WARNING, "The inner strategy's aggregate_evaluate raised %s: %s. %s", name, text, outcome)
+    def _log_failure(self, error: Exception, outcome: str) -> None:
+        fields = {"kind": type(error).__name__, "error": quoted(error, 200), "outcome": outcome}
+        self._geomedian.journal.say(EVALUATION_FAILED, **fields)

@@ -92,5 +92,5 @@ class Work:
     @property
     def largest(self) -> int:
         """The largest number of raw bytes that may follow a message."""
-        memory = self.arithmetic.memory_size if self.settings.spectral_filter else 0
+        memory = self.arithmetic.memory_size
         return max(self.update.size, memory, self.arithmetic.step_size if self.by_pds else 0)
