@@ -62,7 +62,7 @@ class Aggregator(RunAccess):
         the median, or the filter's stricter tests, which also take weight from unusual clients.
     weighting : "equal", "capped" or "reported" (default: "equal")
         Every client has the same weight; or its reported number of examples, within a factor of
-        `weight_cap` of the median one; or that number as it is, so that one false report takes over.
+        `weight_cap` of the median one; or that number as it is, so one false report takes over.
     weight_cap : float (default: 2.0)
         Fewer than n / (2 * weight_cap) of n clients hold under half of the capped weight.
     node_weights : mapping or function from a client's id to a number, optional

@@ -26,6 +26,10 @@ class Settled:
     schema: Schema
     replaced: Shapes | None  # These are the server's shapes, if most nodes have chosen others.
 
+    def fits(self, model: Model) -> bool:
+        """Whether a global model has the shapes from before the nodes' choice, or from after it."""
+        return shapes_of(model) in (self.replaced, shapes_of(self.schema.layout))
+
     def state(self) -> dict[str, Any]:
         """What a saved run holds of this."""
         return {
@@ -83,9 +87,8 @@ class Baseline:
             keys = matching(model, options.trained_keys, "trained_keys")
             trained = {key: values for key, values in model.items() if key in keys}
         layout, replaced = layout_of(trained), None
-        if settled and settled.replaced is not None:
-            if shapes_of(model) in (settled.replaced, shapes_of(settled.schema.layout)):
-                layout, replaced = dict(settled.schema.layout), settled.replaced
+        if settled and settled.replaced is not None and settled.fits(model):
+            layout, replaced = dict(settled.schema.layout), settled.replaced
         if settled and shapes_of(layout) == shapes_of(settled.schema.layout):
             statistics, masks = settled.schema.statistics, settled.schema.masks
         else:

@@ -134,9 +134,11 @@ def _not_deltas(proposal: Proposal, aggregate: Model, options: Options, journal:
 @_check
 def _lora_bases(proposal: Proposal, aggregate: Model, options: Options, journal: Journal) -> None:
     key = None if options.lora or options.deltas else first_basis(aggregate)
-    if key not in proposal.baseline.schema.in_distance or aggregate[key].dtype.kind != "f":
+    if key is None or key not in proposal.baseline.schema.in_distance:
         return
-    if in_other_bases([model[key] for model in proposal.screened.models()], aggregate[key]):
+    if aggregate[key].dtype.kind == "f" and in_other_bases(
+        [model[key] for model in proposal.screened.models()], aggregate[key]
+    ):
         journal.say(LORA_BASES)
 
 

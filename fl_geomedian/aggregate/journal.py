@@ -186,5 +186,6 @@ class Journal:
             hint = "" if failure else " To train on the other nodes alone, set min_good_replies."
             raise RunStopped(
                 f"in each of the first {_FIRST_ROUNDS} rounds, most replies were dropped for the "
-                f"same cause. For node {node_name(fault.node)}, {fault.reason}. {fault.remedy}{hint}"
+                f"same cause. For node {node_name(fault.node)}, {fault.reason}. "
+                f"{fault.remedy}{hint}"
             )

@@ -20,7 +20,7 @@ def report_of(
 ) -> RoundReport:
     """The report of the nodes whose updates were finite. The batch's models are dicts of arrays."""
     result, batch = outcome.result, engine.batch
-    rows = np.delete(np.arange(len(nodes)), result.excluded)
+    rows = np.delete(np.arange(len(nodes)), result.excluded).tolist()
     used, distances = [nodes[row] for row in rows], result.distances[rows]
 
     keys = [key for key in schema.in_distance if key in outcome.encoded]

@@ -75,7 +75,7 @@ class Merge:
             kept, lost = common_fields(tables, len(configs))
             extras.companions[peft_config.NAME] = as_companion(kept | fields)
             if lost:
-                self.note(f"{peft_config.NAME} goes without {listed(lost)}: most inputs differ")
+                self.note(f"{peft_config.NAME} omits {listed(lost)}: most inputs differ")
         elif tables and self.output:
             self.note(
                 f"{self.output} gets no {peft_config.NAME}, without which peft cannot load it. "

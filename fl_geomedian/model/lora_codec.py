@@ -46,7 +46,7 @@ class LoraCodec(Codec):
         self._adapters = [self._read(model, index) for index, model in enumerate(models)]
         self._products = Products(self._pairs, self._factors_of, self._per_layer)
         encoded = [
-            self._products.others(model) | self._wrap(self._products.coordinates(index))
+            {**self._products.others(model), **self._wrap(self._products.coordinates(index))}
             for index, model in enumerate(models)
         ]
         return batch.holding(encoded)

@@ -8,7 +8,7 @@ from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.backends.frame import Frame
 from fl_geomedian.backends.interface import Passes, Path, Route
 from fl_geomedian.backends.threads import numerics
-from fl_geomedian.defences.rule import solve_defended
+from fl_geomedian.defences.rule import Context, make_rule
 from fl_geomedian.defences.settings import Settings
 from fl_geomedian.median.finite import on_finite_rows
 from fl_geomedian.median.solve import solve
@@ -103,6 +103,7 @@ def test_the_defences_need_nothing_more(seed):
     points = np.nan_to_num(attacked(seed, 20, 900).astype(float))
     options = {"num_malicious_nodes": 4, "pre_aggregators": "nnm"}
     with numerics():
-        found = solve_defended(sharded(points), np.full(20, 1 / 20), Settings(**options))
+        rule = make_rule(Settings(**options))
+        found = rule.solve(sharded(points), np.full(20, 1 / 20), Context(range(20)))
     expected = geometric_median(points, **options).median
     assert np.concatenate(found.point) == pytest.approx(expected, abs=1e-9)

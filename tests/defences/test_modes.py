@@ -4,25 +4,19 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median
-from fl_geomedian.aggregate.api import find_median
 from fl_geomedian.defences.filter.appeals import MOST_CALLS
-from fl_geomedian.defences.memory import Memory
-from fl_geomedian.defences.rule import Senders
-from fl_geomedian.defences.settings import Settings
-from fl_geomedian.model.points import read_points
 from tests.defences.test_spectral_filter import SHIFT, D, honest
+from tests.support.rules import apply, filter_rule
 
 ALONG = np.ones(D)  # the honest step, and the model's progress
 
 
 def rounds(make, count, loss=None, memory=None, first=0):
     """The results of some rounds in which the model has been moving `ALONG`."""
-    memory, results = memory or Memory(), []
+    memory, results = memory or filter_rule(), []
     for seed in range(first, first + count):
         points = make(honest(seed))
-        senders = Senders(range(len(points)), memory, -5 * ALONG, loss)
-        weights, settings = np.ones(len(points)), Settings(spectral_filter=True)
-        results.append(find_median(read_points(points), weights, settings, None, senders))
+        results.append(apply(memory, points, average=-5 * ALONG, loss=loss))
     return results
 
 
@@ -71,7 +65,7 @@ def test_a_group_loses_weight_while_it_leans_and_gets_it_back(by, reason):
     def slow(points):
         return points - 0.7
 
-    memory = Memory()
+    memory = filter_rule()
     result = rounds(lambda points: shifted(3, by)(slow(points)), 15, memory=memory)[-1]
     assert 0 < result.kept[:3].max() < 0.2 and result.kept[3:].min() == 1
     assert reason in result.reasons[0]

@@ -6,12 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fl_geomedian import geometric_median
-from fl_geomedian.aggregate.api import find_median
 from fl_geomedian.defences.filter.groups import densest_group
-from fl_geomedian.defences.memory import History, Memory
-from fl_geomedian.defences.rule import Senders
-from fl_geomedian.defences.settings import Settings
-from fl_geomedian.model.points import read_points
+from fl_geomedian.defences.memory import Memory
+from tests.support.rules import apply, filter_rule
 
 D = 400
 
@@ -27,11 +24,8 @@ def filtered(points, hostile=4, weights=None, **options):
     )
 
 
-def remembering(points, nodes, memory):
-    chosen = Settings(num_malicious_nodes=4, spectral_filter=True)
-    return find_median(
-        read_points(points), np.ones(len(nodes)), chosen, None, Senders(nodes, memory)
-    )
+def remembering(points, nodes, rule):
+    return apply(rule, points, clients=nodes)
 
 
 def test_with_no_suspects_it_is_the_weighted_mean(passes):
@@ -96,24 +90,24 @@ LOSSES = {
 def test_the_bound_holds_for_any_minority_whatever_f_and_the_loss_are(
     seed, n, d, told, judge, size, jitter, weighted
 ):
-    rng, memory = np.random.default_rng(seed), Memory()
+    rng = np.random.default_rng(seed)
     weights = rng.uniform(0.5, 2, n) if weighted else np.ones(n)
     hostile = int((np.cumsum(weights) < 0.49 * weights.sum()).sum())
     share, centre = weights[:hostile].sum() / weights.sum(), rng.normal(size=d)
-    chosen = Settings(num_malicious_nodes=told, spectral_filter=True)
+    rule = filter_rule(num_malicious_nodes=told)
     for _ in range(3):
         points = centre + rng.normal(size=(n, d)) * rng.choice([0, 0.1, 1], (n, 1))
         points[:hostile] = centre + size * (
             rng.normal(size=d) + jitter * rng.normal(size=(hostile, d))
         )
         trail = rng.normal(size=d) * rng.choice([0, 1, 1e30])
-        senders = Senders(range(n), memory, trail, judge and partial(LOSSES[judge], rng))
-        result = find_median(read_points(points), weights, chosen, None, senders)
+        loss = judge and partial(LOSSES[judge], rng)
+        result = apply(rule, points, weights, average=trail, loss=loss)
         radius = np.linalg.norm(points[hostile:] - centre, axis=1).max()
         plain = radius * (1 - share) / np.sqrt(1 - 2 * share)
         assert np.linalg.norm(result.median - centre) <= (2 * plain + radius) * (1 + 1e-5) + 1e-12
         assert result.coefficients.min() >= 0
-        assert np.isfinite(np.concatenate([part.ravel() for part in memory.recall(range(n))])).all()
+        assert all(np.isfinite(part).all() for part in rule.memory.recall(range(n)).values())
 
 
 def test_the_result_is_pulled_back_to_one_spread_from_the_median():
@@ -127,7 +121,7 @@ def test_an_equal_majority_is_the_result():
 
 
 def test_memory_finds_what_one_round_hides_whoever_else_comes_and_goes():
-    memory, rng = Memory(), np.random.default_rng(0)
+    memory, rng = filter_rule(num_malicious_nodes=4), np.random.default_rng(0)
     for seed in range(12):
         nodes = [*range(4), *rng.choice(range(4, 40), 16, replace=False).tolist()]
         points, order = honest(seed), rng.permutation(20)
@@ -139,7 +133,7 @@ def test_memory_finds_what_one_round_hides_whoever_else_comes_and_goes():
 
 
 def test_a_group_that_strikes_late_is_out_at_once_and_returns_when_it_stops():
-    memory, kept = Memory(), []
+    memory, kept = filter_rule(num_malicious_nodes=4), []
     for seed in range(65):
         points = honest(seed)
         points[:4] += 1.3 * SHIFT * (20 <= seed < 24)
@@ -148,13 +142,16 @@ def test_a_group_that_strikes_late_is_out_at_once_and_returns_when_it_stops():
 
 
 def test_memory_is_bounded_and_forgets_the_longest_absent():
-    memory, seen = Memory(), History(np.ones((100, 100)), np.ones((100, 100)), *np.ones((7, 100)))
+    memory, seen = (
+        Memory({"rounds": 1, "together": 2}),
+        {"rounds": np.ones(100), "together": np.ones((100, 100))},
+    )
     for first in range(0, 1500, 99):
         memory.store(["steady", *range(first, first + 99)], seen)
     assert len(memory.state()["nodes"]) == 1024
     recalled = memory.recall([0, 1400, "steady", 1500, "new"])
-    assert recalled.rounds.tolist() == [0, 1, 1, 1, 0]
-    assert recalled.rounds_together[1].tolist() == [0, 1, 1, 0, 0]
+    assert recalled["rounds"].tolist() == [0, 1, 1, 1, 0]
+    assert recalled["together"][1].tolist() == [0, 1, 1, 0, 0]
 
 
 @pytest.mark.parametrize("size", [2, 5, 30])

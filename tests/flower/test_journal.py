@@ -132,7 +132,7 @@ def test_a_clean_run_has_no_warning(api, caplog):
 def test_chance_seldom_makes_a_suspect(n, d):
     rounds = np.random.default_rng([n, d]).normal(size=(100 if d < 1000 else 5, n, d))
     distances = np.linalg.norm(rounds - np.median(rounds, axis=1, keepdims=True), axis=2)
-    assert not any(far_points(own, d, lambda: 0) for own in distances)
+    assert not any(far_points(own, d, 0) for own in distances)
 
 
 def test_only_changed_settings_are_logged(caplog):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from fl_geomedian.aggregate.screening import FAILURES
+from fl_geomedian.flower.round.arrays import FAILURES
 from tests.support.apps import OURS, Api, lines, numbered
 
 DTYPES = ["f2", "f4", "f8", "c8", "i8", "u1", "?"]

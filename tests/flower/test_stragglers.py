@@ -63,7 +63,7 @@ def test_a_reply_that_is_too_late_names_the_option(most, caplog):
 def test_no_reply_counts_twice_and_memory_is_bounded():
     own_loop(strategy := GeoMedian(max_staleness=3), [0, 0, 0, 1, 99], rounds=12, twice=True)
     assert strategy.reports[12].late == {4: 1} and len(strategy.reports[12].shares) == 4
-    assert len(strategy._rounds.backlog._rounds) == 4
+    assert len(strategy._geomedian.dispatch.backlog._rounds) == 4
 
 
 @pytest.mark.parametrize("options", [{}, {"spectral_filter": True}, {"num_malicious_nodes": 3}])

@@ -14,7 +14,7 @@ def stream(states, origin=None, **options):
         return {key: Stored.of(value, key) for key, value in state.items()}
 
     models = [stored(state) for state in states]
-    result, masks = streamed.streamed_median(
+    result, masks = streamed.merge_arrays(
         models, models[0], Settings(**options), origin and stored(origin)
     )
     return Checkpoint(result.median).load(), result, masks

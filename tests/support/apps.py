@@ -13,7 +13,7 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import strategy as new
 
 from fl_geomedian import flower
-from fl_geomedian.aggregate.options import Keywords
+from fl_geomedian.aggregate.options import NAMES
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import legacy
 from tests.support.legacy import OK
@@ -66,7 +66,7 @@ class Api:
     def build(self, start, *, inner="FedAvg", subclass=None, on_round=None, **options):
         """`subclass` maps a class to its subclass: the strategy's, or under Robust the inner's."""
         ours, flowers = (legacy, old) if self.legacy else (flower, new)
-        own = {k: options.pop(k) for k in [*Keywords.__annotations__, "bypass"] if k in options}
+        own = {k: options.pop(k) for k in [*NAMES, "bypass"] if k in options}
         if self.legacy:
             options = {
                 self.method(k).replace("_aggr_", "_aggregation_"): v for k, v in options.items()
@@ -163,3 +163,8 @@ def lines(caplog, words, level=0):
     return [
         r.getMessage() for r in caplog.records if words in r.getMessage() and r.levelno >= level
     ]
+
+
+def codes(caplog):
+    """The codes of the notices that were logged, in order."""
+    return [record.code for record in caplog.records if hasattr(record, "code")]

@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from flwr.app import ArrayRecord, Message, RecordDict
 
-from fl_geomedian.aggregate.screening import Model, read_model
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.flower.messages.records import data_of
+from fl_geomedian.flower.round.arrays import read_model
+from fl_geomedian.model.layout import Model
 
 
 def arrays_of(content: RecordDict) -> ArrayRecord:

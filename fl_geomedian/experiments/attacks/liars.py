@@ -9,7 +9,7 @@ from fl_geomedian.checks.types import Floats
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.flower import PeerGeoMedian
 from fl_geomedian.peers.graphs import Graph, mixing_matrix, numbered
-from fl_geomedian.peers.rule import PeerAggregator
+from fl_geomedian.peers.rule import PeerRule
 from fl_geomedian.peers.simulation import Lie
 
 DISSENSUS = "dissensus"
@@ -85,5 +85,5 @@ class DissensusPeers(PeerGeoMedian):
             return dict.fromkeys(places, dissensus(graph, places, config.strength or 1.0))
 
         # Liars keep a run going to its limit, and the harm is done long before the default.
-        options, cap = self._rounds.options, self._terms.edge_cap
-        self._rounds.aggregator = PeerAggregator(options, self._placement, 200, cap, liars)
+        options, cap = self._coordinator.options, self._terms.edge_cap
+        self._coordinator.rule = PeerRule(options, self._placement, 200, cap, liars)

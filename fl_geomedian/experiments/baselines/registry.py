@@ -9,7 +9,6 @@ from typing import Any
 from flwr.app import ArrayRecord
 from flwr.serverapp import strategy as flower
 
-from fl_geomedian.aggregate.options import Keywords
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.defences.pre_aggregation import STEPS
 from fl_geomedian.defences.threat import Threat
@@ -94,7 +93,7 @@ def make_strategy(config: RunConfig, loss: Loss | None = None) -> flower.Strateg
 def _median(
     steps: Sequence[str], inner: Any, config: RunConfig, byzantine: int, loss: Loss | None
 ) -> flower.Strategy:
-    options: Keywords = {"seed": config.seed, "weighting": _WEIGHTING[config.weighting]}
+    options: dict[str, Any] = {"seed": config.seed, "weighting": _WEIGHTING[config.weighting]}
     if TRUSTED in steps:  # the unusual clients. Node ids count from one
         steps = [step for step in steps if step != TRUSTED]
         options["trusted_nodes"] = range(

@@ -12,7 +12,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from fl_geomedian.aggregate.screening import BadReply, Model, read_model
+from fl_geomedian.aggregate.screening import BadReply
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.pre_aggregation import STEPS
@@ -20,9 +20,10 @@ from fl_geomedian.defences.threat import Threat
 from fl_geomedian.experiments.attacks.flat import Flattener, arrays_of, with_arrays
 from fl_geomedian.flower import Robust, RoundReport
 from fl_geomedian.flower.messages.records import Records, data_of, to_record
+from fl_geomedian.flower.round.arrays import read_model
 from fl_geomedian.flower.round.translation import TRAIN
 from fl_geomedian.model.batch_norm import find_statistics
-from fl_geomedian.model.layout import conformed, layout_of, shapes_of
+from fl_geomedian.model.layout import Model, conformed, layout_of, shapes_of
 from fl_geomedian.model.weights import coordinate_median
 
 Aggregated = tuple[ArrayRecord | None, MetricRecord | None]

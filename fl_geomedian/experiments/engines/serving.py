@@ -11,7 +11,6 @@ import numpy as np
 from flwr.app import ArrayRecord, Message
 from flwr.serverapp import Grid
 
-from fl_geomedian.aggregate.screening import FAILURES, read_model
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.experiments.attacks.grid import AttackGrid
@@ -25,6 +24,7 @@ from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.experiments.result import RunResult
 from fl_geomedian.experiments.tasks.training import trainer_for
 from fl_geomedian.flower.messages.records import data_of
+from fl_geomedian.flower.round.arrays import FAILURES, read_model
 
 ABSENT = "absent"  # The Byzantine clients do not take part, so the honest ones train alone.
 NOT_ON_THE_GRID = ("none", ABSENT, LABEL_FLIP, *BACKDOORS, DISSENSUS)

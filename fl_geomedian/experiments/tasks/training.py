@@ -9,7 +9,6 @@ import torch
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from fl_geomedian.aggregate.screening import read_model
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.attacks.flat import arrays_of, round_of
@@ -29,6 +28,7 @@ from fl_geomedian.experiments.tasks.models import MODELS
 from fl_geomedian.experiments.tasks.options import AUGMENTS, SCHEDULES, augmented, cross_entropy
 from fl_geomedian.experiments.tasks.sites import ClientAccuracy, Sites, rescanned
 from fl_geomedian.flower.messages.records import data_of, to_record
+from fl_geomedian.flower.round.arrays import read_model
 
 Tensors = Mapping[str, torch.Tensor]
 _STEPS = {"cross-entropy": cross_entropy}

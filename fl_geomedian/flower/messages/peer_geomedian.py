@@ -82,7 +82,8 @@ class PeerGeoMedian(GeoMedian):
         **kwargs: Any,
     ) -> None:
         given = locals()
-        super().__init__(*args, **{name: given[name] for name in NAMES}, **kwargs)
+        keywords = {name: given[name] for name in NAMES} | kwargs
+        super().__init__(*args, **keywords)
         session, options = self._geomedian, self._coordinator.options
         session.extra_options = {name: given[name] for name in _OWN_OPTIONS}
         self._on_nodes = check_name(mode, ("in-process", "nodes"), "mode") == "nodes"

@@ -43,6 +43,8 @@ class Session:
     fedavg: ClassVar[Any]  # This is the FedAvg of the API.
     methods: ClassVar[tuple[str, ...]]
     node_source: ClassVar[tuple[str, tuple[str, ...]]]  # An argument, and its methods, know nodes.
+    baseline: Baseline | None  # The last round of training went out with this.
+    _returned: dict[str, bytes]  # The strategy last gave its caller this model.
 
     def __init__(
         self,
@@ -290,5 +292,4 @@ class Session:
 
     def _forget_instructions(self) -> None:
         self.dispatch = Dispatch(self.api, self.coordinator.options.max_staleness)
-        self.baseline: Baseline | None = None  # The last round of training went out with this.
-        self._returned: dict[str, bytes] = {}  # The strategy last gave its caller this model.
+        self.baseline, self._returned = None, {}
