@@ -88,8 +88,10 @@ def test_sizes_weights_and_bans():
     aggregator = Aggregator()
     aggregator.node_weights = {"bern": 0}
     assert aggregator.aggregate(START, updates).report.dropped == {"bern": "it is banned"}
-    with pytest.raises(ValueError, match="no entry for the client 'porto'"):
+    with pytest.raises(ValueError, match="examples is empty"):
         aggregator.aggregate(START, updates, examples={})
+    with pytest.raises(ValueError, match="no entry for the client 'porto'"):
+        aggregator.aggregate(START, updates, examples={"lund": 1})
 
 
 @pytest.mark.parametrize("options", [{}, {"num_malicious_nodes": 1}])

@@ -106,7 +106,7 @@ def test_a_median_for_each_layer_and_keys_outside_the_distance():
     ("options", "words"),
     [
         ({"pre_aggregators": "nmm"}, "Did you mean 'nnm'"),
-        ({"pre_aggregators": "nnm"}, "unless num_malicious_nodes"),
+        ({"pre_aggregators": "nnm"}, "needs num_malicious_nodes"),
         ({"exclude": "b*"}, "matches no key"),
         ({"num_malicious_nodes": 1, "origin": {"a": np.ones(3)}}, "'a' of origin has shape"),
     ],

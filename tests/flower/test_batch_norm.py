@@ -9,7 +9,7 @@ from flwr.serverapp.strategy import FedAdam
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.experiments.config import RunConfig
-from fl_geomedian.experiments.tasks.training import Trainer
+from fl_geomedian.experiments.tasks.training import ClientTrainer
 from fl_geomedian.flower import GeoMedian, Robust, legacy
 from tests.support.legacy import parameters, serve
 
@@ -18,7 +18,7 @@ CLIENTS, ROUNDS = 7, 15
 
 @pytest.fixture(scope="module")
 def trainer():
-    return Trainer(RunConfig(model="cnn", clients=CLIENTS, byzantine=2, alpha=5.0))
+    return ClientTrainer(RunConfig(model="cnn", clients=CLIENTS, byzantine=2, alpha=5.0))
 
 
 def train(trainer, node, arrays, server_round):

@@ -84,7 +84,7 @@ def test_one_node_that_leans_on_the_recent_progress_is_found(central, deltas, si
 
 
 def test_peers_in_process_refuse_it():
-    with pytest.raises(ValueError, match="spectral_filter"):
+    with pytest.raises(ValueError, match="PeerGeoMedian cannot be combined with a defence"):
         Api(False, "PeerGeoMedian").build(START, **FILTER)
 
 
@@ -133,7 +133,7 @@ def test_the_loss_gets_whole_models_as_evaluate_fn_does(central, deltas):
 def test_a_fault_in_the_loss_is_the_users(central, loss, kind, words):
     with pytest.raises(kind, match=words):
         central.run(START, opposing(1.5), nodes=12, validation_loss=loss, **MILD)
-    with pytest.raises(ValueError, match="spectral_filter=True"):
+    with pytest.raises(ValueError, match='defence="filter"'):
         central.build(START, validation_loss=len)
 
 

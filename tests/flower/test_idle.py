@@ -5,7 +5,7 @@ from logging import WARNING
 import numpy as np
 import pytest
 
-from tests.support.apps import Api, lines
+from tests.support.apps import Api, codes, lines
 
 START = {"0": np.ones(10, "f4")}
 
@@ -51,3 +51,20 @@ def test_the_report_names_idle_nodes(tmp_path):
     assert "Idle: node 4 (3 rounds)" in run.strategy.write_report(tmp_path).read_text()
     rows = (tmp_path / "nodes.csv").read_text().splitlines()
     assert [row[:9] for row in rows if "idle" in row] == ["1,4,idle,", "2,4,idle,", "3,4,idle,"]
+
+
+def test_a_layer_that_a_minority_freezes_is_named(caplog):
+    def train(model, node):
+        return with_idle({1, 2, 3, 4})(model, node) | {"1": model["1"] + 1}
+
+    Api(False, "GeoMedian").run(START | {"1": np.zeros(9)}, train, nodes=10, per_layer=True)
+    (line,) = lines(caplog, "[layer-frozen]", WARNING)
+    assert "'0'" in line and "1, 2, 3, 4" in line
+
+
+def test_a_model_whose_excluded_head_trains_does_not_stand_still(caplog):
+    def train(model, node):
+        return model | {"1": model["1"] + 1}
+
+    Api(False, "GeoMedian").run(START | {"1": np.zeros(9)}, train, exclude="1")
+    assert "stands-still" not in codes(caplog)

@@ -120,7 +120,7 @@ def test_without_the_option_other_bases_and_ranks_are_named(caplog):
 
 @pytest.mark.parametrize("options", [{"deltas": True}, {"max_staleness": 1}, {"inner": "FedAdam"}])
 def test_what_cannot_work_with_it_is_refused(options):
-    with pytest.raises(ValueError, match="lora=True goes with"):
+    with pytest.raises(ValueError, match="lora cannot be combined with"):
         ROBUST[0].build(START, lora=True, **options)
 
 

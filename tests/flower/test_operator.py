@@ -96,7 +96,7 @@ def test_a_trusted_node_is_clipped_and_loses_nothing_else(central, options):
 
 
 def test_trust_needs_the_filter_and_ids(central):
-    with pytest.raises(ValueError, match="spectral_filter=True"):
+    with pytest.raises(ValueError, match='defence="filter"'):
         central.build(START, trusted_nodes={1})
     with pytest.raises(TypeError, match="collection of node ids"):
         central.build(START, trusted_nodes=17, **MILD)

@@ -57,7 +57,7 @@ def test_the_defence_adapts_when_fewer_nodes_reply():
 def test_slips_are_caught_before_any_training():
     with pytest.raises(ValueError, match=r"trained_keys: 'lora.*' matches no key"):
         GeoMedian(trained_keys="lora*").start(grid_with(), initial(), 1)
-    with pytest.raises(ValueError, match="need GeoMedian"):
+    with pytest.raises(ValueError, match="Use GeoMedian"):
         PeerGeoMedian(num_malicious_nodes=1)
     with pytest.raises(ValueError, match="'mask' of the server's model holds NaN"):
         GeoMedian().start(grid_with(), to_record({"mask": np.array([np.nan])}), 1)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from fl_geomedian.aggregate.coordinator import RoundReport
 from fl_geomedian.aggregate.report.page import write_report
+from fl_geomedian.aggregate.round_report import RoundReport
 from tests.flower.test_filter import FILTER, START, opposing
 from tests.support.apps import Api
 from tests.support.memory import peak_memory

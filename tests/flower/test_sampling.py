@@ -76,3 +76,26 @@ def test_names_in_trained_keys_are_looked_up_and_not_matched(monkeypatch):
     monkeypatch.setattr("fl_geomedian.checks.names.fnmatchcase", None)
     trained = Api(False, "GeoMedian").run(model, rounds=1, trained_keys=list(model)[::2]).arrays
     assert [values[0] for values in trained] == [1, 0] * 25
+
+
+@pytest.mark.parametrize("count", [len, lambda manager: len(manager.all())])
+def test_a_legacy_subclass_waits_however_it_counts_its_clients(count):
+    class Arriving(SimpleClientManager):
+        def all(self):
+            self.register(_Client(len(self.clients), plus_one, no_metrics))
+            return self.clients
+
+        def __len__(self):
+            return len(self.all())
+
+    def subclass(base):
+        class Own(base):
+            def configure_fit(self, server_round, parameters, client_manager):
+                self.found = count(client_manager)
+                return []
+
+        return Own
+
+    strategy = Api(True, "GeoMedian").build(START, subclass=subclass, min_available_clients=10)
+    strategy.configure_fit(1, strategy.initialize_parameters(None), Arriving())
+    assert strategy.found == 10

@@ -1,5 +1,6 @@
 """Replies that come a round or more late."""
 
+import random
 from collections import defaultdict
 from logging import WARNING
 
@@ -11,7 +12,7 @@ from flwr.server import SimpleClientManager
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import GeoMedian
-from tests.support.apps import Api, _Client, client_app, lines, no_metrics, plus_one, record
+from tests.support.apps import Api, _Client, client_app, codes, lines, no_metrics, plus_one, record
 
 START = {"0": np.zeros(4), "1": np.array(0), "running_var": np.ones(2)}
 MESSAGE_API = pytest.mark.parametrize("kind", ["GeoMedian", "Robust"])
@@ -171,7 +172,8 @@ def test_nodes_that_are_down_hold_training_up_only_while_they_can_still_reply(ca
     delays = [0] * 15 + [99] * 6
     models = own_loop(GeoMedian(max_staleness=2), delays, train, rounds=6)
     assert [model["0"][0] for model in models] == pytest.approx([0, 0, 0, 1, 2, 3])
-    cuts = lines(caplog, "awaited nodes 16, 17, 18, 19, 20, 21", WARNING)
+    cuts = lines(caplog, "[step-cut]", WARNING)
+    assert all("awaited nodes 16, 17, 18, 19, 20, 21" in line for line in cuts)
     assert len(cuts) == 3 and all("min_good_replies" in line for line in cuts)
     assert len(lines(caplog, "no longer awaited", WARNING)) == 1
     assert not lines(caplog, "sent the model back")
@@ -215,3 +217,57 @@ def test_late_parameters_and_counters_are_steps_and_late_statistics_are_values(d
 def test_late_replies_work_with_more_nodes_than_the_defences_take():
     models = own_loop(strategy := GeoMedian(max_staleness=2), [0] * 5001 + [1], rounds=2)
     assert models[-1]["0"] == pytest.approx(2) and strategy.reports[2].late == {5002: 1}
+
+
+def prompt_round(strategy, grid, number, model, prompt):
+    """One round in which only some nodes ever reply."""
+    sent = strategy.configure_train(number, model, ConfigRecord(), grid)
+    replies = [r for r in grid.send_and_receive(sent) if prompt(r.metadata.src_node_id)]
+    return strategy.aggregate_train(number, replies)[0]
+
+
+@pytest.mark.parametrize(("liars", "down"), [(4, 6), (1, 8)])
+def test_nodes_that_are_down_do_not_inherit_a_false_size(liars, down):
+    def train(model, node):
+        return model | {"0": model["0"] + (1e6 if node <= liars else 1)}
+
+    app = client_app(train, lambda node: {"num-examples": 10**9 if node <= liars else 10})
+    strategy, grid = GeoMedian(max_staleness=2, weighting="capped"), LocalGrid(app, 21)
+    model = record(START)
+    for number in range(1, 9):
+        model = prompt_round(strategy, grid, number, model, lambda node: node <= 21 - down)
+    assert 5 <= model["0"].numpy()[0] <= 8.01
+
+
+def test_a_saved_run_keeps_the_sizes_of_the_nodes(tmp_path):
+    def train(model, node):
+        return model | {"0": model["0"] + (1 if node == 4 else -1e6)}
+
+    grid = LocalGrid(client_app(train, lambda k: {"num-examples": 900 if k == 4 else 10}), 4)
+    first, second = (GeoMedian(max_staleness=2, weighting="reported") for _ in range(2))
+    prompt_round(first, grid, 1, record(START), lambda node: True)
+    first.save(tmp_path / "run.zip")
+    model = prompt_round(second, grid, 2, second.load(tmp_path / "run.zip").model, lambda k: k < 4)
+    assert model["0"].numpy() == pytest.approx(1)
+
+
+def test_under_sampling_the_silent_nodes_of_earlier_samples_do_not_add_up():
+    random.seed(0)
+    strategy = GeoMedian(max_staleness=5, fraction_train=0.1)
+    grid, model = LocalGrid(client_app(plus_one), 100), record(START)
+    for number in range(1, 21):
+        model = prompt_round(strategy, grid, number, model, lambda node: node > 20)
+    assert model["0"].numpy()[0] >= 18
+
+
+def test_with_unequal_weights_the_remedy_is_not_to_count_heads(caplog):
+    own_loop(GeoMedian(max_staleness=2, node_weights={5: 9}), [0, 0, 0, 0, 1], rounds=1)
+    (line,) = lines(caplog, "[no-model]")
+    assert "2f + 1" not in line and "half of the weight of any such replies" in line
+
+
+def test_an_evaluation_without_the_busy_nodes_says_so(monkeypatch, caplog):
+    grid = Slow(client_app(plus_one), 5)
+    monkeypatch.setattr("fl_geomedian.flower.messages.stragglers.time", grid)
+    GeoMedian(max_staleness=4).start(grid, record(START), 2, timeout=0.2)
+    assert codes(caplog).count("evaluators-busy") == 1

@@ -116,7 +116,7 @@ def test_non_finite_points_are_left_out_and_reported(n, d, column):
         ([[np.ones(1)], [np.ones(1)] * 2], {}, ValueError, "point 1 has 2 layers"),
         ([{"a": 1.0}, np.ones(1)], {}, TypeError, "point 1 is a ndarray"),
         ([["x"], ["y"]], {}, TypeError, "point 0 has dtype"),
-        (np.ones((2, 2), complex), {}, TypeError, "complex"),
+        ([np.ones(2), np.ones(2), np.ones(2, complex)], {}, TypeError, "point 2 has dtype complex"),
         ({"a": 1}, {}, TypeError, "not dict"),
         ([[1], [2]], {"weights": [1, -1]}, ValueError, "weight 1 is -1"),
         ([[1], [2]], {"weights": [np.nan, 1]}, ValueError, "weight 0 is nan"),

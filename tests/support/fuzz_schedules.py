@@ -106,9 +106,10 @@ class Federation:
         return {"0": model["0"] + self.steps[node], "1": model["1"] + extra, "2": model["2"] + 1}
 
     def weights_of(self, nodes, known):
-        """By the manual's rules. Nodes outside `known` count as the largest known one."""
-        largest = max(self.examples[node] for node in known & nodes)
-        sizes = np.array([self.examples[k] if k in known else largest for k in nodes], float)
+        """By the manual's rules. Nodes outside `known` count with the median size."""
+        reported = sorted(self.examples[node] for node in known & nodes)
+        usual = reported[(len(reported) - 1) // 2]
+        sizes = np.array([self.examples[k] if k in known else usual for k in nodes], float)
         weights = {
             "equal": np.ones(len(nodes)),
             "capped": (sizes / np.median(sizes)).clip(0.5, 2),
@@ -193,7 +194,7 @@ def check_schedule(seed):
         awaited = {k for k in missing if staleness and silent_since[k] >= number - staleness}
         step, extra = after[0] - before[0], after[1] - before[1]
         if replied:
-            weights = federation.weights_of(replied | (missing if staleness else set()), known)
+            weights = federation.weights_of(replied | awaited, known)
             seen.append(check_bound(federation, weights, replied, awaited, step, extra, seed))
         if "outvoted" in seen:
             break  # Nothing is promised against a majority.
