@@ -1,7 +1,7 @@
 """The whole `aggregate_train`, screening included, beside Flower's own strategies.
 
 Run: python benchmarks/aggregate.py [SHAPE...]
-     python benchmarks/aggregate.py --quick [SHAPE...]    (without FedMedian and MultiKrum)
+     python benchmarks/aggregate.py --quick [SHAPE...]    (only beside FedAvg, with fewer attack rounds)
      python benchmarks/aggregate.py --figure docs/figures/aggregate.png    (clean replies only)
      python benchmarks/aggregate.py --defences [SHAPE...]    (the filter, and mixing)
 """
@@ -101,7 +101,7 @@ def defended(name):
     row(name, *(f"{ratio:.2f}" for _, _, ratio in ours), len(calls))
 
 
-def under_attack(name):
+def under_attack(name, quick=False):
     points, layers = clean(name), SHAPES[name][1]
     n, hostile = len(points), minorities(points)
     first = {kind: serialised(rows, layers) for kind, rows in hostile.items()}
@@ -113,6 +113,8 @@ def under_attack(name):
         kind: partial(time_strategy, GeoMedian(), records + rest, repeats=1)
         for kind, records in first.items()
     }
+    if quick:
+        return in_turns(timers, 3 if n <= 1000 else 1)
     return in_turns(timers, 9 if n <= 1000 else 3)
 
 
@@ -163,4 +165,6 @@ if __name__ == "__main__":
         if arguments.figure:
             draw(ratios, arguments.figure)
         else:
-            hostile_table({shape: under_attack(shape) for shape in arguments.shapes})
+            hostile_table(
+                {shape: under_attack(shape, arguments.quick) for shape in arguments.shapes}
+            )
