@@ -1,7 +1,7 @@
 """The whole `aggregate_train`, screening included, beside Flower's own strategies.
 
 Run: python benchmarks/aggregate.py [SHAPE...]
-     python benchmarks/aggregate.py --quick [SHAPE...]    (only beside FedAvg, with fewer attack rounds)
+     python benchmarks/aggregate.py --quick [SHAPE...]    (FedAvg only, fewer attack rounds)
      python benchmarks/aggregate.py --figure docs/figures/aggregate.png    (clean replies only)
      python benchmarks/aggregate.py --defences [SHAPE...]    (the filter, and mixing)
 """
