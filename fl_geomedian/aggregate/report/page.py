@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from fl_geomedian.aggregate.report import pictures
-from fl_geomedian.aggregate.report.history import History, Reports, Status, rows_of
+from fl_geomedian.aggregate.report.timeline import Reports, Row, Status, Timeline, rows_of
 from fl_geomedian.checks.quoting import first_few
 from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.table import write_table
 
-_COLUMNS = "round", "node", "status", "distance", "share", "kept", "rounds_late", "reason"
-_ROWS = 100  # nodes with a line of their own
+_MOST_ROWS = 100  # This many nodes get a row of their own on the page.
 _MEANINGS = {
     Status.ACCEPTED: "accepted",
     Status.REDUCED: "lost some weight",
@@ -50,119 +49,132 @@ img, svg { display: block; width: 100%; image-rendering: pixelated }
 
 
 def write_report(folder: Path, reports: Reports, moves: Mapping[int, float]) -> Path:
-    """`moves` gives the length of the model's step in each round."""
+    """Write both files, and return the page. `moves` has the length of each round's step."""
     body: Iterable[str] = ["<h1>Run report</h1>", "<p>No round of training has ended yet.</p>"]
     if any(report.distances or report.dropped for report in reports.values()):
-        body = _body(History(reports), moves)
+        body = _body(Timeline(reports), moves)
     folder.mkdir(parents=True, exist_ok=True)
     words = {status: status.word for status in Status}
     rows = (row for number in sorted(reports) for row in rows_of(number, reports[number]))
-    lines = ((*row[:2], words[row[2]], *row[3:]) for row in rows)
-    write_table(folder / "nodes.csv", chain([_COLUMNS], lines))
+    lines = ((row.round, row.node, words[row.status], *row[3:]) for row in rows)
+    write_table(folder / "nodes.csv", chain([Row._fields], lines))
     write_text(folder / "report.html", "\n".join([_HEAD, *body]))
     return folder / "report.html"
 
 
-def _body(history: History, moves: Mapping[int, float]) -> Iterator[str]:
-    rounds, order = history.rounds, history.worst_first()
+def _body(timeline: Timeline, moves: Mapping[int, float]) -> Iterator[str]:
+    rounds, order = timeline.rounds, timeline.worst_first()
     yield "<h1>Run report</h1>"
-    yield f"<p>{len(history.nodes):,} nodes, in rounds {rounds[0]} to {rounds[-1]}.</p>"
-    yield (
-        "<ul>" + "".join(f"<li>{line}</li>" for line in _findings(history, order, moves)) + "</ul>"
-    )
-    yield "<p><small>A node that stands out is hostile, faulty, or has unusual data. A careful"
+    yield f"<p>{len(timeline.nodes):,} nodes, in rounds {rounds[0]} to {rounds[-1]}.</p>"
+    findings = "".join(f"<li>{line}</li>" for line in _findings(timeline, order, moves))
+    yield f"<ul>{findings}</ul>"
+    yield "<p><small>A node that stands out is malicious, faulty, or has unusual data. A careful"
     yield "attacker does not stand out. <code>node_weights={ID: 0}</code> bans a node, and"
-    yield "<code>trusted_nodes={ID}</code> spares it the filter's tests.</small></p>"
-    yield f"<section>{_row('Round', _ticks(rounds), 'axis')}"
+    yield "<code>trusted_nodes={ID}</code> exempts it from the filter's tests.</small></p>"
+    yield f"<section>{_page_row('Round', _ticks(rounds), 'axis')}"
     longest = max((move for move in moves.values() if move < np.inf), default=0)
     label = f"<b>The model's step</b><small>The longest is {longest:.3g}. Red: none.</small>"
-    yield _row(label, pictures.moves_chart(rounds, moves))
+    yield _page_row(label, pictures.moves_chart(rounds, moves))
     yield "<h2>Nodes, the worst first</h2>"
-    yield _key(
+    yield _legend(
         "Upper strip:", [(pictures.STATUS_COLOURS[k], text) for k, text in _MEANINGS.items()]
     )
     low, middle, high = pictures.DISTANCE_LIMITS
     ranges = f"under {low}", "about 1", f"over {middle}", f"over {high}"
     lead = "Lower strip, distance from the new model over the usual one:"
-    yield _key(lead, list(zip(pictures.DISTANCE_COLOURS[1:], ranges, strict=True)))
-    for place in order[:_ROWS]:
-        about = escape(_about(history, place))
-        label = f"<b>Node {_name(history, place)}</b><small>{about}</small>"
-        yield _row(label, _strips(history, place), "node")
-    if len(order) > _ROWS:
+    yield _legend(lead, list(zip(pictures.DISTANCE_COLOURS[1:], ranges, strict=True)))
+    for place in order[:_MOST_ROWS]:
+        summary = escape(_summary(timeline, place))
+        label = f"<b>Node {_name(timeline, place)}</b><small>{summary}</small>"
+        yield _page_row(label, _strips(timeline, place), "node")
+    if len(order) > _MOST_ROWS:
         label = f"<b>All {len(order):,} nodes</b><small>The worst are at the top. Those beyond the "
-        label += f"first {_ROWS} are named in nodes.csv.</small>"
-        yield _row(label, _overview(history, order), "all")
+        label += f"first {_MOST_ROWS} are named in nodes.csv.</small>"
+        yield _page_row(label, _overview(timeline, order), "all")
     yield "</section>"
 
 
-def _strips(history: History, place: int) -> str:
+def _strips(timeline: Timeline, place: int) -> str:
     """The pictures of one node's status and distance in each round."""
-    _, columns, statuses, distances = history.of_node(place)
-    rows, shape = np.zeros_like(columns), (1, len(history.rounds))
+    _, columns, statuses, distances = timeline.of_node(place)
+    rows, shape = np.zeros_like(columns), (1, len(timeline.rounds))
     upper = pictures.raster(rows, columns, statuses, shape)
     lower = pictures.raster(rows, columns, pictures.distance_levels(distances), shape)
     status_strip = pictures.image(upper, pictures.STATUS_COLOURS, "status by round")
     return status_strip + pictures.image(lower, pictures.DISTANCE_COLOURS, "distance by round")
 
 
-def _overview(history: History, order: list[int]) -> str:
+def _overview(timeline: Timeline, order: list[int]) -> str:
     """The picture of every node's status in each round, with the nodes in this order."""
-    places, columns, statuses, _ = history.entries
-    shape = len(order), len(history.rounds)
+    places, columns, statuses, _ = timeline.entries
+    shape = len(order), len(timeline.rounds)
     pixels = pictures.raster(np.argsort(order)[places], columns, statuses, shape)
     return pictures.image(pixels, pictures.STATUS_COLOURS, "status of all nodes")
 
 
-def _findings(history: History, order: list[int], moves: Mapping[int, float]) -> Iterator[str]:
-    spells = [
-        (place, spell) for place in order if (spell := history.spell(place)) and spell.lasting
-    ]
-    named = [f"<b>node {_name(history, k)}</b> from round {spell.first}" for k, spell in spells]
+def _findings(timeline: Timeline, order: list[int], moves: Mapping[int, float]) -> Iterator[str]:
+    """Yield the sentences at the top of the page, as HTML."""
+    named = []
+    for place in order:
+        episode = timeline.episode(place)
+        if episode and episode.lasting:
+            named.append(f"<b>node {_name(timeline, place)}</b> from round {episode.first}")
     yield f"Standing out: {first_few(named, 12)}." if named else "No node stands out for long."
-    kinds = {Status.DROPPED: "Dropped", Status.SILENT: "No reply", Status.LATE: "Late"}
-    for status, title in (kinds | {Status.IDLE: "Idle", Status.BANNED: "Banned"}).items():
-        counts = history.counts(status)
+    titles = {
+        Status.DROPPED: "Dropped",
+        Status.SILENT: "No reply",
+        Status.LATE: "Late",
+        Status.IDLE: "Idle",
+        Status.BANNED: "Banned",
+    }
+    for status, title in titles.items():
+        counts = timeline.counts(status)
         places = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        named = [f"node {_name(history, k)} ({_rounds(counts[k])})" for k in places]
+        named = [f"node {_name(timeline, k)} ({_rounds(counts[k])})" for k in places]
         if named:
             yield f"{title}: {first_few(named, 6)}."
-    if still := [str(number) for number in history.rounds if moves.get(number) == 0]:
+    still = [str(number) for number in timeline.rounds if moves.get(number) == 0]
+    if still:
         yield f"<b>The model stood still</b> in {_rounds(len(still))}: {first_few(still, 10)}."
     else:
         yield "The model moved in every round."
 
 
-def _about(history: History, place: int) -> str:
-    statuses, distance = history.of_node(place).status, history.usual_distances[place]
+def _summary(timeline: Timeline, place: int) -> str:
+    statuses, distance = timeline.of_node(place).status, timeline.usual_distances[place]
     parts = []
-    if spell := history.spell(place):
+    if episode := timeline.episode(place):
         total = int((statuses >= Status.REDUCED).sum())
-        reason = history.reasons[place].most_common(1)[0][0][:200]
-        when = f"from round {spell.first} to {spell.last}" if spell.lasting else "now and then"
+        reason = timeline.reasons[place].most_common(1)[0][0][:200]
+        when = (
+            f"from round {episode.first} to {episode.last}" if episode.lasting else "now and then"
+        )
         if total == 1:
-            parts.append(f"Stood out in round {spell.first} only: {reason}.")
+            parts.append(f"Stood out in round {episode.first} only: {reason}.")
         else:
             parts.append(f"Stood out {when}, and in {_rounds(total)} in all. Mostly, {reason}.")
     for status in (Status.BANNED, Status.SILENT, Status.LATE):
         if count := int((statuses == status).sum()):
             parts.append(f"{_MEANINGS[status].capitalize()} in {_rounds(count)}.")
-    return " ".join(parts + ([] if np.isnan(distance) else [f"Distance {distance:.2g}."]))
+    if not np.isnan(distance):
+        parts.append(f"Distance {distance:.2g}.")
+    return " ".join(parts)
 
 
-def _name(history: History, place: int) -> str:
-    return escape("".join(c if c.isprintable() else "?" for c in str(history.nodes[place])[:60]))
+def _name(timeline: Timeline, place: int) -> str:
+    """A node's id, shortened and made safe as HTML."""
+    return escape("".join(c if c.isprintable() else "?" for c in str(timeline.nodes[place])[:60]))
 
 
 def _rounds(count: int) -> str:
     return "1 round" if count == 1 else f"{count:,} rounds"
 
 
-def _row(label: str, picture: str, kind: str = "") -> str:
+def _page_row(label: str, picture: str, kind: str = "") -> str:
     return f'<div class="row {kind}"><div>{label}</div><div>{picture}</div></div>'
 
 
-def _key(lead: str, entries: Sequence[tuple[str, str]]) -> str:
+def _legend(lead: str, entries: Sequence[tuple[str, str]]) -> str:
     spans = (
         f'<span><i style="background: #{colour}"></i>{text}</span>' for colour, text in entries
     )
@@ -170,8 +182,11 @@ def _key(lead: str, entries: Sequence[tuple[str, str]]) -> str:
 
 
 def _ticks(rounds: Sequence[int]) -> str:
-    step = next(k * 10**p for p in range(9) for k in (1, 2, 5) if 7 * k * 10**p >= len(rounds))
-    last = 0.93 * len(rounds)  # a later label would overhang the page
-    places = [k for k, n in enumerate(rounds) if not k or (n % step == 0 and step / 2 <= k < last)]
+    """Label the axis of rounds at up to seven multiples of 1, 2 or 5 times a power of ten."""
+    steps = (digit * 10**power for power in range(9) for digit in (1, 2, 5))
+    step = next(step for step in steps if 7 * step >= len(rounds))
+    last = 0.93 * len(rounds)  # A later label would overhang the page.
+    places = [0]
+    places += [k for k, number in enumerate(rounds) if number % step == 0 and step / 2 <= k < last]
     spans = (f'<span style="left: {100 * k / len(rounds):.2f}%">{rounds[k]}</span>' for k in places)
     return f'<div class="ticks">{"".join(spans)}</div>'

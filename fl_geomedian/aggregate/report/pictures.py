@@ -7,22 +7,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fl_geomedian.aggregate.report.history import Status
+from fl_geomedian.aggregate.report.timeline import Status
 from fl_geomedian.checks.types import Array
 
-# Red, green, blue and opacity. The faint ones let a light or a dark page show through.
+# Each `Status` has a colour, in RGBA. The faint ones let a light or a dark page show through.
 STATUS_COLOURS = [
     "00000000", "8c96a040", "3aa6d9ff", "7d8590ff", "7a5c3eff", "f2b134ff",
     "2f4fd0ff", "e5412dff", "a347c9ff",
 ]  # fmt: skip
 DISTANCE_COLOURS = ["00000000", "1f9e8920", "1f9e8950", "1f9e8990", "1f9e89ff"]
-DISTANCE_LIMITS = [0.7, 1.4, 2.5]  # times the usual distance, between those colours
+DISTANCE_LIMITS = [0.7, 1.4, 2.5]  # The colour changes at these multiples of the usual distance.
 # A picture has no more pixels than the page gives it, since a browser would drop some of them.
 _TALLEST, _WIDEST = 300, 700
 
 
 def distance_levels(distances: Array) -> Array:
-    """Places in `DISTANCE_COLOURS`."""
+    """Give each relative distance its index in `DISTANCE_COLOURS`."""
     return np.where(np.isnan(distances), 0, 1 + np.digitize(distances, DISTANCE_LIMITS))
 
 
@@ -30,14 +30,16 @@ def raster(rows: Array, columns: Array, levels: Array, shape: tuple[int, int]) -
     """The pixels of a sparse matrix of this shape. Entries that share a pixel show the worst."""
     height, width = min(shape[0], _TALLEST), min(shape[1], _WIDEST)
     pixels = np.zeros((height, width), np.uint8)
-    at = rows.astype(np.int64) * height // shape[0], columns.astype(np.int64) * width // shape[1]
-    np.maximum.at(pixels, at, levels.astype(np.uint8))
+    pixel_rows = rows.astype(np.int64) * height // shape[0]
+    pixel_columns = columns.astype(np.int64) * width // shape[1]
+    np.maximum.at(pixels, (pixel_rows, pixel_columns), levels.astype(np.uint8))
     return pixels
 
 
 def image(levels: Array, colours: Sequence[str], label: str) -> str:
     """An `img` element with a pixel for each entry of a raster. `label` must be safe as HTML."""
     palette = np.frombuffer(bytes.fromhex("".join(colours)), np.uint8).reshape(-1, 4)
+    # These chunks make a PNG with an 8-bit palette. Each row starts with 0, for no PNG filter.
     chunks = {
         b"IHDR": struct.pack(">IIBBBBB", *levels.shape[::-1], 8, 3, 0, 0, 0),
         b"PLTE": palette[:, :3].tobytes(),

@@ -1,4 +1,4 @@
-"""A run's reports arranged by node, and what they say of each node."""
+"""A run's reports arranged by node, with a summary of each node."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
@@ -12,8 +12,9 @@ from fl_geomedian.aggregate.screening import BANNED, SILENT
 from fl_geomedian.checks.types import Array
 
 Reports = Mapping[int, RoundReport]
-_SLIGHT = 0.9  # of its weight: a node that keeps more has lost nothing to speak of
-_LASTING = 3  # rounds of trouble beyond those without, from which it is no longer chance
+_REDUCED_BELOW = 0.9  # A node that keeps less than this fraction of its weight is marked.
+# An episode is unlikely to be chance once its flagged rounds outnumber its others by this many.
+_LASTING_EXCESS = 3
 # Nodes are ranked as if each had been asked in at least this many rounds. Otherwise the nodes that
 # were asked once and stood out by chance would come before a node that attacks for half of the run.
 _FEWEST_ROUNDS = 30
@@ -34,11 +35,24 @@ class Status(IntEnum):
 
     @property
     def word(self) -> str:
-        """For the page and the table."""
+        """The name of the status, as the page and the table show it."""
         return self.name.lower().replace("_", " ")
 
 
-class Spell(NamedTuple):
+_SEVERITY = {
+    Status.NOT_ASKED: 0,
+    Status.ACCEPTED: 0,
+    Status.LATE: 0.02,
+    Status.SILENT: 0.05,
+    Status.BANNED: 0.05,
+    Status.REDUCED: 0.5,
+    Status.IDLE: 1,
+    Status.SUSPECT: 1,
+    Status.DROPPED: 1,
+}
+
+
+class Episode(NamedTuple):
     """The rounds over which a node stood out most, and in how many of them it did."""
 
     first: int
@@ -47,34 +61,50 @@ class Spell(NamedTuple):
     lasting: bool
 
 
-def rows_of(number: int, report: RoundReport) -> Iterator[tuple[Any, ...]]:
-    """For each node: round, node, status, distance, share, kept, rounds late, and the reason."""
+class Row(NamedTuple):
+    """One node in one round. The fields are the columns of `nodes.csv`."""
+
+    round: int
+    node: Any
+    status: Status
+    distance: float | None
+    share: float | None
+    kept: float | None
+    rounds_late: int | None
+    reason: str
+
+
+def rows_of(number: int, report: RoundReport) -> Iterator[Row]:
+    """Yield a row for each node that took part in a round."""
     for node in {**report.distances, **report.dropped}:
         if node not in report.distances:
             reason = report.dropped[node]
             status = {SILENT: Status.SILENT, BANNED: Status.BANNED}.get(reason, Status.DROPPED)
-            yield number, node, status, None, None, None, None, reason
+            yield Row(number, node, status, None, None, None, None, reason)
             continue
         kept, late = report.kept.get(node, 1.0), report.late.get(node, 0)
-        status = Status.REDUCED if kept < _SLIGHT else Status.LATE if late else Status.ACCEPTED
+        status = Status.LATE if late else Status.ACCEPTED
+        if kept < _REDUCED_BELOW:
+            status = Status.REDUCED
         reason = report.reasons.get(node, "")
         if node in report.suspects:
             status, reason = Status.SUSPECT, reason or "it lies far from the median"
         if node in report.idle:
             status, reason = Status.IDLE, "its update is zero or nearly zero"
-        yield number, node, status, report.distances[node], report.shares[node], kept, late, reason
+        distance, share = report.distances[node], report.shares[node]
+        yield Row(number, node, status, distance, share, kept, late, reason)
 
 
 class Entries(NamedTuple):
     """Parallel arrays, with one entry for each round in which a node was asked."""
 
-    place: Array  # the node's index in `History.nodes`
-    column: Array  # the round's index in `History.rounds`
+    place: Array  # This is the node's index in `Timeline.nodes`.
+    column: Array  # This is the round's index in `Timeline.rounds`.
     status: Array
-    distance: Array  # in units of the round's usual distance, or NaN if the node has none
+    distance: Array  # This is relative to the round's median distance, or NaN if there is none.
 
 
-class History:
+class Timeline:
     """The entries of a run, ordered by node and then by round.
 
     There is no table of nodes by rounds. If node ids change from round to round, such a table is
@@ -83,7 +113,11 @@ class History:
 
     def __init__(self, reports: Reports) -> None:
         self.rounds = sorted(reports)
-        self.nodes = list({k: 0 for r in reports.values() for k in (*r.distances, *r.dropped)})
+        self.nodes = list(
+            dict.fromkeys(
+                node for report in reports.values() for node in (*report.distances, *report.dropped)
+            )
+        )
         self.reasons = defaultdict[int, Counter[str]](Counter)
         places = {node: place for place, node in enumerate(self.nodes)}
         by_round = []
@@ -91,15 +125,15 @@ class History:
             rows = list(rows_of(number, reports[number]))
             by_round.append(
                 Entries(
-                    place=np.array([places[row[1]] for row in rows], np.int32),
+                    place=np.array([places[row.node] for row in rows], np.int32),
                     column=np.full(len(rows), column, np.int32),
-                    status=np.array([row[2] for row in rows], np.uint8),
-                    distance=_relative(np.array([row[3] for row in rows], float)),
+                    status=np.array([row.status for row in rows], np.uint8),
+                    distance=_relative(np.array([row.distance for row in rows], float)),
                 )
             )
-            for _, node, status, *_, reason in rows:
-                if status >= Status.REDUCED:
-                    self.reasons[places[node]][reason] += 1
+            for row in rows:
+                if row.status >= Status.REDUCED:
+                    self.reasons[places[row.node]][row.reason] += 1
         joined = Entries(*map(np.concatenate, zip(*by_round, strict=True)))
         by_node = np.argsort(joined.place, kind="stable")
         self.entries = Entries(*(values[by_node] for values in joined))
@@ -118,24 +152,27 @@ class History:
         places = self.entries.place[self.entries.status == status]
         return np.bincount(places, minlength=len(self.nodes))
 
-    def spell(self, place: int) -> Spell | None:
-        """The stretch in which a node's rounds of trouble most outnumber its others."""
+    def episode(self, place: int) -> Episode | None:
+        """Find the stretch in which a node's flagged rounds most outnumber its others."""
         if place not in self.reasons:
             return None
         _, columns, statuses, _ = self.of_node(place)
         replied = (statuses != Status.SILENT) & (statuses != Status.BANNED)
-        judged, trouble = columns[replied], statuses[replied] >= Status.REDUCED
-        sums = np.concatenate([[0], np.cumsum(np.where(trouble, 1, -1))])
-        gains = sums - np.minimum.accumulate(sums)
-        end = int(gains.argmax())
+        judged, flagged = columns[replied], statuses[replied] >= Status.REDUCED
+        # This is the maximum subarray, with +1 for a flagged round and -1 for any other.
+        sums = np.concatenate([[0], np.cumsum(np.where(flagged, 1, -1))])
+        excess = sums - np.minimum.accumulate(sums)
+        end = int(excess.argmax())
         start = int(np.flatnonzero(sums[:end] == sums[:end].min())[-1])
-        lasting = gains[end] >= min(_LASTING, len(judged)) and 10 * gains[end] >= len(judged)
+        lasting = excess[end] >= min(_LASTING_EXCESS, len(judged)) and 10 * excess[end] >= len(
+            judged
+        )
         first, last = (self.rounds[judged[k]] for k in (start, end - 1))
-        return Spell(first, last, int(trouble[start:end].sum()), bool(lasting))
+        return Episode(first, last, int(flagged[start:end].sum()), bool(lasting))
 
     def worst_first(self) -> list[int]:
-        """By the share of rounds in which a node stood out, then was away, and then by distance."""
-        weights = np.array([0, 0, 0.02, 0.05, 0.05, 0.5, 1, 1, 1])[self.entries.status]
+        """Rank the nodes by how often they were flagged or absent, and then by distance."""
+        weights = np.array([_SEVERITY[status] for status in Status])[self.entries.status]
         asked = np.diff(self._starts).clip(min=_FEWEST_ROUNDS)
         severity = np.bincount(self.entries.place, weights) / asked
         return list(np.lexsort([-np.nan_to_num(self.usual_distances), -severity]))
