@@ -5,26 +5,27 @@ the metadata inside the upload, the tree that any node declared for an object, a
 upload inflates to. It also waits for each upload, and loses a whole batch to one bad reply.
 """
 
+import logging
 import secrets
 from collections.abc import Iterable
-from logging import WARNING
 from typing import Any
 
 import flwr
 from flwr.app import Message
-from flwr.common import log
 from flwr.serverapp import Grid
 
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.flower.messages.grids import is_simulated
 from fl_geomedian.flower.messages.inbox import Inbox
 from fl_geomedian.flower.messages.internals import Connection, UnsupportedGrid, deployed_class
 from fl_geomedian.flower.run.derived import derived
 
-_UNGUARDED = (
-    "Uploads are not guarded on Flower %s: %s. Replies are pulled as Flower pulls them and are "
-    "still aggregated robustly, but one malicious upload can end the run, exhaust the server's "
-    "memory or pass for another node's reply. Pass the ServerApp's own Grid to start(), and use "
-    "a release of Flower that this version of fl-geomedian supports"
+UNGUARDED = Notice(
+    "uploads-unguarded",
+    "Uploads are not guarded on Flower {version}: {cause}. Replies are pulled as Flower pulls them "
+    "and are still aggregated robustly, but one malicious upload can end the run, exhaust the "
+    "server's memory or pass for another node's reply. Pass the ServerApp's own Grid to start(), "
+    "and use a release of Flower that this version of fl-geomedian supports",
 )
 
 
@@ -41,7 +42,7 @@ def guarded(grid: Grid) -> Grid:
         inbox = Inbox(Connection(grid))
     except UnsupportedGrid as cause:
         if not is_simulated(grid):
-            log(WARNING, _UNGUARDED, flwr.__version__, cause)
+            UNGUARDED.log(logging.getLogger("flwr"), version=flwr.__version__, cause=cause)
         return grid
 
     class Guarded(base):  # type: ignore[misc]
