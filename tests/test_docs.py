@@ -16,6 +16,7 @@ BLOCKS = {
 }
 EXAMPLES = {
     "byzantine_clients.py": ([], r"GeoMedian ends 0\.0"),
+    "pytorch_loop.py": ([], r"Round 15: accuracy 9\d\.\d%, suspects \['site-7'\]\n.*report\.html"),
     "basis_pursuit.py": ([], r"f (2\.3014)\d+ .*\nLP solver f \1"),
     "serverless_training.py": (
         ["--rounds", "6"],
