@@ -11,7 +11,7 @@ from flwr.serverapp import strategy as flowers
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import GeoMedian, Robust
 from tests.flower.test_subclasses import with_method
-from tests.support.apps import Api, client_app, lines, numbered, plus_one, record
+from tests.support.apps import Api, client_app, lines, notices, numbered, plus_one, record
 
 START = numbered([np.zeros(3, "f4"), np.zeros(2, "f4")])
 
@@ -29,7 +29,7 @@ def test_training_that_trained_keys_throws_away(api, caplog, trainers, told, del
 
     got = api.run(START, train, trained_keys="0", deltas=deltas)
     assert not got.model["1"].any()
-    assert len(lines(caplog, "'1', which trained_keys leaves out", WARNING)) == told
+    assert len(notices(caplog, "training-discarded", WARNING, naming="trained '1',")) == told
 
 
 @pytest.mark.parametrize(("weighting", "told"), [("reported", 1), ("equal", 0), ("capped", 0)])
@@ -38,14 +38,14 @@ def test_one_node_with_most_of_the_weight(central, caplog, weighting, told):
         return {"num-examples": 60 if node == 2 else 10}
 
     central.run(START, spread, metrics=metrics, weighting=weighting)
-    assert len(lines(caplog, "holds 60% of the weight", WARNING)) == told
+    assert len(notices(caplog, "one-node-decides", WARNING, naming="60%")) == told
 
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])
 def test_a_privacy_wrapper_that_adds_noise(caplog, noise):
     wrapper = flowers.DifferentialPrivacyServerSideFixedClipping(GeoMedian(), noise, 1.0, 5)
     wrapper.start(LocalGrid(client_app(spread), 5), record(START), 3)
-    assert len(lines(caplog, "guarantee is void", WARNING)) == (noise > 0)
+    assert len(notices(caplog, "model-changed", WARNING)) == (noise > 0)
 
 
 def test_a_loaded_run_under_a_wrapper(tmp_path, caplog):
@@ -59,7 +59,7 @@ def test_a_loaded_run_under_a_wrapper(tmp_path, caplog):
     assert not lines(caplog, "", WARNING)
     strategy.load(tmp_path / "run")
     assert not wrapper.configure_train(1, saved.model, ConfigRecord(), grid)
-    assert len(lines(caplog, "write the loop yourself", WARNING)) == 1
+    assert len(notices(caplog, "passing-over-rounds", WARNING)) == 1
 
 
 @pytest.mark.parametrize("renamed", [False, True])
@@ -70,7 +70,7 @@ def test_a_loaded_filter_that_meets_new_ids(tmp_path, caplog, renamed):
     grid.get_node_ids = lambda: list(range(6, 11) if renamed else range(1, 6))
     strategy.load(tmp_path / "run")
     strategy.start(grid, record(START), 5)
-    assert len(lines(caplog, "node authentication", WARNING)) == renamed
+    assert len(notices(caplog, "new-node-ids", WARNING)) == renamed
 
 
 def test_an_inner_aggregation_is_told_once_that_it_sees_no_real_reply(robust, caplog):
@@ -84,7 +84,7 @@ def test_an_inner_aggregation_is_told_once_that_it_sees_no_real_reply(robust, ca
     own = with_method(robust.method("aggregate_train"), aggregate)
     robust.run(START, subclass=own, metrics=lambda node: {"score": node * node})
     assert seen == [9] * 3
-    (line,) = lines(caplog, "sees no real reply", WARNING)
+    (line,) = notices(caplog, "no-real-replies", WARNING)
     assert "a subclass of Robust" in line
 
 
@@ -104,7 +104,9 @@ def test_a_base_whose_aggregation_geomedian_replaces(caplog):
         pass
 
     Own().start(LocalGrid(client_app(plus_one), 3), record(START), 2)
-    assert len(lines(caplog, "FedAvgM.aggregate_train is never called", WARNING)) == 1
+    assert (
+        len(notices(caplog, "method-never-called", WARNING, naming="FedAvgM.aggregate_train")) == 1
+    )
 
 
 @pytest.mark.parametrize(("weighting", "told"), [("equal", 1), ("reported", 0)])
@@ -116,7 +118,7 @@ def test_weights_that_a_subclass_sets(caplog, weighting, told):
             return super().aggregate_train(server_round, replies)
 
     Own(weighting=weighting).start(LocalGrid(client_app(plus_one), 5), record(START), 2)
-    assert len(lines(caplog, 'pass weighting="reported"', WARNING)) == told
+    assert len(notices(caplog, "sizes-ignored", WARNING)) == told
 
 
 def test_a_strategy_pickles_in_mid_run_and_its_inner_keeps_its_class(api):
@@ -141,7 +143,7 @@ def test_an_inner_loop_that_takes_flowers_mean(caplog):
             return super().aggregate_train(1, grid.send_and_receive(sent))
 
     Robust(Own()).start(LocalGrid(client_app(plus_one), 3), record(START))
-    assert len(lines(caplog, "round 1 is not robust", WARNING)) == 1
+    assert len(notices(caplog, "not-robust", WARNING, naming="round 1 ")) == 1
 
 
 def test_methods_that_were_set_on_the_inner_object(caplog):
@@ -151,8 +153,8 @@ def test_methods_that_were_set_on_the_inner_object(caplog):
     inner.aggregate_evaluate = lambda *args: evaluate(*args)
     grid = LocalGrid(client_app(lambda model, node: spread(model, node**9)), 3)
     assert Robust(inner).start(grid, record(START), 1).arrays["0"].numpy() == pytest.approx(512)
-    assert len(lines(caplog, "Set it on Robust", WARNING)) == 1
-    assert len(lines(caplog, "not our medians", WARNING)) == 1
+    assert len(notices(caplog, "start-replaced", WARNING)) == 1
+    assert len(notices(caplog, "own-evaluation", WARNING)) == 1
 
 
 def test_an_inner_strategy_with_slots_a_registry_and_an_identity():

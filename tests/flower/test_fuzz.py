@@ -1,5 +1,8 @@
+from logging import WARNING
+
 import pytest
 
+from tests.support.apps import notices
 from tests.support.fuzz_schedules import check_schedule
 from tests.support.fuzz_strategies import check_one
 
@@ -9,7 +12,7 @@ def test_spoilt_replies_never_raise_or_move_the_model_past_the_bound(caplog):
     for seed in range(150):
         check_one(seed)
     lines = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
-    assert sum(line.startswith("Dropped") for line in lines) > 100
+    assert len(notices(caplog, "reply-dropped", WARNING)) > 100
     assert all(line.isprintable() and len(line) < 3000 for line in lines)
 
 

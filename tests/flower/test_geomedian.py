@@ -8,6 +8,7 @@ from flwr.serverapp.strategy import FedAvg
 from fl_geomedian import geometric_median
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from tests.support import replies
+from tests.support.apps import notices
 from tests.support.problems import within_bound
 from tests.support.replies import grid_with, initial, step, vector
 
@@ -23,10 +24,6 @@ STRATEGIES = {"GeoMedian": GeoMedian, "PeerGeoMedian": PeerGeoMedian, "Robust": 
 @pytest.fixture(params=STRATEGIES)
 def make(request):
     return STRATEGIES[request.param]
-
-
-def warnings_in(caplog):
-    return [r.getMessage() for r in caplog.records if r.getMessage().startswith("Dropped")]
 
 
 @pytest.mark.parametrize("fault", replies.FAULTS)
@@ -49,7 +46,7 @@ def test_no_bad_reply_stops_a_run_or_moves_the_model_past_the_bound(make, fault,
     for metrics in (train, evaluate):
         assert 1.02 <= metrics["loss"] <= 1.07
         assert "accuracy" not in metrics
-    lines = warnings_in(caplog)
+    lines = notices(caplog, "reply-dropped")
     assert len(lines) == 2 * (train["geomedian-dropped"] + evaluate["geomedian-dropped"])
     assert all(line.isprintable() and len(line) < 700 for line in lines)
     assert all("node 1:" in line or "node 5:" in line for line in lines)
@@ -74,7 +71,7 @@ def test_a_metric_function_that_a_client_breaks_gives_way_to_medians(make, caplo
     grid = grid_with(replies.FAULTS["huge loss"])
     result = make(train_metrics_aggr_fn=squares).start(grid, initial(), 1)
     assert result.train_metrics_clientapp[1]["loss"] == 1.05
-    assert "OverflowError" in caplog.text
+    assert notices(caplog, "metrics-function-failed", naming="OverflowError")
 
 
 def test_repeated_and_unasked_replies_get_no_vote(make):

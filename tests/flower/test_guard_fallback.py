@@ -16,7 +16,7 @@ from flwr.superlink.grid.inmemory_grid import InMemoryGrid
 from fl_geomedian.experiments.grids import GridWrapper, LocalGrid
 from fl_geomedian.flower import GeoMedian, Robust
 from fl_geomedian.flower.messages.pulling import guarded
-from tests.support.apps import client_app, lines, plus_one
+from tests.support.apps import client_app, notices, plus_one
 from tests.support.fuzz_uploads import content
 from tests.support.superlink import SuperLink, Upload
 
@@ -37,7 +37,7 @@ def warnings_of_two_rounds(link, grid, caplog, strategy="GeoMedian"):
     with link.running(reply):
         result = STRATEGIES[strategy]().start(grid, ArrayRecord([np.zeros(3)]), 2, timeout=30)
     assert result.arrays["0"].numpy() == pytest.approx(2)
-    return lines(caplog, "Uploads are not guarded", WARNING)
+    return notices(caplog, "uploads-unguarded", WARNING)
 
 
 def test_the_installed_flower_is_guarded_without_a_warning(caplog):
@@ -98,7 +98,17 @@ def test_a_changed_request_is_noticed_before_the_first_poll(change, monkeypatch,
     else:
         monkeypatch.delattr(http_grid.HttpGrid, "_runtime_client")
     assert guarded(link.grid) is link.grid
-    assert len(lines(caplog, "a private name of Flower's has changed", WARNING)) == 1
+    assert (
+        len(
+            notices(
+                caplog,
+                "uploads-unguarded",
+                WARNING,
+                naming="a private name of Flower's has changed",
+            )
+        )
+        == 1
+    )
 
 
 @pytest.mark.slow
@@ -119,4 +129,4 @@ def test_simulated_grids_give_no_warning(caplog):
         wrapper = GridWrapper(GridWrapper(grid))
         wrapper.itself = wrapper
         assert guarded(grid) is grid and guarded(wrapper) is wrapper
-    assert not lines(caplog, "Uploads are not guarded")
+    assert not notices(caplog, "uploads-unguarded")

@@ -5,7 +5,7 @@ from logging import WARNING
 import numpy as np
 import pytest
 
-from tests.support.apps import Api, codes, lines
+from tests.support.apps import Api, codes, notices
 
 START = {"0": np.ones(10, "f4")}
 
@@ -26,8 +26,8 @@ def test_idle_nodes_are_named_with_the_option_that_helps(api, length, deltas, ca
     run = api.run(START, with_idle({1, 4, 7}, length, deltas), nodes=10, rounds=2, deltas=deltas)
     idle = run.strategy.reports[2].idle
     assert idle == pytest.approx(dict.fromkeys(map(api.node, (1, 4, 7)), length), abs=2e-3)
-    assert len(lines(caplog, "zero or nearly zero", WARNING)) == 2
-    (warning,) = lines(caplog, "have 30% of the weight", WARNING)
+    assert len(notices(caplog, "idle-nodes", WARNING)) == 2
+    (warning,) = notices(caplog, "idle-share", WARNING, naming="have 30% of the weight")
     assert "filter" in warning
 
 
@@ -37,13 +37,13 @@ def test_the_median_stays_exact_and_the_filter_trains_on(caplog):
     caplog.clear()
     run = api.run(START, train, nodes=10, spectral_filter=True)
     assert run.model["0"][1] > 1.1 and len(run.strategy.reports[3].idle) == 3
-    assert not lines(caplog, "slows or stops training")
+    assert not notices(caplog, "idle-share")
 
 
 @pytest.mark.parametrize("length", [0.1, 1])
 def test_a_small_site_with_a_short_step_is_not_idle(length, caplog):
     run = Api(False, "GeoMedian").run(START, with_idle({1}, length), nodes=10)
-    assert not run.strategy.reports[3].idle and not lines(caplog, "nearly zero")
+    assert not run.strategy.reports[3].idle and not notices(caplog, "idle-nodes")
 
 
 def test_the_report_names_idle_nodes(tmp_path):
@@ -58,7 +58,7 @@ def test_a_layer_that_a_minority_freezes_is_named(caplog):
         return with_idle({1, 2, 3, 4})(model, node) | {"1": model["1"] + 1}
 
     Api(False, "GeoMedian").run(START | {"1": np.zeros(9)}, train, nodes=10, per_layer=True)
-    (line,) = lines(caplog, "[layer-frozen]", WARNING)
+    (line,) = notices(caplog, "layer-frozen", WARNING)
     assert "'0'" in line and "1, 2, 3, 4" in line
 
 

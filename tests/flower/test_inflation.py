@@ -14,6 +14,7 @@ from fl_geomedian.flower import GeoMedian
 from fl_geomedian.flower.messages.inflation import TooLarge, check_inflation, inflated_size
 from fl_geomedian.flower.messages.internals import Connection
 from fl_geomedian.flower.messages.pulling import guarded
+from tests.support.apps import notices
 from tests.support.fuzz_uploads import content
 from tests.support.superlink import SuperLink, Upload
 
@@ -179,7 +180,7 @@ def test_a_bomb_costs_only_its_senders_reply(stage, caplog):
     assert result.arrays["0"].numpy() == pytest.approx(2)
     if stage == "evaluate":
         assert result.evaluate_metrics_clientapp[2]["geomedian-accepted"] == 4
-        assert TOO_LARGE in caplog.text
+        assert notices(caplog, "reply-dropped", naming=TOO_LARGE)
     else:
         [(node, reason)] = strategy.reports[2].dropped.items()
         assert node == attacker and TOO_LARGE in reason

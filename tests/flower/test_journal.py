@@ -15,7 +15,7 @@ from flwr.serverapp.exception import AggregationError
 
 from fl_geomedian.aggregate.outliers import far_points
 from fl_geomedian.experiments import LocalGrid
-from tests.support.apps import Api, lines, plus_one
+from tests.support.apps import Api, lines, notices, plus_one
 
 START = {"0": np.zeros(50)}
 
@@ -36,7 +36,7 @@ def noisy(model, node):
 
 def test_a_round_without_a_model_says_why_and_the_run_ends_with_an_error(api, caplog):
     got = api.run(START, failing([1, 2, 3]), rounds=4)
-    failed = lines(caplog, "gives no model", WARNING)
+    failed = notices(caplog, "no-model", WARNING)
     assert len(failed) == 4
     assert all("min_good_replies is 3" in line and "out of memory" in line for line in failed)
     if api.legacy:  # it does not tell a strategy which round is the last
@@ -55,7 +55,7 @@ def test_a_model_that_stands_still_is_told_once(api, caplog, deltas, idle):
         return start if node <= idle else noisy(start, node)
 
     api.run(START, train, deltas=deltas)
-    assert len(lines(caplog, "changes nothing", WARNING)) == (idle > 0)
+    assert len(notices(caplog, "stands-still", WARNING)) == (idle > 0)
     assert not lines(caplog, "inf times", WARNING)
 
 
@@ -63,7 +63,7 @@ def test_a_model_that_stands_still_is_told_once(api, caplog, deltas, idle):
 def test_whole_models_sent_as_deltas_are_told(api, caplog, whole):
     first = {"0": np.arange(50.0)}
     api.run(first, lambda model, node: noisy(model if whole else START, node), deltas=True)
-    assert len(lines(caplog, "leave deltas out", WARNING)) == whole
+    assert len(notices(caplog, "not-deltas", WARNING)) == whole
 
 
 def test_max_failed_rounds_counts_rounds_in_a_row(api):
@@ -99,7 +99,7 @@ def test_one_structural_fault_of_most_nodes_ends_the_run(api, faulty, options, r
 
 def test_one_of_two_nodes_trains_with_a_warning(api, caplog):
     assert api.run(START, failing([1]), nodes=2).model["0"] == pytest.approx(3)
-    assert len(lines(caplog, "With one reply", WARNING)) == 1
+    assert len(notices(caplog, "few-replies", WARNING, naming="With one reply")) == 1
 
 
 def test_suspects_are_named_and_the_table_counts_them(api, caplog):
@@ -107,7 +107,7 @@ def test_suspects_are_named_and_the_table_counts_them(api, caplog):
         return {"0": model["0"] - 9} if node == 7 else noisy(failing([2])(model, node), node)
 
     got = api.run(START, train, nodes=9)
-    assert [line.count("node") for line in lines(caplog, "Suspects", WARNING)] == [1, 1, 1]
+    assert [line.count("node") for line in notices(caplog, "suspects", WARNING)] == [1, 1, 1]
     assert list(got.strategy.reports[2].suspects) == [api.node(7)]
     if api.legacy:
         return
@@ -170,4 +170,4 @@ def test_the_default_legacy_workflow_is_not_taken_for_secure_aggregation(caplog)
     strategy = Api(True, "GeoMedian").build(START, fraction_evaluate=0.0)
     workflow(strategy)
     assert list(strategy.reports) == [1, 2]
-    assert not lines(caplog, "SecAgg")
+    assert not notices(caplog, "results-are-one-object")

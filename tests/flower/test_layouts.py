@@ -5,10 +5,9 @@ import pytest
 from flwr.serverapp.exception import AggregationError
 
 from fl_geomedian import geometric_median
-from tests.support.apps import Api, lines, numbered, plus_one
+from tests.support.apps import Api, lines, notices, numbered, plus_one
 
 START = numbered([np.zeros((3, 2), "f4"), np.zeros(2, "f4"), np.zeros(4, "i8")])
-FOLLOWED = "layout that is not the server's"
 
 
 def sending(*arrays, keys=None):
@@ -46,7 +45,7 @@ def test_most_nodes_set_the_layout_and_a_minority_does_not(api, name, caplog):
     assert list(got) == list(expected)
     for key in got:
         assert got[key] == pytest.approx(expected[key], rel=1e-5)
-    (warning,) = lines(caplog, FOLLOWED)
+    (warning,) = notices(caplog, "layout-followed")
     assert words in warning
 
 
@@ -67,8 +66,8 @@ def test_in_mid_run_the_layout_changes_only_if_all_change(api, changers, ends, t
 
     got = api.run({"0": np.zeros(3)}, train, rounds=4)
     assert [values.max() for values in got.arrays] == pytest.approx(ends)
-    assert len(lines(caplog, FOLLOWED)) == len(ends) - 1
-    assert len(lines(caplog, "gives no model, so the last stays: 4 of the 5 nodes asked")) == told
+    assert len(notices(caplog, "layout-followed")) == len(ends) - 1
+    assert len(notices(caplog, "no-model", naming="4 of the 5 nodes asked")) == told
 
 
 def test_an_option_may_name_a_key_that_has_come_and_gone():
@@ -87,7 +86,7 @@ def test_a_minority_in_the_servers_layout_cannot_use_an_absence(api, caplog):
         return {"0": model["0"] + 1} if node > 4 else {k: v + 99 for k, v in model.items()}
 
     assert not api.run(START, train, nodes=9, rounds=2).model["0"].any()
-    assert lines(caplog, "4 of the 9 nodes asked agree on a layout")
+    assert notices(caplog, "no-model", naming="4 of the 9 nodes asked agree on a layout")
 
 
 def test_trained_keys_stays_strict(api):
@@ -108,7 +107,7 @@ def test_a_step_that_rounding_swallows_is_reported_once(api, deltas, caplog):
         return {"0": np.full(3, step) if deltas else model["0"].astype("f4") + step}
 
     assert api.run({"0": np.zeros(3, "f2")}, train, deltas=deltas).model["0"].tolist() == [1] * 3
-    (warning,) = lines(caplog, "swallows")
+    (warning,) = notices(caplog, "step-rounded")
     assert "float32" in warning
 
 

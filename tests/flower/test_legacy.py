@@ -10,6 +10,7 @@ from flwr.server import strategy as old
 from fl_geomedian import geometric_median
 from fl_geomedian.flower.legacy import GeoMedian, PeerGeoMedian, Robust
 from tests.support import replies
+from tests.support.apps import codes
 from tests.support.legacy import parameters, serve
 from tests.support.problems import within_bound
 from tests.support.replies import initial, step
@@ -92,6 +93,6 @@ def test_failures_keep_the_model_if_they_are_not_accepted():
 
 @pytest.mark.parametrize("make", STRATEGIES)
 def test_a_missing_first_model_is_warned_of(make, caplog):
-    with pytest.warns(UserWarning, match="one random client"):
+    with pytest.warns(UserWarning, match=r"\[no-initial-parameters\]"):
         assert make().initialize_parameters(SimpleClientManager()) is None
-    assert "one random client" in caplog.text
+    assert "no-initial-parameters" in codes(caplog)

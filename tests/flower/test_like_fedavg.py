@@ -6,7 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from fl_geomedian.flower.round.arrays import FAILURES
-from tests.support.apps import OURS, Api, lines, numbered
+from tests.support.apps import OURS, Api, notices, numbered
 
 DTYPES = ["f2", "f4", "f8", "c8", "i8", "u1", "?"]
 shapes = st.sampled_from([(), (0,), (1,), (3,), (2, 3), (2, 1, 2)])
@@ -19,7 +19,7 @@ OPTIMISERS = [
     {"inner": "FedYogi"},
     {"inner": "FedAdagrad", "tau": 1e-3},
 ]
-REMEDIES = ("wider dtype", "use bypass")
+EXCUSES = ("step-rounded", "optimiser-complex")
 
 
 @st.composite
@@ -87,7 +87,7 @@ def test_ours_gives_flowers_model_or_names_the_remedy(
     caplog.clear()
     got = api.run(start, train, nodes=nodes, **options).model
     assert list(got) == list(expected)
-    if any(lines(caplog, remedy, 30) for remedy in REMEDIES):
+    if any(notices(caplog, code, 30) for code in EXCUSES):
         return
     sent = train(train(train(start, 1), 1), 1)
     for key, values in got.items():

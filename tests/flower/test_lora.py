@@ -7,7 +7,7 @@ import pytest
 
 from fl_geomedian import geometric_median
 from tests.support.adapters import adapter, formed, turned
-from tests.support.apps import CENTRAL, PLAIN, ROBUST, lines
+from tests.support.apps import CENTRAL, PLAIN, ROBUST, notices
 
 START = adapter(np.random.default_rng(0), 16, 0) | {"head": np.zeros(3, "f4")}
 central = pytest.mark.parametrize("api", CENTRAL, ids=str)
@@ -108,14 +108,14 @@ def test_a_model_that_stands_still_is_named(api, caplog):
     start = adapter(np.random.default_rng(1), 4)
     got = api.run(start, lambda model, node: model, lora=True)
     np.testing.assert_equal(got.arrays, list(start.values()))
-    assert lines(caplog, "changes nothing", WARNING)
+    assert notices(caplog, "stands-still", WARNING)
 
 
 def test_without_the_option_other_bases_and_ranks_are_named(caplog):
     PLAIN[0].run(GOAL, lambda model, node: turned(GOAL, np.random.default_rng(node)))
-    assert len(lines(caplog, "different bases", WARNING)) == 1
+    assert len(notices(caplog, "lora-bases", WARNING)) == 1
     PLAIN[0].run(GOAL, lambda model, node: adapter(np.random.default_rng(9), 8 - (node == 1)))
-    assert lines(caplog, "different ranks need lora=True", WARNING)
+    assert notices(caplog, "reply-dropped", WARNING, naming="lora=True")
 
 
 @pytest.mark.parametrize("options", [{"deltas": True}, {"max_staleness": 1}, {"inner": "FedAdam"}])

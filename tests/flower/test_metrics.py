@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_geomedian.flower.round.metrics import average_metrics
-from tests.support.apps import Api, lines
+from tests.support.apps import Api, codes, notices
 
 START = {"0": np.zeros(3)}
 
@@ -30,7 +30,7 @@ def test_a_users_function_gets_every_good_reply_as_it_was_sent(api, caplog):
     for reported in (got.train, got.evaluate):
         assert [reported.get(f"site{node}") for node in range(1, 6)] == [1, 2, 3, 4, None]
         assert np.isnan(reported["auc"])
-    assert not lines(caplog, "metrics function")
+    assert not {"metrics-function-failed", "metrics-function-no-dict"} & set(codes(caplog))
 
 
 def test_the_fallback_to_regular_replies_is_logged(api, caplog):
@@ -39,20 +39,20 @@ def test_the_fallback_to_regular_replies_is_logged(api, caplog):
 
     got = api.run(START, metrics=lambda k: {"x": k} if k > 1 else {}, train_metrics_aggr_fn=least)
     assert got.train["least"] == 2
-    assert len(lines(caplog, "raised KeyError", 30)) == 3
+    assert len(notices(caplog, "metrics-function-failed", 30, naming="KeyError")) == 3
 
 
 def test_means_are_fedavgs(api, caplog):
     got = api.run(START, metrics=skewed, rounds=1)
     assert got.evaluate["accuracy"] == 0.9
-    assert len(lines(caplog, 'metrics="mean"')) == 1
+    assert len(notices(caplog, "metrics-are-medians")) == 1
     caplog.clear()
     got = api.serve(api.build(START, metrics="mean"), START, rounds=1, metrics=skewed)
     flowers = Api(False, "Flower").run(START, metrics=skewed, rounds=1).evaluate
     for reported in (got.train, got.evaluate):
         assert {key: reported[key] for key in flowers} == pytest.approx(flowers)
     assert got.evaluate.get("(loss)", flowers["loss"]) == pytest.approx(flowers["loss"])
-    assert not lines(caplog, 'metrics="mean"')
+    assert not notices(caplog, "metrics-are-medians")
 
 
 values = st.floats(-1e300, 1e300)
@@ -73,7 +73,7 @@ def test_a_median_lies_among_the_honest_values_if_they_are_most_of_those_given(h
 def test_a_metric_that_either_camp_could_own_is_left_out(forged, hostile, undefined, caplog):
     values = [forged] * hostile + [0.80, 0.81, 0.82, 0.83] + [float("nan")] * undefined
     assert average_metrics([{"auc": value} for value in values], None) == {}
-    assert lines(caplog, "'auc' is left out", 30)
+    assert notices(caplog, "metric-left-out", 30, naming="'auc'")
 
 
 def test_a_minority_that_gives_no_value_does_not_remove_a_metric():

@@ -8,7 +8,7 @@ import pytest
 from fl_geomedian import geometric_median
 from tests.flower.test_filter import FILTER, MILD, VALIDATED, opposing
 from tests.flower.test_filter import START as LONG
-from tests.support.apps import lines, plus_one
+from tests.support.apps import lines, notices, plus_one
 
 START = {"0": np.zeros(2), "1": np.array(0)}
 
@@ -64,13 +64,13 @@ def test_weights_multiply_the_votes(api, weighting):
 )
 def test_an_id_that_fits_no_node_is_named_once(central, options, caplog):
     central.run(START, **options)
-    (line,) = lines(caplog, "no such node is connected", WARNING)
+    (line,) = notices(caplog, "unknown-nodes", WARNING)
     assert "names '71', but" in line
 
 
 def test_a_round_with_only_banned_nodes_says_so(central, caplog):
     assert not central.run(START, node_weights=lambda node: 0).model["0"].any()
-    assert len(lines(caplog, "all nodes that were asked are banned", WARNING)) == 3
+    assert len(notices(caplog, "all-banned", WARNING)) == 3
 
 
 @pytest.mark.parametrize("bad", [-1, np.nan, np.inf, "2", None, True])
@@ -107,4 +107,4 @@ def test_a_resumed_run_that_has_lost_its_bans_says_so(api, tmp_path, caplog):
     for options, warnings in [({"node_weights": {1: 0}}, 0), ({}, 1)]:
         (strategy := api.build(START, **options)).load(tmp_path / "run")
         api.serve(strategy, START)
-        assert len(lines(caplog, "no one is banned", WARNING)) == warnings
+        assert len(notices(caplog, "weights-not-loaded", WARNING)) == warnings

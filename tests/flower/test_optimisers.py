@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fl_geomedian.model.batch_norm import find_statistics
-from tests.support.apps import lines, numbered
+from tests.support.apps import notices, numbered
 
 OPTIMISERS = {"FedAvgM": {"server_momentum": 0.9}, "FedAdam": {}, "FedYogi": {}, "FedAdagrad": {}}
 ZEROS, ONES, MIXED = np.zeros(3, "f4"), np.ones(3, "f4"), np.array([1, -1, 2], "f4")
@@ -47,7 +47,7 @@ def test_kerass_statistics_take_the_median(robust, inner):
 
 def test_a_variance_in_an_unknown_place_is_warned_of(robust, caplog):
     robust.run({"0": ONES / 100}, lambda m, node: {"0": ONES / 1000}, inner="FedAdam", rounds=2)
-    assert "bypass" in lines(caplog, "negative", 30)[0]
+    assert "bypass" in notices(caplog, "optimiser-negative", 30)[0]
 
 
 def test_every_kind_of_entry_comes_through(robust, inner):
@@ -82,7 +82,7 @@ def test_a_lost_first_round_leaves_no_trace(robust, inner, trouble, caplog):
     calls[:] = [0] * 5
     clean = robust.run({"0": ZEROS}, train, rounds=2, **inner, **rate).model["0"]
     assert got == pytest.approx(clean, rel=0.2 if inner["inner"] == "FedAdam" else 1e-6)
-    assert lines(caplog, "Round 1 gives no model")
+    assert notices(caplog, "no-model", naming="Round 1 ")
 
 
 def test_momentum_that_overflows_again_and_again_is_cleared(robust):
@@ -98,12 +98,12 @@ def test_swollen_moments_are_reported(robust, caplog):
         return {"0": model["0"] + (0.1 if model["0"].any() else 1e18)}
 
     robust.run({"0": ZEROS}, train, inner="FedAdagrad")
-    assert lines(caplog, "hardly moves", 30)
+    assert notices(caplog, "optimiser-stalled", 30)
 
 
 def test_a_step_that_float16_swallows_is_reported(robust, caplog):
     robust.run({"0": np.full(3, 64, "f2")}, inner="FedAdam", eta=1e-3)
-    assert lines(caplog, "swallows", 30)
+    assert notices(caplog, "step-rounded", 30)
 
 
 def test_an_optimiser_follows_the_clients_layout(robust, inner):

@@ -5,6 +5,7 @@ from flwr.app import Array
 from fl_geomedian import geometric_median
 from fl_geomedian.flower import GeoMedian, PeerGeoMedian
 from fl_geomedian.flower.messages.records import to_record
+from tests.support.apps import codes
 from tests.support.replies import FAULTS, grid_with, initial, step, vector
 
 EVERYONE = range(1, 8)
@@ -68,4 +69,4 @@ def test_slips_are_caught_before_any_training():
 )
 def test_too_few_replies_to_outvote_the_hostile_are_warned_of(nodes, hostile, warned, caplog):
     GeoMedian(num_malicious_nodes=hostile).start(grid_with(nodes=nodes), initial(), 1)
-    assert ("cannot outvote" in caplog.text) == warned
+    assert ("few-replies" in codes(caplog)) == warned

@@ -8,7 +8,15 @@ from flwr.server import SimpleClientManager
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import GeoMedian
-from tests.support.apps import Api, _Client, client_app, lines, no_metrics, plus_one, record
+from tests.support.apps import (
+    Api,
+    _Client,
+    client_app,
+    no_metrics,
+    notices,
+    plus_one,
+    record,
+)
 from tests.support.fuzz_schedules import START, LegacyLoop, MessageLoop, Presence
 
 NODES = list(range(1, 11))
@@ -55,19 +63,19 @@ def test_a_legacy_round_with_no_sample_says_why(caplog):
     for node in range(3):
         manager.register(_Client(node, plus_one, no_metrics))
     assert not strategy.configure_fit(1, strategy.initialize_parameters(manager), manager)
-    assert lines(caplog, "set min_available_clients to at least min_fit_clients", WARNING)
+    assert notices(caplog, "no-sample", WARNING)
 
 
 @pytest.mark.parametrize(("replies", "warned"), [(5, True), (6, False)])
 def test_a_round_without_most_of_its_nodes_names_the_option(replies, warned, caplog):
     loop = MessageLoop(GeoMedian(), Presence(NODES), plus_one, no_metrics)
     loop.aggregate(1, [loop.train(1, message) for message in loop.sample(1).values()][:replies])
-    assert bool(lines(caplog, f"only {replies} of the 10 nodes asked", WARNING)) == warned
+    assert bool(notices(caplog, "most-missing", WARNING, f"{replies} of the 10")) == warned
 
 
 def test_an_unknown_id_is_quoted(caplog):
     Api(False, "GeoMedian").run(START, rounds=1, node_weights={"17\nforged \x1b[2J": 0})
-    (line,) = lines(caplog, "no such node")
+    (line,) = notices(caplog, "unknown-nodes")
     assert line.isprintable()
 
 

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from tests.support.apps import OURS, ROBUST, Api, lines, numbered
+from tests.support.apps import OURS, ROBUST, Api, lines, notices, numbered
 
 START = numbered([np.zeros((4, 3), "f4"), np.zeros(2, "f2"), np.array(0), np.array([np.inf])])
 INNER = [{"inner": "FedAvgM", "server_momentum": 0.9}, {"inner": "FedAdam"}, {"inner": "FedYogi"}]
@@ -64,7 +64,7 @@ def test_a_finished_run_gives_its_model_and_a_warning(central, tmp_path, caplog)
     whole.strategy.save(tmp_path / "run")
     assert central.build(START).load(str(tmp_path / "run")).round == 2
     assert bits(run(central, {}, load=tmp_path / "run", rounds=2)) == bits(whole)
-    assert central.legacy or lines(caplog, "leaves none to train", 30)
+    assert central.legacy or notices(caplog, "nothing-to-train", 30)
 
 
 def test_a_followed_layout_is_saved(api, tmp_path, caplog):
@@ -77,7 +77,7 @@ def test_a_followed_layout_is_saved(api, tmp_path, caplog):
     caplog.clear()
     got = api.serve(strategy, START, part, rounds=2)
     assert [values.max() for values in got.arrays] == pytest.approx([2])
-    assert not lines(caplog, "The model follows them")
+    assert not notices(caplog, "layout-followed")
 
 
 def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path):

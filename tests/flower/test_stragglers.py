@@ -12,7 +12,16 @@ from flwr.server import SimpleClientManager
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import GeoMedian
-from tests.support.apps import Api, _Client, client_app, codes, lines, no_metrics, plus_one, record
+from tests.support.apps import (
+    Api,
+    _Client,
+    client_app,
+    codes,
+    no_metrics,
+    notices,
+    plus_one,
+    record,
+)
 
 START = {"0": np.zeros(4), "1": np.array(0), "running_var": np.ones(2)}
 MESSAGE_API = pytest.mark.parametrize("kind", ["GeoMedian", "Robust"])
@@ -57,7 +66,8 @@ def test_an_older_reply_has_a_smaller_share():
 def test_a_reply_that_is_too_late_names_the_option(most, caplog):
     own_loop(strategy := GeoMedian(max_staleness=most), [0, 0, 0, 2])
     assert (
-        lines(caplog, "set or raise max_staleness", WARNING) and 4 not in strategy.reports[6].shares
+        notices(caplog, "reply-dropped", WARNING, naming="max_staleness")
+        and 4 not in strategy.reports[6].shares
     )
 
 
@@ -146,7 +156,7 @@ def test_without_the_option_start_names_it_once(caplog):
     GeoMedian(fraction_evaluate=0.0).start(
         Slow(client_app(plus_one), 5), record(START), 2, timeout=0
     )
-    assert len(lines(caplog, "max_staleness", WARNING)) == 1
+    assert len(notices(caplog, "nodes-silent", WARNING)) == 1
 
 
 @MESSAGE_API
@@ -172,17 +182,17 @@ def test_nodes_that_are_down_hold_training_up_only_while_they_can_still_reply(ca
     delays = [0] * 15 + [99] * 6
     models = own_loop(GeoMedian(max_staleness=2), delays, train, rounds=6)
     assert [model["0"][0] for model in models] == pytest.approx([0, 0, 0, 1, 2, 3])
-    cuts = lines(caplog, "[step-cut]", WARNING)
+    cuts = notices(caplog, "step-cut", WARNING)
     assert all("awaited nodes 16, 17, 18, 19, 20, 21" in line for line in cuts)
     assert len(cuts) == 3 and all("min_good_replies" in line for line in cuts)
-    assert len(lines(caplog, "no longer awaited", WARNING)) == 1
-    assert not lines(caplog, "sent the model back")
+    assert len(notices(caplog, "nodes-down", WARNING)) == 1
+    assert not notices(caplog, "stands-still")
 
 
 def test_attackers_who_alone_reply_never_move_the_model(caplog):
     models = own_loop(GeoMedian(max_staleness=1), [0, 0, 0, 99, 99, 99, 99])
     assert not models[-1]["0"].any()
-    assert len(lines(caplog, "hold only 43% of the weight", WARNING)) == 6
+    assert len(notices(caplog, "no-model", WARNING, naming="43%")) == 6
 
 
 def test_an_awaited_node_keeps_the_weight_that_it_reported():
@@ -262,7 +272,7 @@ def test_under_sampling_the_silent_nodes_of_earlier_samples_do_not_add_up():
 
 def test_with_unequal_weights_the_remedy_is_not_to_count_heads(caplog):
     own_loop(GeoMedian(max_staleness=2, node_weights={5: 9}), [0, 0, 0, 0, 1], rounds=1)
-    (line,) = lines(caplog, "[no-model]")
+    (line,) = notices(caplog, "no-model")
     assert "2f + 1" not in line and "half of the weight of any such replies" in line
 
 

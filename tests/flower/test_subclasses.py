@@ -11,7 +11,7 @@ from flwr.serverapp.strategy import FedAvg, Result
 
 from fl_geomedian.experiments import LocalGrid
 from fl_geomedian.flower import GeoMedian, Robust
-from tests.support.apps import client_app, lines, plus_one, record
+from tests.support.apps import client_app, lines, notices, plus_one, record
 
 START = {"0": np.zeros(3, "f4")}
 
@@ -49,7 +49,7 @@ def test_a_model_that_a_subclass_makes_without_the_median_is_told(caplog, robust
             return (GeoMedian if robust else FedAvg).aggregate_train(self, server_round, replies)
 
     Own(fraction_evaluate=0.0).start(LocalGrid(client_app(plus_one), 3), record(START), 2)
-    assert len(lines(caplog, "is not robust", WARNING)) == (0 if robust else 2)
+    assert len(notices(caplog, "not-robust", WARNING)) == (0 if robust else 2)
 
 
 def test_a_model_of_the_subclasss_own_is_the_one_that_counts():
@@ -67,7 +67,7 @@ def test_a_narrowed_sample_sets_the_quorum(api, caplog):
     got = api.run(START, nodes=10, subclass=own)
     assert got.model["0"] == pytest.approx(3)
     assert not got.strategy.reports[3].dropped
-    assert len(lines(caplog, "the median is their mean")) == 1
+    assert len(notices(caplog, "few-replies", naming="the median is their mean")) == 1
 
 
 def test_subgroups_each_get_their_own_median(plain):
@@ -108,7 +108,7 @@ def test_a_round_that_was_not_configured_goes_on_from_the_last_model(caplog):
     )
     for server_round in (1, 2, 3):
         assert strategy.aggregate_train(server_round, replies)[0]["0"].numpy()[0] == server_round
-    assert len(lines(caplog, "super().configure_train")) == 1
+    assert len(notices(caplog, "model-not-seen", naming="super().configure_train")) == 1
 
 
 def test_a_subclass_may_use_any_private_name(plain):

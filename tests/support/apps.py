@@ -165,6 +165,12 @@ def lines(caplog, words, level=0):
     ]
 
 
+def notices(caplog, code, level=0, naming=""):
+    """The messages that were logged with this code, and that hold the text `naming`."""
+    records = [r for r in caplog.records if getattr(r, "code", None) == code and r.levelno >= level]
+    return [r.getMessage() for r in records if naming in r.getMessage()]
+
+
 def codes(caplog):
     """The codes of the notices that were logged, in order."""
     return [record.code for record in caplog.records if hasattr(record, "code")]
