@@ -10,7 +10,7 @@ NodeWeights = Mapping[Any, float] | Callable[[Any], float]
 
 
 def checked_weights(weights: Any) -> NodeWeights | None:
-    """A mapping is kept as it is, so that the user may go on changing it."""
+    """Check `node_weights`. A mapping is not copied, so that the user may go on changing it."""
     if isinstance(weights, Mapping):
         weights_of(weights, [])
     elif weights is not None and not callable(weights):
@@ -19,17 +19,20 @@ def checked_weights(weights: Any) -> NodeWeights | None:
 
 
 def weights_of(weights: NodeWeights | None, nodes: Iterable[Any]) -> dict[Any, float]:
-    """Each node's weight, as it stands now. An id may be a number or its text, in either API."""
+    """Look up each node's present weight. The id 17 and the id "17" name the same node."""
     if weights is None:
         return {}
     if not isinstance(weights, Mapping):
-        return {node: _weight(node, weights(node)) for node in nodes}
-    given = {_id(node, "node_weights"): _weight(node, value) for node, value in weights.items()}
+        return {node: _checked_weight(node, weights(node)) for node in nodes}
+    given = {
+        _checked_id(node, "node_weights"): _checked_weight(node, value)
+        for node, value in weights.items()
+    }
     return {node: given.get(str(node), 1.0) for node in nodes}
 
 
 def checked_nodes(nodes: Any) -> set[Any]:
-    """The user's own set, or a set of the ids in any other collection."""
+    """Check `trusted_nodes`. A set is not copied, so that the user may go on changing it."""
     if isinstance(nodes, str | bytes) or not isinstance(nodes, Iterable):
         raise TypeError("trusted_nodes must be a collection of node ids, such as {17}")
     trusted = nodes if isinstance(nodes, set) else set(nodes)
@@ -38,23 +41,25 @@ def checked_nodes(nodes: Any) -> set[Any]:
 
 
 def names_of(nodes: Iterable[Any]) -> set[str]:
-    """The trusted nodes' ids as text."""
-    return {_id(node, "trusted_nodes") for node in nodes}
+    """Return the trusted nodes' ids as text."""
+    return {_checked_id(node, "trusted_nodes") for node in nodes}
 
 
 def named_in(weights: NodeWeights | None, trusted: Iterable[Any]) -> set[str]:
-    """All the ids that the operator has given, as text."""
-    return {*map(str, weights if isinstance(weights, Mapping) else ()), *map(str, trusted)}
+    """Return every id that either option names, as text."""
+    weighted = weights if isinstance(weights, Mapping) else ()
+    return {str(node) for node in (*weighted, *trusted)}
 
 
-def _id(node: Any, option: str) -> str:
+def _checked_id(node: Any, option: str) -> str:
     if isinstance(node, bool) or not (isinstance(node, str) or hasattr(node, "__index__")):
         raise TypeError(f"{option} takes node ids, not {quoted(repr(node))}")
     return str(node)
 
 
-def _weight(node: Any, value: Any) -> float:
-    if (number := as_finite(value)) is None or number < 0:
+def _checked_weight(node: Any, value: Any) -> float:
+    number = as_finite(value)
+    if number is None or number < 0:
         raise ValueError(
             f"node_weights gives node {node_name(node)} the weight {quoted(repr(value))}. A weight "
             "is a finite number, at least 0"

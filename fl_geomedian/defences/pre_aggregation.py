@@ -1,7 +1,7 @@
 """The pre-aggregators by name, and their composition. Each replaces the points by averages of them.
 
-A step gets the current points' coordinates followed by the origin's, and their weights. It returns
-a row of coefficients over those for each new point, and the new weights.
+A step gets the current points' coordinates followed by the global model's, and their weights. It
+returns a row of coefficients over those for each new point, and the new weights.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,21 +26,24 @@ RECOMMENDED = ("arc", "nnm")
 def apply_steps(
     span: Span, weights: Floats, steps: Sequence[str], threat: Threat
 ) -> tuple[Floats, Floats]:
-    """The new points, each as coefficients of the span's points, and their weights.
+    """Return the new points, each as coefficients of the span's points, and their weights.
 
-    The span may hold more points than `weights`. The first of them is the origin.
+    The span may hold more points than `weights`. The first extra one is the global model.
     """
-    voters, origin = np.flatnonzero(weights), min(len(weights), len(span.coordinates) - 1)
-    mixtures, votes = np.eye(len(span.coordinates))[[*voters, origin]], weights[voters]
+    active = np.flatnonzero(weights)
+    # Without a global model the last point fills its place. Only clipping would use it.
+    origin = min(len(weights), len(span.coordinates) - 1)
+    mixtures = np.eye(len(span.coordinates))[[*active, origin]]
+    weights = weights[active]
     for step in steps:
-        matrix, votes = STEPS[step](span.positions(mixtures), votes, threat)
+        matrix, weights = STEPS[step](span.positions(mixtures), weights, threat)
         mixtures = np.vstack([matrix @ mixtures, mixtures[-1]])
-    return mixtures[:-1], votes
+    return mixtures[:-1], weights
 
 
-def distinct(mixtures: Floats, votes: Floats) -> tuple[list[int], Floats]:
-    """The first of each set of equal mixtures, which must coincide exactly, and its weight."""
+def distinct(mixtures: Floats, weights: Floats) -> tuple[list[int], Floats]:
+    """Merge identical mixtures. Return the first index of each group, and its total weight."""
     first: dict[bytes, int] = {}
     copies = [first.setdefault(row.tobytes(), k) for k, row in enumerate(mixtures)]
     rows = list(first.values())
-    return rows, np.bincount(copies, votes)[rows].astype(np.float64)
+    return rows, np.bincount(copies, weights)[rows].astype(np.float64)

@@ -1,16 +1,16 @@
-"""What the defences are set for."""
+"""The assumptions under which the pre-aggregators work."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Threat:
-    """How many points may be hostile, and the options of bucketing."""
+    """How many points may be Byzantine, and the options of bucketing."""
 
-    hostile: int
+    num_malicious: int
     bucket_size: int
     seed: int
 
     def among(self, n: int) -> int:
-        """The hostile count to use for n points: no defence can assume half or more."""
-        return min(self.hostile, (n - 1) // 2)
+        """Return how many of n points to treat as Byzantine, which is always under half."""
+        return min(self.num_malicious, (n - 1) // 2)

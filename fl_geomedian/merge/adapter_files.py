@@ -19,13 +19,17 @@ Layers = dict[Pair, tuple[int, float]]  # Each layer has a rank and a scale.
 
 
 def layers_of(model: Checkpoint, like: Arrays | None = None) -> Layers:
-    """Check an adapter, which must fit `like` in all but rank. With no config, s is 1."""
-    pairs = adapters.find_pairs(shapes := shapes_of(model.arrays))
+    """Read an adapter's ranks and scales. It must match `like` in all but rank.
+
+    Without a config, the scale is 1.
+    """
+    shapes = shapes_of(model.arrays)
+    pairs = adapters.find_pairs(shapes)
     if like and {*pairs} != {*adapters.find_pairs(shapes_of(like))}:
         raise ValueError("it adapts other layers than most")
     ranks = {pair: adapters.rank_of(pair, shapes, shapes_of(like or {})) for pair in pairs}
     factors = [model.arrays[key] for pair in pairs for key in pair[:2]]
-    if any(one.is_complex or not one.is_float for one in factors):
+    if any(factor.is_complex or not factor.is_float for factor in factors):
         raise ValueError("its LoRA factors are not real floats")
     config = peft_config.config_of(model)
     scales = dict.fromkeys(pairs, 1.0) if config is None else peft_config.scales_in(config, ranks)
@@ -33,7 +37,7 @@ def layers_of(model: Checkpoint, like: Arrays | None = None) -> Layers:
 
 
 def shapes_without_ranks(model: Checkpoint) -> adapters.Shapes:
-    """What must be alike among adapters."""
+    """Return the shapes that all adapters must share, with "r" in place of each rank."""
     shapes = shapes_of(model.arrays)
     for pair in layers_of(model):
         shapes |= adapters.with_rank(pair, shapes, "r")  # type: ignore[arg-type]
@@ -41,7 +45,10 @@ def shapes_without_ranks(model: Checkpoint) -> adapters.Shapes:
 
 
 class FileLoraCodec(LoraCodec):
-    """For adapters in files, whose configs give their scales. `files` ends with any origin."""
+    """Encodes adapters in files, whose configs give their scales.
+
+    `files` holds the clients' checkpoints, and then the global model's if there is one.
+    """
 
     def __init__(
         self, files: Sequence[Checkpoint], usual: Arrays, rank: int | None, per_layer: bool
@@ -54,7 +61,7 @@ class FileLoraCodec(LoraCodec):
                 self._layers.append(layers_of(checkpoint, usual))
 
     def written_layers(self) -> Layers:
-        """The ranks and scales that the decoded factors are meant for."""
+        """Return the ranks and scales that the decoded factors are meant for."""
         return {pair: (target.rank, target.scale) for pair, target in self.targets.items()}
 
     def decode(self, model: Any, weights: Floats) -> Any:
@@ -83,23 +90,25 @@ class FileLoraCodec(LoraCodec):
 
 
 def warn_of_factors(models: Sequence[Checkpoint], median: Arrays, note: Note) -> None:
-    """Say so if a median of LoRA's factors is wrong."""
+    """Warn if the adapters differ in scale or basis, which makes a median of factors wrong."""
     pairs = [pair for pair in adapters.named_pairs(median) if pair.b in median]
     if not pairs or median[pairs[0].basis].is_complex:
         return
-    if len({scales for model in models if (scales := _scales(model))}) > 1:
+    known_scales = {_scales(model) for model in models} - {()}
+    if len(known_scales) > 1:
         note(
             "the adapters' configs give them different scales, which a median of their factors "
             f"ignores. Take that of the products with {adapters.OPTION}"
         )
         return
     key = pairs[0].basis
-    if adapters.in_other_bases([one.arrays[key].array() for one in models], median[key].array()):
+    factors = [model.arrays[key].array() for model in models]
+    if adapters.in_other_bases(factors, median[key].array()):
         note(adapters.OTHER_BASES)
 
 
 def _scales(model: Checkpoint) -> tuple[Any, ...]:
     try:
         return tuple(layers_of(model).values()) if peft_config.config_of(model) else ()
-    except (OSError, ValueError):  # a kind of adapter of which the option could make nothing
+    except (OSError, ValueError):  # --lora would refuse this adapter, so it is not suggested.
         return ()

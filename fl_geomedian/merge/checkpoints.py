@@ -19,15 +19,15 @@ from fl_geomedian.merge import adapter_files
 from fl_geomedian.merge.majority import common_extras
 from fl_geomedian.merge.streamed import merge_arrays
 
-_QUIET = 5.0  # Two lines of progress are at least this many seconds apart.
+_PROGRESS_INTERVAL = 5.0  # Two lines of progress are at least this many seconds apart.
 
 
 @dataclass
 class Merge:
-    """One checkpoint for each client, and what is to become of them."""
+    """A merge of one checkpoint for each client into an output."""
 
     clients: list[Checkpoint]
-    usual: Arrays
+    usual: Arrays  # These arrays have the keys, shapes and dtypes of most inputs.
     output: Path | None  # This is None unless a checkpoint is to be written.
     run: Run
     note: Note
@@ -35,14 +35,15 @@ class Merge:
     def median(
         self, settings: Settings, origin: Checkpoint | None, rank: int | None
     ) -> tuple[MedianResult, Checkpoint]:
-        """The median's arrays are computed as they are read."""
-        for text in (text for client in self.clients for text in client.notes):
-            self.note(text)
+        """Solve for the coefficients. The result's arrays are computed only when they are read."""
+        for client in self.clients:
+            for text in client.notes:
+                self.note(text)
         lora, clients = None, self.clients
         if settings.lora:
             files = [*clients, origin] if origin else clients
             lora = adapter_files.FileLoraCodec(files, self.usual, rank, settings.per_layer)
-        extras = self._extras([_without_config(one) for one in clients] if lora else clients)
+        extras = self._extras([_without_config(client) for client in clients] if lora else clients)
         models, start = [client.arrays for client in clients], origin.arrays if origin else None
         result, masks = merge_arrays(models, self.usual, settings, start, self.run, lora)
         if masks:
@@ -60,7 +61,7 @@ class Merge:
         checkpoints.check_output(self.output, Checkpoint(self.usual, extras))
         return extras
 
-    def _has_room(self, extras: Extras) -> bool:
+    def _output_holds_config(self, extras: Extras) -> bool:
         model = Checkpoint(self.usual, extras)
         return bool(self.output and "companions" in checkpoints.kept_extras(self.output, model))
 
@@ -71,7 +72,7 @@ class Merge:
             lacking = f"{len(configs) - len(tables)} of {len(configs)} inputs"
             self.note(f"{lacking} have no {peft_config.NAME}, so their scale is taken to be 1")
         fields = peft_config.rank_fields(layers)
-        if 2 * len(tables) > len(configs) and self._has_room(extras):
+        if 2 * len(tables) > len(configs) and self._output_holds_config(extras):
             kept, lost = common_fields(tables, len(configs))
             extras.companions[peft_config.NAME] = as_companion(kept | fields)
             if lost:
@@ -84,15 +85,16 @@ class Merge:
 
 
 def with_progress(run: Run, usual: Arrays) -> Run:
-    """A `Run` that tells how far a long merge has come, over both passes."""
-    done, work, said = 0, 2 * sum(one.size for one in usual.values()), time.monotonic()
+    """Wrap a `Run` so that it prints the progress of a long merge, over both passes."""
+    work = 2 * sum(array.size for array in usual.values())
+    done, last_printed = 0, time.monotonic()
 
     def reporting(jobs: Sequence[Job]) -> Iterator[Any]:
-        nonlocal done, said
+        nonlocal done, last_printed
         for job, result in zip(jobs, run(jobs), strict=True):
             done += job.size
-            if time.monotonic() - said > _QUIET:
-                said = time.monotonic()
+            if time.monotonic() - last_printed > _PROGRESS_INTERVAL:
+                last_printed = time.monotonic()
                 print(f"Merging: {min(done / work, 1):.0%}", file=sys.stderr, flush=True)
             yield result
 
@@ -105,6 +107,6 @@ def _without_config(model: Checkpoint) -> Checkpoint:
 
 
 def masks_note(keys: list[Any]) -> str:
-    """Tell which arrays were taken for masks."""
+    """Say which arrays were treated as masks."""
     where = "the array" if keys == [None] else listed(keys)
     return f"most hold infinity in {where}: taken value by value, outside the distance"

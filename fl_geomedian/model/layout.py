@@ -13,11 +13,11 @@ from fl_geomedian.lora.keys import rank_hint
 from fl_geomedian.model.conversion import conform
 from fl_geomedian.model.rounding import rounding_spoils
 
-_RANK = {"b": 0, "u": 1, "i": 1, "f": 2, "c": 3}  # a kind can stand for those below it
+_KIND_ORDER = {"b": 0, "u": 1, "i": 1, "f": 2, "c": 3}  # Each kind can hold those before it.
 
 
 class Slot(NamedTuple):
-    """What one array must be."""
+    """The shape and dtype that one array must have."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -29,12 +29,12 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 def layout_of(model: Model) -> Layout:
-    """The layout that a model has."""
+    """Return a model's layout."""
     return {key: Slot(values.shape, values.dtype) for key, values in model.items()}
 
 
 def shapes_of(model: Mapping[Any, Any]) -> Shapes:
-    """A layout without its dtypes."""
+    """Return the shapes of a model or a layout, by key."""
     return {key: item.shape for key, item in model.items()}
 
 
@@ -48,28 +48,31 @@ def same_values(original: Array, other: Array) -> bool:
 
 @np.errstate(all="ignore")
 def distance_between(one: Model, other: Model) -> float:
-    """Over the arrays of floats that both have. It is infinite if they have none in common."""
+    """Measure the distance over the float arrays that both have, or infinity if there are none."""
     keys = [k for k, v in one.items() if k in other and v.shape == other[k].shape]
-    if not (keys := [key for key in keys if one[key].dtype.kind in "fc"]):
+    keys = [key for key in keys if one[key].dtype.kind in "fc"]
+    if not keys:
         return 0.0 if one is other else np.inf
     wide = {key: np.result_type(one[key], other[key], np.float32) for key in keys}
     gaps = (np.subtract(one[key], other[key], dtype=wide[key]) for key in keys)
-    lengths = [np.linalg.norm(np.where(np.isnan(gap), 0, gap)) for gap in gaps]  # masks give NaN
+    # Equal infinities in a mask give NaN, which counts as no difference.
+    lengths = [np.linalg.norm(np.where(np.isnan(gap), 0, gap)) for gap in gaps]
     return float(np.hypot.reduce(lengths, dtype=float))
 
 
 def fits(sent: Model, layout: Layout) -> bool:
     """Whether a reply has the layout's keys and shapes, and numbers that its dtypes can hold."""
     return sent.keys() == layout.keys() and all(
-        (values := sent[key]).shape == shape and not _unfit(values, dtype)
+        sent[key].shape == shape and not _cannot_hold(sent[key], dtype)
         for key, (shape, dtype) in layout.items()
     )
 
 
 def conformed(sent: Model, layout: Layout) -> Model:
-    """A reply's arrays in the layout's order and dtypes. Raises `BadArray`."""
+    """Convert a reply to the layout's order and dtypes. Raises `BadArray`."""
     if sent.keys() != layout.keys():
-        if missing := [key for key in layout if key not in sent]:
+        missing = [key for key in layout if key not in sent]
+        if missing:
             raise npy.BadArray(f"it lacks the array {quoted(missing[0])}")
         extra = quoted(next(key for key in sent if key not in layout))
         raise npy.BadArray(f"it has an array {extra} that the server does not expect")
@@ -84,7 +87,8 @@ def conformed(sent: Model, layout: Layout) -> Model:
 
 
 def values_in(model: Model, shapes: Shapes) -> Model | None:
-    """The model's arrays under these keys, if it has them all in these shapes."""
+    """Return the model's arrays under these keys, if it has them all in these shapes."""
+    # Where keys are positions, another number of arrays means that the keys no longer match.
     shifted = len(shapes) != len(model) and all(key.isdecimal() for key in shapes)
     if shifted or any(key not in model or model[key].shape != shapes[key] for key in shapes):
         return None
@@ -92,24 +96,25 @@ def values_in(model: Model, shapes: Shapes) -> Model | None:
 
 
 def largest_group(replies: Sequence[Model], own: Shapes) -> tuple[list[Model], int]:
-    """The most replies that share keys and shapes other than `own`, and how many have `own`."""
+    """Find the largest group with the same shapes other than `own`, and count those with `own`."""
     groups: dict[frozenset[Any], list[Model]] = {}
     for reply in replies:
-        if (shapes := shapes_of(reply)) != own:
+        shapes = shapes_of(reply)
+        if shapes != own:
             groups.setdefault(frozenset(shapes.items()), []).append(reply)
     others = sum(map(len, groups.values()))
     return max(groups.values(), key=len, default=[]), len(replies) - others
 
 
 def common_layout(group: Sequence[Model], model: Model, asked: int, deltas: bool) -> Layout:
-    """The layout of replies that share keys and shapes, with the model's dtypes where they do."""
+    """Return a group's layout. It keeps the model's dtypes wherever they can hold the replies."""
     same_keys = group[0].keys() == model.keys()
     order = model if same_keys else Counter(map(tuple, group)).most_common(1)[0][0]
     known = values_in(model, shapes_of(group[0])) or {}
     layout = {}
     for key in order:
         arrays = [reply[key] for reply in group]
-        keep = key in known and 2 * sum(_unfit(a, known[key].dtype) for a in arrays) <= asked
+        keep = key in known and 2 * sum(_cannot_hold(a, known[key].dtype) for a in arrays) <= asked
         dtype = known[key].dtype if keep else _common_dtype([a.dtype for a in arrays])
         layout[key] = Slot(arrays[0].shape, dtype)
     if known and loses_steps(group, layout, None if deltas else known, asked):
@@ -120,24 +125,25 @@ def common_layout(group: Sequence[Model], model: Model, asked: int, deltas: bool
 
 
 def loses_steps(replies: Sequence[Model], layout: Layout, start: Model | None, asked: int) -> bool:
-    """Whether rounding to the layout's dtypes spoils most nodes' steps from `start`, or zero."""
+    """Whether rounding to the layout's dtypes distorts most steps from `start` (or from zero)."""
 
-    def steps(reply: Model) -> list[Any]:
-        return [
-            (np.broadcast_to(0, shape) if start is None else start[key], sent, dtype)
-            for key, (shape, dtype) in layout.items()
-            if (sent := reply.get(key)) is not None
-            and sent.itemsize > dtype.itemsize
-            and sent.dtype.kind == dtype.kind in "fc"
-            and sent.shape == shape
-        ]
+    def narrowed_steps(reply: Model) -> list[Any]:
+        steps = []
+        for key, (shape, dtype) in layout.items():
+            sent = reply.get(key)
+            if sent is None or sent.itemsize <= dtype.itemsize or sent.shape != shape:
+                continue
+            if sent.dtype.kind == dtype.kind and dtype.kind in "fc":
+                before = np.broadcast_to(0, shape) if start is None else start[key]
+                steps.append((before, sent, dtype))
+        return steps
 
-    rounded = [own for reply in replies if (own := steps(reply))]
+    rounded = [steps for steps in map(narrowed_steps, replies) if steps]
     return 2 * len(rounded) > asked and 2 * sum(map(rounding_spoils, rounded)) > asked
 
 
 def difference(model: Mapping[str, Slot], layout: Layout) -> str:
-    """How a layout differs from the model's, for the log."""
+    """Describe how a layout differs from the model's, for the log."""
     if not model:
         return f"the server's model is empty, and they send {len(layout)} arrays"
     shared = [key for key in layout if key in model]
@@ -158,12 +164,12 @@ def difference(model: Mapping[str, Slot], layout: Layout) -> str:
     return "; ".join(f"they {verb} {first_few(items)}" for verb, items in kinds.items() if items)
 
 
-def _unfit(values: Any, dtype: np.dtype[Any]) -> bool:
+def _cannot_hold(values: Any, dtype: np.dtype[Any]) -> bool:
     """Whether `values` are of a kind, or for integers of a size, that `dtype` cannot hold."""
     if values.dtype == dtype:
         return False
     if values.dtype.kind in "fc" or dtype.kind in "fc":
-        return _RANK[values.dtype.kind] > _RANK[dtype.kind]
+        return _KIND_ORDER[values.dtype.kind] > _KIND_ORDER[dtype.kind]
     try:
         conform(values, Slot(values.shape, dtype))
     except npy.BadArray:
@@ -172,6 +178,6 @@ def _unfit(values: Any, dtype: np.dtype[Any]) -> bool:
 
 
 def _common_dtype(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
-    """The narrowest that suits more than half, so that a minority can neither widen nor narrow."""
-    ranked = sorted(dtypes, key=lambda dtype: (_RANK[dtype.kind], dtype.itemsize, dtype.kind))
+    """Pick the narrowest dtype that suits a majority, so that a minority cannot choose it."""
+    ranked = sorted(dtypes, key=lambda dtype: (_KIND_ORDER[dtype.kind], dtype.itemsize, dtype.kind))
     return ranked[len(ranked) // 2].newbyteorder("=")

@@ -157,7 +157,7 @@ def test_a_config_is_settled_by_field_and_a_loss_is_named(tmp_path, clients):
 
 
 def test_a_long_merge_shows_progress(tmp_path, clients, monkeypatch):
-    monkeypatch.setattr("fl_geomedian.merge.checkpoints._QUIET", 0)
+    monkeypatch.setattr("fl_geomedian.merge.checkpoints._PROGRESS_INTERVAL", 0)
     assert "Merging: 90%" in invoke("median", *clients, "--output", tmp_path / "out").stderr
 
 

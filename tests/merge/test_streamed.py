@@ -44,7 +44,7 @@ def hostile_rows(seed):
 @pytest.mark.parametrize("options", [{}, {"per_layer": True}, {"num_malicious_nodes": 2}])
 @pytest.mark.parametrize("seed", range(12))
 def test_it_is_the_median_in_memory(monkeypatch, seed, options):
-    monkeypatch.setattr(ranges, "_BLOCK", 1)
+    monkeypatch.setattr(ranges, "_BLOCK_SIZE", 1)
     monkeypatch.setattr("fl_geomedian.files.jobs._LONGEST", 40)
     rows = hostile_rows(seed)
     states = [{"a": row[:50].reshape(5, 10).T, "b": row[50:], "n": np.array(3)} for row in rows]

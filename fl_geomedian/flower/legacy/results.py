@@ -15,7 +15,7 @@ from fl_geomedian.flower.round.client_metrics import as_dict
 from fl_geomedian.flower.round.translation import TRAIN
 from fl_geomedian.model.layout import Model
 
-Replies = tuple[Sequence[Any], Sequence[Any]]  # results and failures
+Replies = tuple[Sequence[Any], Sequence[Any]]  # These are the results and the failures.
 
 
 def to_parameters(model: Model) -> Parameters:
@@ -24,7 +24,7 @@ def to_parameters(model: Model) -> Parameters:
 
 
 def data_of(parameters: Parameters) -> dict[str, bytes]:
-    """The bytes of each array, with its position as its key."""
+    """Return the bytes of each array, with its position as its key."""
     return {str(position): data for position, data in enumerate(parameters.tensors)}
 
 
@@ -67,13 +67,14 @@ class Results:
     def by_round(
         self, replies: Replies, sent: Mapping[int, Sequence[str]], now: int
     ) -> dict[int, Replies]:
-        # A result does not show which instruction it answers, unless its client says so.
+        # A result does not show which instruction it answers, unless its client reports that.
         parts: dict[int, tuple[list[Any], Sequence[Any]]] = {now: ([], replies[1])}
         asked = {number: set(cids) for number, cids in sent.items()}
         for client, result in replies[0]:
-            own = [number for number in asked if str(client.cid) in asked[number]]
-            said = result.metrics.get("server-round")
-            number = said if type(said) is int and said in own else max(own, default=now)
+            rounds_asked = [number for number in asked if str(client.cid) in asked[number]]
+            reported_round = result.metrics.get("server-round")
+            is_valid = type(reported_round) is int and reported_round in rounds_asked
+            number = reported_round if is_valid else max(rounds_asked, default=now)
             parts.setdefault(number, ([], []))[0].append((client, result))
         return dict(parts)
 
@@ -86,7 +87,8 @@ class Results:
         errors = [quoted(repr(f), 500) for f in failures if isinstance(f, BaseException)]
         for client, result in (f for f in failures if not isinstance(f, BaseException)):
             answers.append((str(client.cid), BadReply(f"it reports {quoted(result.status, 500)}")))
-        # Flower does not say whose an exception is, but they are those of the missing clients.
+        # Flower does not say which client raised an exception, so they are matched with the
+        # clients that gave no result, if the counts agree.
         missing = sorted(set(addresses or []) - {node for node, _ in answers})
         if len(missing) != len(errors):
             return answers + [(UNKNOWN, BadReply(f"it failed with {error}")) for error in errors]
@@ -102,7 +104,8 @@ class Results:
         if stage == TRAIN:
             check_serialisation(result.parameters.tensor_type)
             return Reply(raw, examples, result.metrics, view_arrays(data_of(result.parameters)))
-        if (loss := as_finite(result.loss)) is None:
+        loss = as_finite(result.loss)
+        if loss is None:
             raise BadReply("its loss is not a finite number")
         return Reply(raw, examples, result.metrics, loss=loss)
 
@@ -117,7 +120,12 @@ class Results:
         function = getattr(self._settings, f"{name}_metrics_aggregation_fn")
         if function is None:
             return None
-        return lambda raws: as_dict(function([(r.num_examples, r.metrics) for _, r in raws]))
+
+        def of_results(results: list[Any]) -> Any:
+            pairs = [(result.num_examples, result.metrics) for _, result in results]
+            return as_dict(function(pairs))
+
+        return of_results
 
     def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
         return averages

@@ -1,4 +1,4 @@
-"""A ClientApp mod with which SuperNodes aggregate among themselves, and the server's order."""
+"""A ClientApp mod with which SuperNodes aggregate among themselves, as the server instructs."""
 
 import json
 from collections.abc import Callable
@@ -22,26 +22,26 @@ from fl_geomedian.peers.graphs import Graph, make_graph, numbered
 ORDER_RECORD = "geomedian-peers"
 CONFIG_KEY = "peer-config"
 IN_PROCESS = 'In simulation, use the in-process mode: PeerGeoMedian(mode="in-process").'
-_MOD_FAILED = 6  # Flower's error code for a mod's unmet precondition
+_MOD_FAILED = 6  # This is Flower's error code for a mod's unmet precondition.
 
 
 @dataclass(frozen=True)
 class Order:
-    """What the server tells every node. Peer k is the k-th of `peer.toml` in the order of names."""
+    """The server's instructions for a round. Peer k is the k-th of `peer.toml`, sorted by name."""
 
-    session: str  # fresh for each round, so that no signature from another counts
-    topology: str | list[list[int]]  # a name, or edges
-    keys: list[str]  # of the arrays to aggregate
+    session: str  # It is new in each round, so that old signatures cannot be replayed.
+    topology: str | list[list[int]]  # This is a graph's name, or its edges.
+    keys: list[str]  # The peers aggregate these arrays.
     deltas: bool
     timeout: float
     terms: dict[str, Any]
 
     def to_record(self) -> ConfigRecord:
-        """For a train message."""
+        """Encode the instructions for a train message."""
         return ConfigRecord({"order": json.dumps(asdict(self))})
 
     def graph(self, peers: int) -> Graph:
-        """Over all peers of the node's config."""
+        """Build the graph over all peers in the node's config."""
         if isinstance(self.topology, str):
             return make_graph(self.topology, peers)
         graph: Graph = nx.empty_graph(peers)
@@ -74,12 +74,14 @@ def peer_mod(
     if reply.has_error():
         return reply
     arrays = next(iter(reply.content.array_records.values()))
-    trained, update, starts = read_model(data_of(arrays)), {}, {}
-    # Arrays that the server's model lacks go to the server as they are, until it follows suit.
+    trained = read_model(data_of(arrays))
+    # Arrays that the server's model lacks go to the server as they are, until it adopts them.
     keys = [key for key in order.keys if key in trained and trained[key].shape == sent[key].shape]
     if not keys:
         return reply
-    for key in keys:  # peers start from zero, which an update is near and a model is not
+    # The peers' iteration starts from zero, so they aggregate the changes and not the models.
+    update, starts = {}, {}
+    for key in keys:
         starts[key] = np.zeros((), sent[key].dtype) if order.deltas else sent[key]
         wide = np.promote_types(sent[key].dtype, np.float32)
         update[key] = as_pairs(np.asarray(np.subtract(trained[key], starts[key], dtype=wide)))
@@ -91,7 +93,8 @@ def peer_mod(
     for key in keys:
         change = result.median[key]
         values = starts[key] + (from_pairs(change) if sent[key].dtype.kind == "c" else change)
-        dtype = np.promote_types(sent[key].dtype, trained[key].dtype)  # the server rounds, or not
+        # The reply keeps the wider dtype, and leaves any rounding to the server.
+        dtype = np.promote_types(sent[key].dtype, trained[key].dtype)
         arrays.update(to_record({key: np.asarray(values, dtype)}))
     for metrics in reply.content.metric_records.values():
         metrics["geomedian-converged"] = int(result.converged)

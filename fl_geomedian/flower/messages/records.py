@@ -18,7 +18,7 @@ from fl_geomedian.flower.round.translation import TRAIN
 from fl_geomedian.model.layout import Model
 
 MetricsFunction = Callable[[list[RecordDict], str], MetricRecord]
-_STRAY = (
+_UNSOLICITED = (
     "it names node {}, but answers no message of this round. If it is late, as in asynchronous "
     "training, set or raise max_staleness"
 )
@@ -33,12 +33,12 @@ def to_record(model: Model) -> ArrayRecord:
 
 
 def data_of(record: ArrayRecord) -> dict[str, bytes]:
-    """A record's bytes, by key."""
+    """Return the bytes of each array in a record, by key."""
     return {key: array.data for key, array in record.items()}
 
 
 def as_metrics(metrics: dict[str, Any]) -> MetricRecord | None:
-    """Flower takes None for no metrics."""
+    """Make a record of the metrics, or None if there are none, as Flower expects."""
     return MetricRecord(metrics) if metrics else None
 
 
@@ -68,10 +68,12 @@ class Records:
         return self._settings.fraction_train < 1
 
     def addresses(self, sent: Sequence[Message]) -> list[Metadata]:
-        return [message.metadata for message in sent]  # a Grid puts the id there as it sends
+        # The Grid writes each message's id into this same object when it sends the message.
+        return [message.metadata for message in sent]
 
     def asked(self, addresses: Sequence[Metadata]) -> set[Any]:
-        return set(_addressees(addresses).values()) or {one.dst_node_id for one in addresses}
+        reached = set(_addressees(addresses).values())
+        return reached or {address.dst_node_id for address in addresses}
 
     def node_at(self, address: Metadata) -> int:
         return address.dst_node_id
@@ -82,10 +84,15 @@ class Records:
     def by_round(
         self, replies: Iterable[Message], sent: Mapping[int, Sequence[Metadata]], now: int
     ) -> dict[int, list[Message]]:
-        rounds = {name: number for number, own in sent.items() for name in _addressees(own)}
+        rounds = {
+            message_id: number
+            for number, addresses in sent.items()
+            for message_id in _addressees(addresses)
+        }
         parts: dict[int, list[Message]] = {now: []}
         for reply in replies:
-            parts.setdefault(rounds.get(reply.metadata.reply_to_message_id, now), []).append(reply)
+            number = rounds.get(reply.metadata.reply_to_message_id, now)
+            parts.setdefault(number, []).append(reply)
         return parts
 
     def carried(self, sent: Sequence[Message]) -> list[ArrayRecord]:
@@ -94,16 +101,17 @@ class Records:
     def answers(
         self, replies: Iterable[Message], addresses: Sequence[Metadata] | None
     ) -> list[tuple[Any, Any]]:
-        # A sender's name is its own claim, and errors that Flower makes name the SuperLink.
+        # A reply counts for the node whose message it answers. The sender field can be forged,
+        # and in Flower's own error replies it names the SuperLink.
         addressees, answers = _addressees(addresses or []), []
-        # Only where the messages that went out are unknown, or got no ids, must the claim do.
-        by_claim = addresses is None or (bool(addresses) and not addressees)
+        # The sender field is used only if the outgoing messages are unknown, or got no ids.
+        trust_sender = addresses is None or (bool(addresses) and not addressees)
         for reply in replies:
             claimed, answered = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
-            node = claimed if by_claim else addressees.get(answered, UNKNOWN)
+            node = claimed if trust_sender else addressees.get(answered, UNKNOWN)
             answer: Any = reply
             if node == UNKNOWN:
-                answer = BadReply(_STRAY.format(claimed))
+                answer = BadReply(_UNSOLICITED.format(claimed))
             elif reply.has_error():
                 answer = BadReply(f"it reports the error {quoted(reply.error.reason, 500)}")
             answers.append((node, answer))
@@ -112,19 +120,19 @@ class Records:
     def claim(self, raw: Message) -> float:
         if raw.has_error():
             raise BadReply("it reports an error")
-        name, metrics = self._settings.weighted_by_key, _only(raw.content, MetricRecord)
+        name, metrics = self._settings.weighted_by_key, _single_record(raw.content, MetricRecord)
         if name not in metrics:
             remedy = f"Clients must report {name!r}, or weighted_by_key must name what they report."
             raise BadReply(f"it lacks the metric {name!r}", remedy)
         return read_examples(metrics[name], name)
 
     def read(self, stage: str, raw: Message, frozen: Collection[str]) -> Reply:
-        examples, metrics = self.claim(raw), _only(raw.content, MetricRecord)
+        examples, metrics = self.claim(raw), _single_record(raw.content, MetricRecord)
         if stage != TRAIN:
             return Reply(raw, examples, metrics)
         data: dict[str, bytes] = {}
         unused: dict[str, bytes] = {}
-        for key, array in _only(raw.content, ArrayRecord).items():
+        for key, array in _single_record(raw.content, ArrayRecord).items():
             check_serialisation(array.stype)
             (unused if key in frozen else data)[key] = array.data
         return Reply(raw, examples, metrics, view_arrays(data), unused=unused)
@@ -148,26 +156,26 @@ class Records:
         return {key: v for key, v in averages.items() if key != self._settings.weighted_by_key}
 
     def rewritten(self, replies: Sequence[Reply]) -> list[Message]:
-        # Under the name that most replies use, since a user's code may look the record up by it.
+        # The record gets the name that most replies use, since a user's code may look it up.
         names = Counter(name for reply in replies for name in reply.raw.content.metric_records)
         messages = []
         for reply in replies:
             others = {k: v for k, v in reply.raw.content.items() if not isinstance(v, MetricRecord)}
             metrics = {self._settings.weighted_by_key: reply.examples, **reply.metrics}
-            messages.append(copy.copy(reply.raw))
-            messages[-1].content = RecordDict(
-                others | {max(names, key=names.__getitem__): MetricRecord(metrics)}
-            )
+            record_name = names.most_common(1)[0][0]
+            message = copy.copy(reply.raw)
+            message.content = RecordDict(others | {record_name: MetricRecord(metrics)})
+            messages.append(message)
         return messages
 
 
 def _addressees(addresses: Sequence[Metadata]) -> dict[str, int]:
-    """By id, where each message went that has been sent."""
-    return {one.message_id: one.dst_node_id for one in addresses if one.message_id}
+    """Map the id of each message that has been sent to the node that it went to."""
+    return {sent.message_id: sent.dst_node_id for sent in addresses if sent.message_id}
 
 
-def _only(content: RecordDict, kind: type) -> Any:
-    """Not by `metric_records` and the like, which cost more than all other screening."""
+def _single_record(content: RecordDict, kind: type) -> Any:
+    """Return the one record of this kind. Flower's `metric_records` would be much slower."""
     records = [record for record in content.values() if isinstance(record, kind)]
     if len(records) != 1:
         remedy = f"A reply must hold exactly one {kind.__name__}, as under FedAvg."

@@ -51,11 +51,11 @@ class ServerOptimiser:
 
     @property
     def active(self) -> bool:
-        """Whether the strategy is one of Flower's optimisers, and not a mere mean."""
+        """Whether the strategy is one of Flower's optimisers, and not a plain mean."""
         return hasattr(self.inner, "m_t") or bool(getattr(self.inner, "server_opt", False))
 
     def state(self) -> dict[str, Any]:
-        """For a saved run. Flower replaces these arrays in each step, and never changes them."""
+        """Take a snapshot. It needs no copies, since Flower never changes moments in place."""
         moments = {
             name: getattr(self.inner, name) for name in _MOMENTS if hasattr(self.inner, name)
         }
@@ -77,42 +77,52 @@ class ServerOptimiser:
         run: Callable[[Model | None, Model], Model | None],
         journal: Journal,
     ) -> Model | None:
-        """The next model. `run` puts the strategy at a start, and has it aggregate one reply."""
+        """Return the next model, or None if the inner strategy gives none.
+
+        `run(start, reply)` sets the inner strategy's model to `start`, unless that is None, and has
+        it aggregate that one reply. Raises `Overflow` if the step is not finite.
+        """
         schema = baseline.schema
-        kept = schema.frozen | schema.statistics | schema.masks
-        kept |= baseline.matching(self.bypass, "bypass")
-        free = {key for key, values in median.items() if values.dtype.kind in "fc"} - kept
+        bypassed = schema.frozen | schema.statistics | schema.masks
+        bypassed |= baseline.matching(self.bypass, "bypass")
+        optimised = {key for key, values in median.items() if values.dtype.kind in "fc"} - bypassed
         known = baseline.start or {}
-        start = median | {key: known[key] for key in free if key in known}
-        before, handed = self.state(), median
+        start = median | {key: known[key] for key in optimised if key in known}
+        before, reply = self.state(), median
         with np.errstate(all="ignore"):
             if self.active:
-                handed = self._working(median, journal)
-                self._fit_moments(handed)
-                result = run(self._working(start, journal), handed)
+                reply = self._to_working_form(median, journal)
+                self._fit_moments(reply)
+                result = run(self._to_working_form(start, journal), reply)
             else:
                 result = run(None, median)
             if result is None:
                 return None
             if len(result) != len(median) and all(key.isdecimal() for key in result):
-                return result  # A subclass has moved the positions.
-            # Any array that a subclass has added or reshaped is its own affair.
-            ours = [k for k in median if k in result and result[k].shape == handed[k].shape]
-            exact = {k: _like(result[k], median[k]) for k in ours if k in free}
-            model = result | {key: median[key] for key in ours}
-            model |= {key: v.astype(median[key].dtype, copy=False) for key, v in exact.items()}
-        self._check_overflow([model[key] for key in exact], before)
+                return result  # A subclass has added or removed arrays, so positions differ.
+            # An array that a subclass has added or reshaped is passed on unchanged.
+            unchanged_keys = [
+                k for k in median if k in result and result[k].shape == reply[k].shape
+            ]
+            unrounded = {
+                k: _from_working_form(result[k], median[k])
+                for k in unchanged_keys
+                if k in optimised
+            }
+            model = result | {key: median[key] for key in unchanged_keys}
+            model |= {key: v.astype(median[key].dtype, copy=False) for key, v in unrounded.items()}
+        self._check_overflow([model[key] for key in unrounded], before)
         if self.active:
-            _warn_of_harm(start, median, exact, journal)
+            _warn_of_harm(start, median, unrounded, journal)
         return model
 
     def _kind(self) -> str:
-        """Flower's class, under any subclass."""
+        """Name the class of Flower's that the inner strategy derives from."""
         kinds = (kind for kind in type(self.inner).__mro__ if kind.__module__.startswith("flwr."))
         return next(kinds).__name__ if self.active else NO_OPTIMISER
 
-    def _working(self, model: Model, journal: Journal) -> Model:
-        """The arrays in a form that the optimisers' arithmetic suits."""
+    def _to_working_form(self, model: Model, journal: Journal) -> Model:
+        """Convert the arrays to finite values, in a dtype and shape that the optimisers handle."""
         working = {}
         for key, values in model.items():
             if values.dtype.kind == "c" and hasattr(self.inner, "v_t"):
@@ -124,11 +134,16 @@ class ServerOptimiser:
         return working
 
     def _moments(self) -> dict[str, list[Array]]:
-        held = {name: getattr(self.inner, name, None) for name in _MOMENTS}
-        return {k: list(v.values() if isinstance(v, dict) else v) for k, v in held.items() if v}
+        """Return each moment that the optimiser holds, as a list of arrays."""
+        moments = {}
+        for name in _MOMENTS:
+            held = getattr(self.inner, name, None)
+            if held:
+                moments[name] = list(held.values() if isinstance(held, dict) else held)
+        return moments
 
     def _fit_moments(self, model: Model) -> None:
-        """Forget moments that belong to another model, and give momentum a start."""
+        """Forget moments that belong to another model, and initialise the momentum."""
         shapes = [values.shape for values in model.values()]
         for name, arrays in self._moments().items():
             held = getattr(self.inner, name)
@@ -136,36 +151,40 @@ class ServerOptimiser:
             if renamed or [np.shape(values) for values in arrays] != shapes:
                 setattr(self.inner, name, None)
         if getattr(self.inner, "server_momentum", 0) and not self.inner.momentum_vector:
-            # The legacy FedAvgM insists on it in any round but the first.
+            # The legacy FedAvgM requires a momentum vector in every round but the first.
             self.inner.momentum_vector = [np.zeros_like(values) for values in model.values()]
 
     def _check_overflow(self, stepped: list[Array], before: dict[str, Any]) -> None:
-        moments = [np.asarray(values) for own in self._moments().values() for values in own]
+        moments = [np.asarray(values) for arrays in self._moments().values() for values in arrays]
         overflowed = not all(map(all_finite, stepped + moments))
-        if overflowed:  # If it does so twice in a row, the earlier moments are the likely cause.
-            self.restore(before | {"moments": {}} if self._overflowed else before)
+        if overflowed and self._overflowed:
+            # After two overflows in a row, the earlier moments are the likely cause.
+            self.restore(before | {"moments": {}})
+        elif overflowed:
+            self.restore(before)
         self._overflowed = overflowed
         if overflowed:
             raise Overflow(
                 "the server optimiser overflowed, and its step was undone. If this recurs, lower "
-                "its learning rate, or raise min_good_replies against a hostile sample"
+                "its learning rate, or raise min_good_replies against a malicious sample"
             )
 
 
-def _like(values: Array, like: Array) -> Array:
-    """Undo the changes of shape in `_working`."""
+def _from_working_form(values: Array, like: Array) -> Array:
+    """Undo the changes of shape in `_to_working_form`."""
     paired = like.dtype.kind == "c" and values.size == 2 * like.size and values.dtype.kind != "c"
     return (from_pairs(values) if paired else values).reshape(like.shape)
 
 
-def _warn_of_harm(start: Model, median: Model, exact: Model, journal: Journal) -> None:
-    wider = [key for key in exact if exact[key].itemsize > median[key].itemsize]
-    if rounding_spoils((start[key], exact[key], median[key].dtype) for key in wider):
+def _warn_of_harm(start: Model, median: Model, unrounded: Model, journal: Journal) -> None:
+    wider = [key for key in unrounded if unrounded[key].itemsize > median[key].itemsize]
+    if rounding_spoils((start[key], unrounded[key], median[key].dtype) for key in wider):
         journal.say(STEP_ROUNDED)
-    moved, wanted = (sampled_distance((m[k], start[k]) for k in exact) for m in (exact, median))
+    moved = sampled_distance((unrounded[key], start[key]) for key in unrounded)
+    wanted = sampled_distance((median[key], start[key]) for key in unrounded)
     if moved < _STALLED * wanted:
         journal.say(STALLED)
-    for key, values in exact.items():
+    for key, values in unrounded.items():
         vector = values.ndim == 1 and values.dtype.kind == "f" and len(values) > 1
         if vector and (start[key] > 0).all() and (median[key] > 0).all() and (values < 0).any():
             journal.say(MADE_NEGATIVE, key=quoted(key))

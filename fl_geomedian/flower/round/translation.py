@@ -1,4 +1,4 @@
-"""What a round needs to know of one of Flower's APIs."""
+"""The interface behind which Flower's Message API and its legacy API look the same."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol
@@ -12,18 +12,18 @@ TRAIN, EVALUATE = "train", "evaluate"
 class Translation(Protocol):
     """Turns an API's models, instructions and replies into plain arrays and numbers, and back."""
 
-    aggregate_name: str
+    aggregate_name: str  # This method aggregates the replies of training.
     configure_name: str  # This method sends a model out for training.
-    by_position: bool  # Replies have no keys.
+    by_position: bool  # If this is true, the arrays in a reply have positions and no keys.
 
     def data_of(self, model: Any) -> dict[str, bytes]:
-        """The `.npy` bytes of one of the API's models, by key."""
+        """Return the `.npy` bytes of one of the API's models, by key."""
 
     def to_api(self, model: Model) -> Any:
-        """The API's form of a model."""
+        """Convert a model to the API's form."""
 
     def to_evaluate(self, model: Model) -> Any:
-        """A model in the form that the API's `evaluate_fn` gets."""
+        """Convert a model to the form that the API's `evaluate_fn` gets."""
 
     def nodes_needed(self, stage: str) -> int:
         """How many nodes must be connected before FedAvg samples."""
@@ -32,40 +32,40 @@ class Translation(Protocol):
         """Whether only a fraction of the nodes train in each round."""
 
     def addresses(self, sent: Sequence[Any]) -> list[Any]:
-        """As much of these instructions as it takes to trace replies to them."""
+        """Keep just enough of each outgoing instruction to match a reply to it later."""
 
     def asked(self, addresses: Sequence[Any]) -> set[Any]:
-        """The nodes at these addresses."""
+        """Return the nodes that these instructions went to."""
 
     def node_at(self, address: Any) -> Any:
-        """The node at one address."""
+        """Return the node that one instruction is for."""
 
     def was_sent(self, address: Any) -> bool:
         """Whether an instruction really went out, as far as the API shows."""
 
     def by_round(self, replies: Any, sent: Mapping[int, Sequence[Any]], now: int) -> dict[int, Any]:
-        """The replies, by the round whose instruction each answers, or else under `now`."""
+        """Group the replies by the round that they answer. Unmatched ones go under `now`."""
 
     def carried(self, sent: Sequence[Any]) -> list[Any]:
-        """The models in these instructions."""
+        """Return the models in these instructions."""
 
     def answers(self, replies: Any, addresses: Sequence[Any] | None) -> list[tuple[Any, Any]]:
-        """Each reply with the node that it counts for. A `BadReply` stands in for a failure."""
+        """Pair each reply with its node. A `BadReply` stands in for a failure."""
 
     def claim(self, raw: Any) -> float:
-        """A reply's number of examples. Raises `BadReply`."""
+        """Read the number of examples that a reply reports. Raises `BadReply`."""
 
     def read(self, stage: str, raw: Any, frozen: Collection[str]) -> Reply:
-        """Check one reply and view its arrays, the `frozen` apart. Raises `BadReply`."""
+        """Check one reply and view its arrays, except the `frozen` ones. Raises `BadReply`."""
 
     def veto(self, answers: Sequence[Any]) -> str:
-        """Why the strategy's own settings forbid aggregating these answers, if they do."""
+        """Say why the strategy's settings forbid aggregating these answers, or return ''."""
 
     def metrics_function(self, stage: str) -> Callable[[list[Any]], Any] | None:
-        """The user's function, if there is one, as a function of the API's replies."""
+        """Return the user's metrics function, if any, adapted to take the API's replies."""
 
     def reported(self, averages: dict[str, Any]) -> dict[str, Any]:
-        """Those of the clients' averaged metrics that a round reports."""
+        """Select the averaged metrics that a round reports."""
 
     def rewritten(self, replies: Sequence[Reply]) -> list[Any]:
-        """Copies of the API's replies, with the metrics and losses that these now hold."""
+        """Copy the API's replies, with the metrics and loss of each `Reply` put in."""

@@ -1,4 +1,4 @@
-"""What `Robust` needs in both of Flower's APIs."""
+"""The base class of `Robust` in both of Flower's APIs, and the check of its inner strategy."""
 
 import inspect
 from collections.abc import Callable
@@ -46,10 +46,10 @@ def check_inner(inner: object, base: type, other_api: str) -> None:
 
 
 class Wrapper(MedianStrategy):
-    """Passes attributes on to an inner strategy, and lends it the robust aggregation."""
+    """Forwards attributes to an inner strategy, and routes its calls to the robust aggregation."""
 
     inner: Any
-    _lent: ClassVar[tuple[str, ...]]  # The inner strategy finds our methods of these names.
+    _lent: ClassVar[tuple[str, ...]]  # These methods of the wrapper replace the inner strategy's.
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "inner" not in vars(self):
@@ -75,7 +75,7 @@ class Wrapper(MedianStrategy):
         return [self, self.inner]
 
     def _robust_inner(self) -> Any:
-        """The inner strategy as its own loop must see it: each step goes through this wrapper."""
+        """Return a proxy of the inner strategy, whose own loop calls this wrapper's methods."""
         return derived(self.inner, {name: getattr(self, name) for name in self._lent})
 
     def _evaluate_by_inner(
@@ -93,21 +93,20 @@ class Wrapper(MedianStrategy):
         if getattr(self.inner.aggregate_evaluate, "__func__", None) is fedavg.aggregate_evaluate:
             return present(*metrics_of.evaluation(screened))
 
-        asked_for_ours: list[int] = []
+        super_calls: list[int] = []
 
         class Median(fedavg):  # type: ignore[misc,valid-type]
             def aggregate_evaluate(self, server_round: int, *args: Any, **kwargs: Any) -> Any:
-                chosen = (
-                    args[0] if args else kwargs["results" if "results" in kwargs else "replies"]
-                )
-                asked_for_ours.append(server_round)
+                keyword = "results" if "results" in kwargs else "replies"
+                chosen = args[0] if args else kwargs[keyword]
+                super_calls.append(server_round)
                 return present(*metrics_of.evaluation(screened, list(chosen)))
 
         inner = derived(self.inner, {}, Median)
         good = [] if screened.veto else list(screened.good.values())
         try:
             result = call(inner, [reply.raw for reply in good])
-            if good and not asked_for_ours:
+            if good and not super_calls:
                 session.journal.say(OWN_EVALUATION)
             return result
         except FAILURES as error:  # A client's values may be the cause.
@@ -118,7 +117,7 @@ class Wrapper(MedianStrategy):
         averaged = session.api.rewritten([replace(r, loss=loss, metrics=metrics) for r in good])
         try:
             return call(inner, averaged)
-        except KeyError as error:  # Only this error can still be a minority's doing.
+        except KeyError as error:  # A minority can still cause this error, but no other.
             self._log_failure(error, "This round goes without it")
             return present(*metrics_of.evaluation(screened))
 
