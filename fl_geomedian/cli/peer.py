@@ -91,7 +91,6 @@ def init(
     """Write a config, and by default a key, for each peer of a new network."""
     with plain_errors():
         from fl_geomedian.network import init_peers
-        from fl_geomedian.network.masks import Masked
 
         if topology not in TOPOLOGIES and (Path(topology).suffix or Path(topology).exists()):
             graph = read_graph(Path(topology), notes())
@@ -107,7 +106,7 @@ def init(
             arrays = checkpoints.open_checkpoint(first_model, warn=notes("Warning")).arrays
             with checkpoints.blaming(first_model):
                 model = {name: stored.raw() for name, stored in arrays.items()}
-            shared["first_model"] = Masked.like(model).point(model)
+            shared["first_model"] = model
         with plain_warnings():
             print(*init_peers(folder, graph, **shared), sep="\n")
 

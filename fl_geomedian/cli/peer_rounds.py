@@ -1,4 +1,4 @@
-"""`fl-geomedian peer run` and `peer train`."""
+"""The commands `fl-geomedian peer run` and `fl-geomedian peer train`."""
 
 import json
 import logging
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.cli.console import (
     fail,
     notes,
@@ -19,70 +20,129 @@ from fl_geomedian.cli.console import (
 )
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.overwriting import check_apart
-from fl_geomedian.files.stored import Checkpoint
+from fl_geomedian.files.stored import Checkpoint, Extras
 from fl_geomedian.merge.majority import common_extras
 
 if TYPE_CHECKING:
     from fl_geomedian.network.peer import Site
     from fl_geomedian.network.result import RoundResult
 
-Config = Annotated[Path, typer.Argument(help="This peer's peer.toml.")]
-Output = Annotated[Path, typer.Option(help="A folder, or a file whose ending gives the format.")]
-Key = Annotated[str | None, typer.Option(help="The state dict's entry in a torch file.")]
-Method = Annotated[str, typer.Option(help="pds, or relay to finish despite liars.")]
-Timeout = Annotated[float, typer.Option(help="Seconds to wait for a silent neighbour.")]
+Config = Annotated[Path, typer.Argument(help="This peer's peer.toml, or the folder that holds it.")]
+Output = Annotated[
+    Path,
+    typer.Option(
+        help="Where to write the result: a folder, or a file whose suffix gives the format."
+    ),
+]
+Key = Annotated[
+    str | None,
+    typer.Option(
+        help="The key under which a torch checkpoint stores its state dict, such as 'model'."
+    ),
+]
+Method = Annotated[
+    str,
+    typer.Option(
+        help="pds exchanges vectors between neighbours. relay sends every update to every "
+        "peer, and finishes even if Byzantine peers violate the protocol."
+    ),
+]
+Timeout = Annotated[float, typer.Option(help="The seconds to wait for a silent neighbour.")]
 Deadline = Annotated[
     float | None,
-    typer.Option(help="Seconds for a round: ten timeouts. Late sites get half of it."),
+    typer.Option(
+        help="The most seconds that a round may take. The default is ten timeouts. Late sites "
+        "are waited for until half of it has passed."
+    ),
 ]
-Hostile = Annotated[int, typer.Option(help="For relay: clip and mix against so many.")]
-Filter = Annotated[bool, typer.Option("--spectral-filter", help="For relay: use the filter.")]
-Tol = Annotated[float, typer.Option(help="The error to reach, in spreads.")]
-Exchanges = Annotated[int | None, typer.Option(help="For pds: stop after so many.")]
-EdgeCap = Annotated[str | None, typer.Option(help="For pds: auto, or votes.")]
+Defence = Annotated[
+    str | None,
+    typer.Option(
+        help="median, the default, is the geometric median. filter gives less weight to "
+        "suspicious updates, and needs --method relay."
+    ),
+]
+Malicious = Annotated[
+    int,
+    typer.Option(
+        help="The number of Byzantine peers that the defence should assume. This needs "
+        "--method relay."
+    ),
+]
+Filter = Annotated[
+    bool, typer.Option("--spectral-filter", help="This is the same as --defence filter.")
+]
+Tol = Annotated[
+    float,
+    typer.Option(
+        help="The error to reach, relative to the radius around the median that holds most updates."
+    ),
+]
+Exchanges = Annotated[int | None, typer.Option(help="Stop pds after this many exchanges.")]
+EdgeCap = Annotated[
+    str | None,
+    typer.Option(
+        help="Limit one neighbour's influence in pds, in units of one peer's weight. auto "
+        "chooses a limit that suits the graph."
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print a JSON object for each round.")]
 
 
 def config_file(config: Path) -> Path:
-    """A peer's folder stands for its `peer.toml`."""
+    """Return the path of `peer.toml`, given that path or the peer's folder."""
     return config / "peer.toml" if config.is_dir() else config
 
 
 def run(
     config: Config,
-    source: Annotated[Path, typer.Option("--input", help="A checkpoint: a file or a folder.")],
+    source: Annotated[
+        Path, typer.Option("--input", help="The checkpoint file or folder to submit.")
+    ],
     output: Output,
     key: Key = None,
     method: Method = "pds",
     timeout: Timeout = 60,
     deadline: Deadline = None,
-    num_malicious_nodes: Hostile = 0,
+    num_malicious_nodes: Malicious = 0,
     spectral_filter: Filter = False,
     tol: Tol = 1e-6,
     max_exchanges: Exchanges = None,
     edge_cap: EdgeCap = None,
     as_json: AsJson = False,
+    defence: Defence = None,
 ) -> None:
     """Aggregate a file with the other peers. A failed round writes nothing and exits with 1."""
     with plain_errors():
         from fl_geomedian.merge.checkpoints import masks_note
         from fl_geomedian.network import RoundFailed
-        from fl_geomedian.network.masks import aggregate_with_masks
 
-        options = method, timeout, deadline, num_malicious_nodes, spectral_filter, tol
-        site = _site(config, *options, max_exchanges, edge_cap)
-        own, like = _open(config, source, output, key)
+        site = _site(
+            config,
+            method=method,
+            timeout=timeout,
+            deadline=deadline,
+            defence=defence,
+            num_malicious_nodes=num_malicious_nodes,
+            spectral_filter=spectral_filter,
+            tol=tol,
+            max_exchanges=max_exchanges,
+            edge_cap=edge_cap,
+        )
+        checkpoint, extras = _open(config, source, output, key)
         with checkpoints.blaming(source):
-            model = {name: stored.raw() for name, stored in own.arrays.items()}
+            model = {name: stored.raw() for name, stored in checkpoint.arrays.items()}
         try:
             with site, plain_warnings():
-                result, masks = aggregate_with_masks(site, model)
+                result = site.aggregate(model)
                 arrays = {
-                    name: one.holding(result.median[name]) for name, one in own.arrays.items()
+                    name: stored.holding(result.median[name])
+                    for name, stored in checkpoint.arrays.items()
                 }
-                checkpoints.write_checkpoint(output, Checkpoint(arrays, like.extras))
+                checkpoints.write_checkpoint(output, Checkpoint(arrays, extras))
         except RoundFailed as error:
             fail(str(error), status=1)
+        masks = [name for name, values in result.median.items() if not all_finite(values)]
         if masks:
             notes()(masks_note(masks))
     _print(result, f"Round {result.round}", output, as_json)
@@ -93,39 +153,54 @@ def train(
     command: Annotated[
         list[str],
         typer.Argument(
-            help="After --: the trainer. It reads {model}, writes {trained}, and may use {round}."
+            help="The trainer's command, after --. It must read the file {model} and write the "
+            "file {trained}. {round} is replaced by the round's number."
         ),
     ],
-    source: Annotated[Path, typer.Option("--input", help="The first model: a file or a folder.")],
+    source: Annotated[Path, typer.Option("--input", help="The file or folder of the first model.")],
     output: Output,
-    rounds: Annotated[int, typer.Option(min=1, help="The network's last round.")],
+    rounds: Annotated[
+        int, typer.Option(min=1, help="The number of the last round, counted over all restarts.")
+    ],
     trainer_timeout: Annotated[
-        float | None, typer.Option(help="Seconds after which the trainer is stopped.")
+        float | None, typer.Option(help="Stop the trainer after this many seconds.")
     ] = None,
     key: Key = None,
     method: Method = "pds",
     timeout: Timeout = 60,
     deadline: Deadline = None,
-    num_malicious_nodes: Hostile = 0,
+    num_malicious_nodes: Malicious = 0,
     spectral_filter: Filter = False,
     tol: Tol = 1e-6,
     max_exchanges: Exchanges = None,
     edge_cap: EdgeCap = None,
     as_json: AsJson = False,
+    defence: Defence = None,
 ) -> None:
-    """Train with the other peers, by any program. Run it again to resume."""
+    """Train a model with the other peers, using any program. Run the command again to resume."""
     with plain_errors():
         from fl_geomedian.network import RoundFailed
         from fl_geomedian.network.trainer import TrainerCommand
         from fl_geomedian.network.training import Training
 
         trainer = TrainerCommand(command, trainer_timeout, to_stderr=as_json)
-        options = method, timeout, deadline, num_malicious_nodes, spectral_filter, tol
-        site = _site(config, *options, max_exchanges, edge_cap)
-        own, like = _open(config, source, output, key)
-        training = Training(site, trainer, source, key, own, output, like.extras, _say)
+        site = _site(
+            config,
+            method=method,
+            timeout=timeout,
+            deadline=deadline,
+            defence=defence,
+            num_malicious_nodes=num_malicious_nodes,
+            spectral_filter=spectral_filter,
+            tol=tol,
+            max_exchanges=max_exchanges,
+            edge_cap=edge_cap,
+        )
+        checkpoint, extras = _open(config, source, output, key)
+        training = Training(site, trainer, source, key, checkpoint, output, extras, _report)
         if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, signal.default_int_handler)  # to end the trainer too
+            # SIGTERM then acts like Ctrl-C, which ends the trainer too.
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             with site:
                 for result in training.run(rounds):
@@ -136,51 +211,39 @@ def train(
             )
 
 
-def _site(
-    config: Path,
-    method: str,
-    timeout: float,
-    deadline: float | None,
-    hostile: int,
-    spectral_filter: bool,
-    tol: float,
-    max_exchanges: int | None,
-    edge_cap: str | None,
-) -> "Site":
+def _site(config: Path, *, edge_cap: str | None, **options: Any) -> "Site":
     logging.basicConfig(format="%(message)s")
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or it logs every refused handshake
-    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # a trainer is started, never forked
+    # gRPC reads these on import. By default it logs every refused handshake, and prepares for
+    # forks, which a trainer in a new process does not need.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     from fl_geomedian.network.peer import Site
 
-    cap = float(edge_cap) if edge_cap and edge_cap.replace(".", "", 1).isdecimal() else edge_cap
-    terms = {"method": method, "tol": tol, "max_exchanges": max_exchanges, "edge_cap": cap}
-    defence = {"num_malicious_nodes": hostile, "spectral_filter": spectral_filter}
-    return Site(config, timeout=timeout, deadline=deadline, **terms, **defence)
+    if edge_cap and edge_cap.replace(".", "", 1).isdecimal():
+        return Site(config, edge_cap=float(edge_cap), **options)
+    return Site(config, edge_cap=edge_cap, **options)
 
 
-def _open(
-    config: Path, source: Path, output: Path, key: str | None
-) -> tuple[Checkpoint, Checkpoint]:
-    """The input, and the same with the extras that the output has room for."""
+def _open(config: Path, source: Path, output: Path, key: str | None) -> tuple[Checkpoint, Extras]:
+    """Return the input, and the part of its metadata that the output's format can store."""
     note = notes()
     check_apart(output, [source, config_file(config)])
-    own = checkpoints.open_checkpoint(source, key, warn=notes("Warning"))
-    for text in own.notes:
+    checkpoint = checkpoints.open_checkpoint(source, key, warn=notes("Warning"))
+    for text in checkpoint.notes:
         note(text)
-    like = Checkpoint(own.arrays, common_extras([own], output, note))
-    checkpoints.check_output(output, like)
-    return own, like
+    extras = common_extras([checkpoint], output, note)
+    checkpoints.check_output(output, Checkpoint(checkpoint.arrays, extras))
+    return checkpoint, extras
 
 
-def _say(text: str) -> None:
+def _report(text: str) -> None:
     typer.echo(printable(text), err=True)
 
 
 def _print(result: "RoundResult", title: str, output: Path, as_json: bool) -> None:
     if as_json:
-        facts: dict[str, Any] = {
-            k: v for k, v in vars(result).items() if k not in ("median", "model")
-        }
+        facts = dict(vars(result))
+        del facts["median"], facts["model"]
         print(json.dumps(facts), flush=True)
         return
     lines = [f"{title}: wrote {output} after sending {result.bytes_sent:,} bytes."]

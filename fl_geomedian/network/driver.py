@@ -11,7 +11,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.types import Array
+from fl_geomedian.network import notices
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.protocol.ledger import Ledger
 from fl_geomedian.network.protocol.ports import Ports
@@ -22,6 +24,10 @@ from fl_geomedian.network.transport.links import Connections
 from fl_geomedian.peers.stepwise import Waiting
 
 log = logging.getLogger("fl_geomedian")
+
+
+def _log_notice(notice: Notice, **fields: Any) -> None:
+    notice.log(log, **fields)
 
 
 class _Keys:
@@ -52,7 +58,7 @@ class Driver:
         timeout: float,
         session: str,
         folder: Path | None,
-        warn: Callable[[str], None] = log.warning,
+        warn: Callable[..., None] = _log_notice,
     ) -> None:
         self._config = config
         self._files = Files(folder, config.network_id)
@@ -169,7 +175,7 @@ class Driver:
         except Exception as error:
             # A failure outside a call, such as a full disk, is raised by the next call.
             self._fault = error
-            log.error("This peer has stopped: %r", error)
+            notices.PEER_STOPPED.log(log, error=error)
 
     def _take_events(self) -> bool:
         """Pass the queued events to the replica, after a short wait. Return False to stop."""

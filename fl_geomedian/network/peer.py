@@ -1,31 +1,38 @@
-"""A peer as a process, for round after round."""
+"""A networked peer, which takes part in one round after another."""
 
 import logging
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from fl_geomedian.checks.arguments import read_positive
+from fl_geomedian.checks.quoting import listed
+from fl_geomedian.model.schema import Schema
+from fl_geomedian.network import notices
 from fl_geomedian.network.config import PeerConfig, read_config
 from fl_geomedian.network.driver import Driver
+from fl_geomedian.network.masks import agreed_masks, mask_ballot
 from fl_geomedian.network.protocol import calls
 from fl_geomedian.network.protocol.calls import Decided
 from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL, UPDATE, Value
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
-from fl_geomedian.network.result import RoundResult
+from fl_geomedian.network.result import RoundResult, TooFewFinite
 from fl_geomedian.network.terms import Terms
+from fl_geomedian.network.update import Update
 from fl_geomedian.peers.stepwise import Waiting
 
 log = logging.getLogger("fl_geomedian")
-_TIMEOUTS = 10  # in the default deadline
+_TIMEOUTS_PER_DEADLINE = 10  # This sets the default deadline.
 
 
 class Node:
-    """A peer's connections and rounds. With no `folder`, `session` must never be used again."""
+    """A peer's connections and rounds.
+
+    Without a `folder` no votes are stored, so the same `session` must never be used again.
+    """
 
     def __init__(
         self,
@@ -36,136 +43,276 @@ class Node:
         folder: Path | None,
         deadline: float | None = None,
     ) -> None:
-        timeout, tolerate = read_positive(timeout, "timeout"), config.validators.tolerate
-        self._deadline = (
-            _TIMEOUTS * timeout if deadline is None else read_positive(deadline, "deadline")
-        )
+        timeout = read_positive(timeout, "timeout")
+        if deadline is None:
+            self._deadline = _TIMEOUTS_PER_DEADLINE * timeout
+        else:
+            self._deadline = read_positive(deadline, "deadline")
+        tolerate = config.validators.tolerate
         if 0 < terms.num_malicious_nodes < tolerate and terms.defence == "median":
             raise ValueError(
                 f"num_malicious_nodes must be at least tolerate, which is {tolerate}: mixing would "
-                "spread any further liar's update to all"
+                "spread any further Byzantine peer's update to all"
             )
         self._config = config
-        self._awaits_absent = False  # see `Work`
+        self._awaits_absent = False  # `Work` explains this.
         self._terms = replace(terms, fallback=config.fallback and terms.method == "pds")
         self._driver = Driver(config, timeout, session, folder)
-        self._next_round = self._driver.ledger.round  # as far as the caller knows
-        self._model: Value | None = None  # of the one that the caller was last given
+        # The caller of `aggregate` has missed a round if the next result is of a later one.
+        self._next_round = self._driver.ledger.round
+        # These describe the model that `join` or `advance` last returned.
+        self._model: Value | None = None
         self._model_round = 0
+        self._schema: Schema | None = None
+        self._first_masks: Collection[str] = ()
 
     def __enter__(self) -> Self:
         self._driver.start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._driver.stop(at_once=kind is not None and not issubclass(kind, Exception))
+        interrupted = kind is not None and not issubclass(kind, Exception)
+        self._driver.stop(at_once=interrupted)
 
     def aggregate(self, update: Any) -> RoundResult:
         """Take part in the next round, and return the median of the peers' updates.
 
-        `update` is one point as in `geometric_median`. Raises a kind of `RoundFailed` if this peer
-        gets no model. It can then try again, with the same update or a new one. For a training
-        run, see `join` and `advance`.
+        The network keeps no model. For a training run, use `join` and `advance`.
+
+        Parameters
+        ----------
+        update
+            An array, a tensor, a list of them or a state dict. If it has masks, the method "pds"
+            takes three rounds, because the peers must first agree on which arrays those are.
+
+        Returns
+        -------
+        RoundResult
+            Its `median` has the container type, shapes and dtypes of `update`.
+
+        Raises
+        ------
+        RoundFailed
+            If this peer gets no result. It can then try again, with the same update or a new one.
+
+        Examples
+        --------
+        Every peer of the network runs::
+
+            with Peer("ann/peer.toml") as peer:
+                median = peer.aggregate(gradient).median
         """
-        result = self._call(update, MEDIAN, calls.aggregate)[1]
-        expected, self._next_round = self._next_round, result.round + 1
-        if result.round > expected:
-            warnings.warn(
-                f"this peer has missed {result.round - expected} round(s), so a model that it adds "
-                "these medians to is no longer the others'. Use join and advance, which fetch it",
-                stacklevel=2,
-            )
+        work = self._work(update, MEDIAN)
+        self._warn_of_unnamed_statistics(work)
+        expected_round = self._next_round
+        try:
+            decided, result = self._call(work, calls.aggregate)
+        except TooFewFinite:
+            masks = self._agree_on_masks(work)
+            if not masks:
+                raise
+            expected_round += 2
+            work = self._work(update, MEDIAN, work.update.schema.with_masks(masks))
+            decided, result = self._call(work, calls.aggregate)
+        self._report(decided)
+        self._next_round = result.round + 1
+        if result.round > expected_round:
+            notices.MISSED_ROUNDS.warn(UserWarning, count=result.round - expected_round)
         return result
 
     def join(self, first_model: Any) -> Any:
-        """Return the network's model, in the form of `first_model`.
+        """Return the network's model, and agree on a first one if the network has none.
 
-        A new network takes the model that `peer.toml` pins. If there is none, the peers make one
-        from their first models, which is the one that most of them hold if there is such a one.
+        A new network takes the model that `peer.toml` pins. If none is pinned, the peers derive
+        one from their first models. If most of them hold the same model, that is the result.
+
+        Parameters
+        ----------
+        first_model
+            This peer's initial model: an array, a tensor, a list of them or a state dict.
+
+        Returns
+        -------
+        The network's newest model, with the container type, shapes and dtypes of `first_model`.
+
+        Examples
+        --------
+        Every peer of the network runs::
+
+            with Peer("ann/peer.toml") as peer:
+                net.load_state_dict(peer.join(net.state_dict()))
         """
-        decided, result = self._call(first_model, FIRST, calls.join)
-        self._model, self._model_round = decided.value, decided.round
+        own = Update(first_model).as_sent()
+        self._first_masks = own.find_masks([own.pack()])
+        work = self._work(first_model, FIRST)
+        decided, result = self._call(work, calls.join)
+        self._adopt_model(decided, work, first_model)
+        if decided.value.weak:
+            notices.NOT_CERTIFIED.warn(UserWarning, round=decided.round)
         return result.median
 
     def advance(self, model: Any) -> RoundResult:
-        """Put in a model trained from the last that this peer returned, and get the next.
+        """Submit a trained model, and return the network's next model.
 
-        If the others have gone on meanwhile, or the round was settled with an earlier model of
-        this peer's, it is not used: the result holds their newest, and this peer is in `missing`.
-        After `RoundFailed`, the last model still stands, and the call can be made again.
+        The model is not used if the other peers have moved on meanwhile, or if the round was
+        decided with an earlier model from this peer. The result then holds the network's newest
+        model, and names this peer in `missing`.
+
+        Parameters
+        ----------
+        model
+            The model that `join` or `advance` last returned, after local training.
+
+        Returns
+        -------
+        RoundResult
+            Its `model` is the next global model.
+
+        Raises
+        ------
+        RoundFailed
+            If the round gives no model. The last model still stands, and the call can be repeated.
+
+        Examples
+        --------
+        After `join`, every peer repeats::
+
+            train(net)
+            net.load_state_dict(peer.advance(net.state_dict()).model)
         """
         if self._model is None:
             raise RuntimeError("call join before advance")
-        decided, result = self._call(model, MODEL, partial(calls.advance, trained_from=self._model))
-        self._model, self._model_round = decided.value, decided.round
+        work = self._work(model, MODEL, self._schema)
+        decided, result = self._call(work, partial(calls.advance, trained_from=self._model))
+        self._adopt_model(decided, work, model)
+        self._report(decided)
         return replace(result, model=result.median)
 
-    def _call(self, point: Any, kind: str, call: Callable[..., Any]) -> tuple[Decided, RoundResult]:
-        driver = self._driver
-        if driver.links is None:
+    def _work(self, point: Any, kind: str, schema: Schema | None = None) -> Work:
+        return Work(
+            point,
+            kind,
+            self._terms,
+            self._driver.ports,
+            self._deadline,
+            awaits_absent=self._awaits_absent and kind != MODEL,
+            schema=schema,
+            first_masks=self._first_masks,
+        )
+
+    def _call(self, work: Work, call: Callable[..., Any]) -> tuple[Decided, RoundResult]:
+        links = self._driver.links
+        if links is None:
             raise RuntimeError("use the peer as a context manager: with Peer(...) as peer")
-        patient = self._awaits_absent and kind != MODEL
-        work = Work(point, kind, self._terms, driver.ports, self._deadline, patient)
-        before = driver.links.bytes_sent
-        decided: Decided = driver.call(work, partial(call, work=work))
+        sent_before = links.bytes_sent
+        decided: Decided = self._driver.call(work, partial(call, work=work))
         value = decided.value
-        if self._terms.tol and not value.converged and kind != FIRST and value.voters:
-            text = f"the peers are not within tol={self._terms.tol:g} of each other or the median"
-            warnings.warn(text, RuntimeWarning, stacklevel=3)
-        voters = set(value.voters) - (set() if decided.counted else {self._config.me})
-        if kind != FIRST:
-            self._tell_of_unused(decided)
-        if value.weak:
-            warnings.warn(
-                f"round {decided.round} is not certified: a bare majority decided it, so one liar "
-                "could have split the peers or set the result. State tolerate in peer.toml to "
-                "refuse such rounds, and bring the missing peers back",
-                stacklevel=3,
-            )
+        voters = set(value.voters)
+        if not decided.counted:
+            voters.discard(self._config.me)
         return decided, RoundResult(
-            work.update.restore(decided.result),
-            self._config.names_without(voters),
-            value.converged,
-            decided.round,
-            decided.exchanges,
-            driver.links.bytes_sent - before,
+            median=work.update.restore(decided.result),
+            missing=self._config.names_without(voters),
+            converged=value.converged,
+            round=decided.round,
+            exchanges=decided.exchanges,
+            bytes_sent=links.bytes_sent - sent_before,
             certified=bool(value.result) and not value.weak,
         )
 
-    def _tell_of_unused(self, decided: Decided) -> None:
+    def _adopt_model(self, decided: Decided, work: Work, point: Any) -> None:
+        """Take the next round's roles from the global model, of which all peers have the bits."""
+        self._model = decided.value
+        self._model_round = decided.round
+        self._schema = work.update.schema_from(decided.result)
+        if self._schema.coordinatewise != work.update.schema.coordinatewise:
+            # This peer forwards messages while it trains, and their sizes depend on the roles.
+            self._driver.call(self._work(point, work.kind, self._schema), _do_nothing)
+
+    def _agree_on_masks(self, failed: Work) -> list[str]:
+        """Find the masks in one more round. Relayed updates have been searched for them already."""
+        if not failed.by_pds or failed.update.points.container is None:
+            return []
+        ballot = self._work(mask_ballot(failed.update), MEDIAN)
+        _, result = self._call(ballot, calls.aggregate)
+        return agreed_masks(failed.update, result.median)
+
+    def _warn_of_unnamed_statistics(self, work: Work) -> None:
+        """Only `Peer` warns, because a Flower server has assigned the roles for its nodes."""
+
+    def _report(self, decided: Decided) -> None:
+        """Warn the caller of a public method about whatever went wrong in a decided round."""
         value = decided.value
+        if self._terms.tol and value.voters and not value.converged:
+            notices.ROUND_NOT_CONVERGED.warn(depth=2, tol=self._terms.tol)
         if not decided.counted:
-            earlier = ", which holds an earlier one" * (self._config.me in value.submitted)
-            log.warning("This peer's update was too late for round %d%s", decided.round, earlier)
-        for peer in sorted(set(value.submitted) - set(value.voters)) if value.voters else ():
-            name = self._config.members[peer].name
-            log.warning("%s: its update is not finite, so it has no vote", name)
+            why = ", which holds an earlier one" if self._config.me in value.submitted else ""
+            notices.UPDATE_TOO_LATE.log(log, round=decided.round, why=why)
+        if value.voters:
+            for peer in sorted(set(value.submitted) - set(value.voters)):
+                notices.UPDATE_NOT_FINITE.log(log, peer=self._config.members[peer].name)
+        if value.weak:
+            notices.NOT_CERTIFIED.warn(UserWarning, depth=2, round=decided.round)
+
+
+def _do_nothing(replica: Replica) -> Waiting[None]:
+    yield from ()
+
+
+def _option(read: Callable[["Peer"], Any]) -> Any:
+    """Return an attribute that reads an option back, and refuses assignment."""
+
+    def refuse(peer: "Peer", value: object) -> None:
+        raise AttributeError("the options of a Peer cannot be changed. Pass them to a new Peer")
+
+    return property(read, refuse, doc="The option of this name, which is read-only.")
 
 
 class Peer(Node):
     """One peer of a network made by `fl-geomedian peer init`. Use it as a context manager.
+
+    All peers must use the same options, except for `timeout` and `deadline`. Each option can be
+    read back as an attribute, and assigning to one raises `AttributeError`.
 
     Parameters
     ----------
     config
         The path of its `peer.toml`. The peer keeps its ledger and last result in the same folder.
     method
-        "pds" finds the median over the graph, and checks it. "relay" passes every update to every
-        peer, and finishes whatever the tolerated liars do.
+        "pds" finds the median by exchanges between neighbours, and then checks it. "relay" passes
+        every update to every peer, and finishes whatever the tolerated Byzantine peers do.
     timeout
-        Seconds to wait for a peer that cannot be reached, or for a sign of progress.
+        The seconds to wait for a peer that cannot be reached, or for a sign of progress.
     deadline
-        The most seconds that a call takes: ten timeouts by default. Peers that are still training
-        are waited for until half of it is over.
+        The most seconds that a round takes, by default ten timeouts. Peers that are still training
+        are waited for until half of it has passed.
     tol, max_exchanges
-        As in `peer_median`.
+        These are as in `peer_median`.
     edge_cap
-        For "pds": the most, in votes, that a neighbour can pull. "auto" suits the graph.
+        For "pds", this limits the influence of one neighbour, in units of one peer's weight.
+        "auto" chooses a limit that suits the graph.
     defence, num_malicious_nodes, spectral_filter
-        For "relay": as in `GeoMedian`.
+        These are as in `GeoMedian`. Anything but the plain median needs the method "relay".
 
-    All peers must use the same options, but for `timeout` and `deadline`.
+    Examples
+    --------
+    Every peer of the network runs::
+
+        with Peer("ann/peer.toml", method="relay", defence="filter") as peer:
+            model = peer.join(first_model)
+            for _ in range(50):
+                model = peer.advance(train(model)).model
     """
+
+    method = _option(lambda peer: peer._terms.method)
+    timeout = _option(lambda peer: peer._driver.ports.timeout)
+    deadline = _option(lambda peer: peer._deadline)
+    tol = _option(lambda peer: peer._terms.tol)
+    max_exchanges = _option(lambda peer: peer._terms.max_exchanges)
+    edge_cap = _option(lambda peer: peer._terms.edge_cap)
+    defence = _option(lambda peer: peer._terms.defence)
+    num_malicious_nodes = _option(lambda peer: peer._terms.num_malicious_nodes)
+    spectral_filter = _option(lambda peer: peer._terms.spectral_filter)
 
     def __init__(
         self,
@@ -182,20 +329,26 @@ class Peer(Node):
         spectral_filter: bool = False,
     ) -> None:
         terms = Terms(
-            method,
-            tol,
-            max_exchanges,
-            edge_cap,
-            num_malicious_nodes,
-            spectral_filter,
+            method=method,
+            tol=tol,
+            max_exchanges=max_exchanges,
+            edge_cap=edge_cap,
+            num_malicious_nodes=num_malicious_nodes,
+            spectral_filter=spectral_filter,
             defence=defence,
         )
         path = Path(config) / "peer.toml" if Path(config).is_dir() else Path(config)
         super().__init__(read_config(path), terms, timeout, "", path.parent, deadline)
 
+    def _warn_of_unnamed_statistics(self, work: Work) -> None:
+        statistics = work.arithmetic.compact.statistics_in(work.arithmetic.sent)
+        keys = [key for key in work.update.schema.in_distance if key in statistics]
+        if keys:
+            notices.UNNAMED_STATISTICS.warn(UserWarning, depth=2, keys=listed(keys, 4))
+
 
 class Site(Peer):
-    """A peer as the command runs it. Given a deadline, it waits for sites whose jobs end late."""
+    """The command's peer. If it is given a deadline, it also waits for sites that start late."""
 
     def __init__(self, config: Path, **options: Any) -> None:
         super().__init__(config, **options)
@@ -203,7 +356,7 @@ class Site(Peer):
 
     @property
     def open_round(self) -> int:
-        """The first round that is not decided, as far as this peer has heard."""
+        """The first round that is still undecided, as far as this peer knows."""
         return self._driver.ledger.round
 
     @property
@@ -212,12 +365,14 @@ class Site(Peer):
         return self._model_round
 
     def is_overdue(self) -> bool:
-        """Whether other sites have waited half of the deadline for this one's update."""
+        """Return whether other sites have waited half of the deadline for this one's update."""
 
-        def look(replica: Replica) -> Waiting[bool]:
-            said = [one for one in replica.gossip.on(UPDATE).values() if one.body.terms]
-            since = sorted(map(replica.gossip.arrival, said))[replica.ports.validators.tolerate :]
-            yield from ()
-            return bool(since) and replica.now > since[0] + self._deadline / 2
+        def check(replica: Replica) -> Waiting[bool]:
+            yield from ()  # The driver runs generators, although this one never waits.
+            messages = replica.gossip.on(UPDATE).values()
+            arrivals = sorted(replica.gossip.arrival(one) for one in messages if one.body.terms)
+            # The earliest updates may be from Byzantine peers, which must not start the clock.
+            arrivals = arrivals[replica.ports.validators.tolerate :]
+            return bool(arrivals) and replica.now > arrivals[0] + self._deadline / 2
 
-        return bool(self._driver.call(self._driver.replica.work, look))
+        return bool(self._driver.call(self._driver.replica.work, check))

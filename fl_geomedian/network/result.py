@@ -43,6 +43,10 @@ class RoundFailed(RuntimeError):
     """A round gave this peer no result. The next round may still succeed."""
 
 
+class TooFewFinite(RoundFailed):
+    """Enough peers took part in a round, but too many of their updates held NaN or infinity."""
+
+
 class NoMajority(RoundFailed):
     """Too few peers took part in a round. The attribute `missing` names the absent ones."""
 

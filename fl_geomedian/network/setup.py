@@ -2,7 +2,6 @@
 
 import itertools
 import secrets
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,10 +11,10 @@ import networkx as nx
 import tomli_w
 
 from fl_geomedian.checks.arguments import read_positive
-from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.text import read_text
+from fl_geomedian.network import notices
 from fl_geomedian.network.config import (
     PEER_FORMAT,
     Member,
@@ -117,7 +116,7 @@ def init_peers(
     if first_model is not None:
         update = Update(first_model)
         blob = update.pack()
-        if not all(map(all_finite, update.arrays(blob))):
+        if not update.with_schema(update.schema_from(blob)).is_valid(blob):
             raise ValueError("the first model holds NaN or infinity")
         shared["start"] = {
             "round": 1,
@@ -188,7 +187,7 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
     if not validators.lenient:
         _, flaws = fault_tolerance(by_number, validators, names)
         for flaw in flaws:
-            warnings.warn(f"tolerate is {validators.tolerate}, but {flaw}", stacklevel=3)
+            notices.FRAGILE_NETWORK.warn(UserWarning, 2, tolerate=validators.tolerate, flaw=flaw)
     peers: dict[str, dict[str, Any]] = {}
     for name, path in paths.items():
         if name not in certificates:
@@ -241,8 +240,7 @@ def _addresses(names: list[str], members: _Members) -> dict[str, str]:
         if address.startswith(("127.", "localhost:", "[::1]"))
     ]
     if 0 < len(local) < len(owners):
-        text = f"other machines cannot reach {', '.join(local)} on loopback: give each an address"
-        warnings.warn(text, stacklevel=4)
+        notices.LOOPBACK_ADDRESS.warn(UserWarning, 3, peers=", ".join(local))
     return addresses
 
 
@@ -262,7 +260,7 @@ def _usable(graph: Graph, addresses: Mapping[str, str]) -> Graph:
         text = f"peers that take no inbound connections cannot be linked to each other: {edges}"
         if not nx.is_connected(graph):
             raise ValueError(f"{text}. Link each of them to a peer that can be dialled")
-        warnings.warn(f"{text}. Those edges are left out", stacklevel=4)
+        notices.UNUSABLE_EDGES.warn(UserWarning, 3, problem=text)
     return graph
 
 

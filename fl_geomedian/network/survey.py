@@ -21,7 +21,7 @@ def survey(config: PeerConfig, seconds: float) -> dict[str, str]:
 
     This listens at the peer's own address for up to `seconds`, but never votes or writes a file.
     """
-    driver = Driver(config, seconds, "", None, warn=lambda _: None)
+    driver = Driver(config, seconds, "", None, warn=lambda notice, **fields: None)
     # Each peer maps to all the neighbours that it has reported receiving from.
     receives_from: dict[int, set[int]] = {}
     answered: set[int] = set()

@@ -11,7 +11,10 @@ from fl_geomedian.defences.settings import Settings, unless_false
 
 @dataclass(frozen=True)
 class Terms:
-    """See `Peer`. `fallback` comes from the config."""
+    """The options of a round. `Peer` explains them, except `fallback`, which is in the config.
+
+    The peers compare a digest of these fields in this order, so the order must not change.
+    """
 
     method: str = "pds"
     tol: float = 1e-6
@@ -24,22 +27,23 @@ class Terms:
 
     def __post_init__(self) -> None:
         check_name(self.method, ("pds", "relay"), "method")
-        object.__setattr__(self, "tol", read_number(self.tol, "tol"))
+        self._set("tol", read_number(self.tol, "tol"))
         if self.max_exchanges is not None:
-            object.__setattr__(
-                self, "max_exchanges", read_count(self.max_exchanges, "max_exchanges", 1)
-            )
+            self._set("max_exchanges", read_count(self.max_exchanges, "max_exchanges", 1))
         if self.edge_cap not in (None, "auto"):
             cap = read_positive(self.edge_cap, 'edge_cap, if not "auto",')
-            object.__setattr__(self, "edge_cap", cap)
+            self._set("edge_cap", cap)
         settings = self.solver()
         make_rule(settings)  # This refuses an unknown defence.
         methods = {PDS: self.method == "pds", RELAY: self.method == "relay"}
         limits = {"edge_cap": self.edge_cap, "max_exchanges": self.max_exchanges}
         check_combination(settings.features() | methods | limits)
-        object.__setattr__(self, "defence", settings.defence)
-        object.__setattr__(self, "spectral_filter", settings.spectral_filter)
-        object.__setattr__(self, "num_malicious_nodes", int(self.num_malicious_nodes))
+        self._set("defence", settings.defence)
+        self._set("spectral_filter", settings.spectral_filter)
+        self._set("num_malicious_nodes", int(self.num_malicious_nodes))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
 
     @property
     def is_short(self) -> bool:
@@ -47,7 +51,7 @@ class Terms:
         return not self.tol or self.max_exchanges is not None or self.edge_cap is not None
 
     def solver(self) -> Settings:
-        """For the median of relayed updates."""
+        """Return the settings of the rule that aggregates relayed updates."""
         return Settings(
             defence=self.defence,
             spectral_filter=unless_false(self.spectral_filter),

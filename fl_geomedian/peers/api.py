@@ -1,7 +1,6 @@
-"""`peer_median`: the peers' methods, simulated in one process."""
+"""The function `peer_median`, which simulates decentralised methods in one process."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import check_name
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.median.finite import on_finite_rows
 from fl_geomedian.model.points import Points, read_points
@@ -41,7 +41,12 @@ METHODS: dict[str, Callable[..., Iterator[State]]] = {
     "admm": admm,
     "smoothing": smoothing,
 }
-_REFERENCE_EXCHANGES = 100_000
+_REFERENCE_EXCHANGES = 100_000  # This is the default limit of the baseline methods.
+NOT_CONVERGED = Notice(
+    "peer-median-not-converged",
+    "the peers are not within tol={tol:g} after {exchanges} exchanges; "
+    "raise max_exchanges or tol, or pass a start nearer the data",
+)
 
 
 def peer_median(
@@ -63,26 +68,29 @@ def peer_median(
     Parameters
     ----------
     points, weights, exclude_statistics
-        As in `geometric_median`. A peer whose vector is not finite takes part with no vote.
+        These are as in `geometric_median`. A peer whose point is not finite still forwards
+        messages, but its point is excluded.
     graph
-        Connected and undirected. Point i sits on node i where the nodes are 0 to n - 1, else on
-        `list(graph)[i]`.
+        A connected, undirected graph. Point i belongs to node i if the nodes are 0 to n - 1, and
+        otherwise to `list(graph)[i]`.
     method
-        "pds", or for comparison "pds-paper", "dsm", "p-extra", "admm" or "smoothing".
+        "pds", or one of the baselines "pds-paper", "dsm", "p-extra", "admm" and "smoothing".
     start
-        The point that all peers know, by default the origin. The methods for comparison also take
-        "own", for each peer's own vector.
+        A starting point that all peers know, by default zero. The baselines also accept "own",
+        with which each peer starts from its own point.
     tol
-        The worst peer's error to reach, in spreads. With 0, exactly `max_exchanges` are run.
+        The error that every peer must reach, relative to the radius around the median that holds
+        most points. With 0, exactly `max_exchanges` exchanges are run.
     max_exchanges
-        By default a generous limit for the graph and the method.
+        The most exchanges to run. The default is a generous limit for the graph and the method.
     callback
-        Called with the result so far after each exchange.
+        A function that is called with the current result after each exchange.
     mixing
-        "metropolis", "max-degree", or the matrix W.
+        The gossip weights: "metropolis", "max-degree", or a mixing matrix.
     **options
-        The method's own: `edge_cap` and `liars` for "pds"; `step` and `average` for the rivals;
-        `radius` and `printed_step` for "pds-paper" and "smoothing"; `accuracy` for "pds-paper".
+        The options of the method. "pds" takes `edge_cap` and `liars`, which simulates Byzantine
+        peers. "dsm", "p-extra" and "admm" take `step` and `average`. "pds-paper" and "smoothing"
+        take `radius` and `printed_step`, and "pds-paper" also takes `accuracy`.
 
     Returns
     -------
@@ -96,34 +104,33 @@ def peer_median(
     array([1.])
     """
     run = METHODS[check_name(method, METHODS, "method")]
-    if unknown := options.keys() - list(inspect.signature(run).parameters)[1:]:
+    accepted = list(inspect.signature(run).parameters)[1:]
+    unknown = options.keys() - accepted
+    if unknown:
         raise TypeError(f"method {method!r} takes no option {min(unknown)!r}")
     topology = Topology(graph, mixing)
     if max_exchanges is None and method != "pds":
         max_exchanges = _REFERENCE_EXCHANGES
     elif max_exchanges is None:
         max_exchanges = exchange_limit(topology, distrustful=options.get("edge_cap") is not None)
-    tol, read = read_number(tol, "tol"), read_points(points)
-    schema = schema_of(read, (), exclude_statistics).with_masks(read.find_masks())
+    tol = read_number(tol, "tol")
+    checked = read_points(points)
+    schema = schema_of(checked, (), exclude_statistics).with_masks(checked.find_masks())
     result = simulate(
-        read.with_roles(schema),
-        read_weights(weights, read.n),
+        checked.with_roles(schema),
+        read_weights(weights, checked.n),
         topology,
         partial(run, **options),
         start=start,
         tol=tol,
         max_exchanges=max_exchanges,
         callback=callback,
-        in_full=bool(options.get("liars")),  # a lie may leave the span of the points
+        # A Byzantine peer's messages may leave the span of the points.
+        in_full=bool(options.get("liars")),
     )
     warn_of_excluded(result.excluded, "had no vote")
     if tol and not result.converged:
-        warnings.warn(
-            f"the peers are not within tol={tol:g} after {result.exchanges} exchanges; "
-            "raise max_exchanges or tol, or pass a start nearer the data",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        NOT_CONVERGED.warn(tol=tol, exchanges=result.exchanges)
     return result
 
 
@@ -139,7 +146,7 @@ def simulate(
     callback: Callable[[PeerResult], object] | None = None,
     in_full: bool = False,
 ) -> PeerResult:
-    """`peer_median` on checked arguments, without its warnings."""
+    """Run `peer_median` on arguments that have been checked, and issue no warnings."""
     if topology.n != points.n:
         raise ValueError(f"there are {points.n} points, but the graph has {topology.n} nodes")
     if max_exchanges is None:
@@ -151,9 +158,11 @@ def simulate(
         vectors = vectors.take(np.append(points.candidates(), points.n))
         in_space = partial(Space, vectors=vectors, weights=weights, in_full=in_full)
         space, rows = on_finite_rows(in_space, open_passes(vectors))
-        rows, excluded = rows[:-1], left_out(points.n + 1, rows)
+        excluded = left_out(points.n + 1, rows)
+        rows = rows[:-1]  # The last row is the starting point.
         counters = unmeasured_medians(points, rows, weights)
         builder = PointBuilder(points, space, counters)
+        # Every peer receives every other peer's coordinate-wise entries once.
         flooded = sum(values.size for values in counters.values()) * points.n * (points.n - 1)
         for exchanges, state in enumerate(method(Setup(topology, space, tol, own_start))):
             numbers = exchanges * len(topology.senders) * vectors.d + state.scalars + flooded

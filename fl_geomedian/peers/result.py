@@ -1,4 +1,4 @@
-"""The result of an in-process run, whose points are formed only when asked for."""
+"""The result of simulated peers, whose models are built only when they are asked for."""
 
 import sys
 from collections.abc import Callable, Hashable, Sequence
@@ -18,13 +18,14 @@ from fl_geomedian.peers.space import Space
 
 @dataclass(frozen=True)
 class PointBuilder:
-    """Turns a position of the run into a point of the caller's kind."""
+    """Turns the simulation's coordinates into a point of the type that the caller passed."""
 
     points: Points
     space: Space
-    counters: dict[Hashable, Array]  # the entries outside the distance
+    counters: dict[Hashable, Array]  # These entries were aggregated coordinate-wise.
 
     def form(self, position: Floats) -> Any:
+        """Return the point that has these coordinates."""
         with numerics():
             flats = self.space.span.point_at(position)
         keys = [entry.key for entry in self.points.measured]
@@ -33,8 +34,11 @@ class PointBuilder:
 
 
 class _OnDemand(Sequence[Any]):
+    """A sequence that builds each point when it is read."""
+
     def __init__(self, form: Callable[[Floats], Any], positions: Floats) -> None:
-        self._form, self._positions = form, positions
+        self._form = form
+        self._positions = positions
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -46,50 +50,54 @@ class _OnDemand(Sequence[Any]):
 
 @dataclass(frozen=True, eq=False)
 class PeerResult:
-    """Where the peers stand. Its points are formed from the input: leave that unchanged till then.
+    """The state of the simulated peers.
+
+    `median` and `estimates` are built from the input on first use, so leave it unchanged.
 
     Attributes
     ----------
     converged
-        Whether every peer is within about `tol` spreads of the median.
+        Whether every peer is within about `tol` spreads of the median. The spread is the radius
+        around the median that holds most points.
     exchanges
-        In one exchange every peer sends one vector to each neighbour.
+        The number of exchanges. In each, every peer sends one vector to each neighbour.
     bytes_sent
-        By all peers together, at 8 bytes a number, flooded scalars included.
+        The bytes that all peers sent, at 8 bytes per number, including broadcast scalars.
     excluded
-        Indices of the peers that had no vote, since their vector is not finite.
+        The indices of the peers whose points were excluded because they are not finite.
     """
 
     converged: bool
     exchanges: int
     bytes_sent: int
     excluded: tuple[int, ...]
-    _former: PointBuilder = field(repr=False)
+    _builder: PointBuilder = field(repr=False)
     _positions: Floats = field(repr=False)
 
     @cached_property
     def estimates(self) -> Any:
-        """One for each peer: stacked where a point is one array or tensor, else a sequence."""
-        each = _OnDemand(self._former.form, self._positions)
-        points = self._former.points
+        """The peers' estimates: stacked if each is one array or tensor, otherwise a sequence."""
+        estimates = _OnDemand(self._builder.form, self._positions)
+        points = self._builder.points
         if points.container is not None:
-            return each
-        return (sys.modules["torch"] if points.entries[0].tensor_like else np).stack(list(each))
+            return estimates
+        library = sys.modules["torch"] if points.entries[0].tensor_like else np
+        return library.stack(list(estimates))
 
     @cached_property
     def median(self) -> Any:
-        """The geometric median of the estimates, in the kind, shapes and dtypes of one point."""
-        return self._former.form(self._centre)
+        """The geometric median of the estimates, with the type, shapes and dtypes of a point."""
+        return self._builder.form(self._centre)
 
     @property
     def disagreement(self) -> float:
         """The greatest distance from an estimate to `median`."""
-        return float(self._lengths(self._positions).max())
+        return float(self._distances_to_median(self._positions).max())
 
     @property
     def distances(self) -> Floats:
-        """Each point's distance from `median`; infinite for an excluded point."""
-        distances = self._lengths(self._former.space.points)
+        """Each point's distance from `median`, which is infinite for an excluded point."""
+        distances = self._distances_to_median(self._builder.space.points)
         distances[list(self.excluded)] = np.inf
         return distances
 
@@ -98,6 +106,6 @@ class PeerResult:
         with numerics():
             return median_of(self._positions, np.ones(len(self._positions)))
 
-    def _lengths(self, rows: Floats) -> Floats:
+    def _distances_to_median(self, rows: Floats) -> Floats:
         with numerics():
-            return np.ldexp(row_norms(rows - self._centre), self._former.space.exponent)
+            return np.ldexp(row_norms(rows - self._centre), self._builder.space.exponent)

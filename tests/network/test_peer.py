@@ -63,6 +63,7 @@ def test_models_keep_their_form_and_a_non_finite_peer_has_no_vote(tmp_path, capl
         torch.testing.assert_close(result.median, geometric_median(updates[1:]).median)
         assert result.missing == ("peer-0",)
     assert caplog.text.count("peer-0: its update is not finite") == 4
+    assert [record.code for record in caplog.records].count("peer-update-not-finite") == 4
     assert kind is list or list(results[2].median) == list(states[2])
 
 

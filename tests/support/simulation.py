@@ -174,7 +174,11 @@ class Simulation:
         me, names = process.me, [f"peer-{k}" for k in range(len(self.graph))]
         shared = names, self.graph, self.validators, "", self.scope, TIMEOUT
         outside = Keys(me, self.rng), process.disk, partial(self._send, process)
-        ports = Ports(me, *shared, *outside, process.log.append, process.votes_log.append)
+
+        def warn(notice, **fields):
+            process.log.append(notice.message(**fields))
+
+        ports = Ports(me, *shared, *outside, warn, process.votes_log.append)
         process.replica = replica = Replica(ports, Ledger(ports))
         replica.gossip.broadcast = partial(
             _say_on_record, replica.gossip.broadcast, process.signed_message

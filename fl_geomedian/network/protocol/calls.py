@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from fl_geomedian.checks.types import Array
+from fl_geomedian.network import notices
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.blobs import digest_of_blob
@@ -11,7 +12,7 @@ from fl_geomedian.network.protocol.pds import PdsMethod
 from fl_geomedian.network.protocol.relay import Relay
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
-from fl_geomedian.network.result import RoundFailed
+from fl_geomedian.network.result import RoundFailed, TooFewFinite
 from fl_geomedian.peers.stepwise import Waiting
 
 
@@ -51,10 +52,7 @@ def aggregate(replica: Replica, work: Work) -> Waiting[Decided]:
             continue
         counted = replica.used_update == work.digest
         if replica.ports.me in replica.outdated or 2 * len(replica.outdated) > len(value.submitted):
-            replica.ports.warn(
-                f"Round {round_number} was decided with the updates of an earlier try, so this "
-                "call goes on to the next round"
-            )
+            replica.ports.warn(notices.EARLIER_TRY, round=round_number)
         elif work.fits(value) and ((first_try and counted) or attempt.pacemaker.seen_under_way):
             result = yield from _last_result(replica, work, begun)
             if ledger.round > round_number + 1:
@@ -81,11 +79,12 @@ def join(replica: Replica, work: Work) -> Waiting[Decided]:
             and ledger.round == round_number + 1
         ):
             _require_voters(replica, work, ledger.last)
-    if ledger.last and not ledger.decision and not replica.holds(ledger.last):
+    pinned = None if ledger.decision else ledger.last
+    if pinned and work.fits(pinned) and not replica.holds(pinned):
         # The config pins a model by its digest, and the caller's model may be that one.
-        local_model = work.arithmetic.own
-        if digest_of_blob(local_model) == ledger.last.result:
-            replica.blobs.add(local_model, ledger.last.result)
+        local_model = work.packed_like(pinned)
+        if digest_of_blob(local_model) == pinned.result:
+            replica.blobs.add(local_model, pinned.result)
     # Neighbours announce any newer model when they connect. If none connects in time, `advance`
     # discovers the newer model later.
     while replica.now < begun + min(replica.ports.timeout, work.span):
@@ -192,7 +191,7 @@ def _require_voters(replica: Replica, work: Work, value: m.Value) -> None:
             "with these weights, the check of pds could not outvote a Byzantine peer: use the "
             'method "relay", or weights that are more even'
         )
-    raise RoundFailed(
+    raise TooFewFinite(
         f"too few of the {len(value.submitted)} updates are finite: a majority of the "
         f"{validators.n} peers must be, and enough to outvote any Byzantine peers"
     )

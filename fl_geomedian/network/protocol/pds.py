@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fl_geomedian.checks.types import Array
+from fl_geomedian.network import notices
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.checking import is_median
@@ -73,7 +74,7 @@ class PdsMethod:
         spent = self._work.settings.fallback and view >= tolerate + _MAX_FAILED_VIEWS
         if not (spent or self._must_fall_back()):
             return self
-        attempt.ports.warn("pds has failed in this round: every update now goes to every peer")
+        attempt.ports.warn(notices.FELL_BACK)
         # Up to three quarters of the deadline have passed, so the updates are given at least one
         # view's budget to arrive.
         relay = Relay(attempt, self._work.span / 4, spare=1)
@@ -106,15 +107,14 @@ class PdsMethod:
         if me in updates and (updates[me].body, commitments[me]) != current:
             raise self._pacemaker.refusal("its plan holds an outdated message from this peer")
         blobs = yield from attempt.updates_in(message, whole=False)
-        finite_counters = [k for k, blob in blobs.items() if arithmetic.has_finite_counters(blob)]
-        template = attempt.value(
-            updates, tuple(k for k in finite_counters if updates[k].body.finite)
-        )
+        layout = self._work.update
+        valid = [k for k, blob in blobs.items() if layout.is_valid(blob, coordinatewise=True)]
+        template = attempt.value(updates, tuple(k for k in valid if updates[k].body.finite))
         required = self._planner.required(graph) if template.voters else attempt.submissions.live()
         attempt.require_updates_of(required, message, always=not template.voters)
         if not template.voters:
             return template
-        counters = arithmetic.counters({k: blobs[k] for k in template.voters})
+        counters = arithmetic.coordinatewise_median({k: blobs[k] for k in template.voters})
         if me in updates:
             # No peer could know this seed when it made its update.
             seed = m.digest_of([*commitments.values()])
@@ -123,7 +123,7 @@ class PdsMethod:
         value = yield from self._proposal(template, me in updates)
         (result,) = yield from attempt.fetch(value)
         self._pacemaker.progressed()
-        counters_match = np.array_equal(result[self._work.update.measured_size :], counters)
+        counters_match = np.array_equal(layout.coordinatewise_part(result), counters)
         if counters_match and (
             yield from is_median(attempt, value, result, commitments, self._share)
         ):

@@ -58,7 +58,7 @@ class Ports:
     storage: Storage
     # The arguments are the neighbour, the kind of message, its content, and any raw bytes.
     send: Callable[[int, str, Any, Array | None], None]
-    warn: Callable[[str], None]
+    warn: Callable[..., None]  # This takes a `Notice`, and its fields as keywords.
     debug: Callable[[str], None]
 
     def named(self, peers: Collection[int]) -> str:

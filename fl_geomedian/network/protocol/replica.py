@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from fl_geomedian.checks.types import Array
+from fl_geomedian.network import notices
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.blobs import Blobs, WantList
 from fl_geomedian.network.protocol.gossip import Gossip
@@ -119,7 +120,7 @@ class Replica:
         """Log a warning about a peer, at most once per round for each reason."""
         if (peer, reason) not in self._warned:
             self._warned.add((peer, reason))
-            self.ports.warn(f"{self.ports.names[peer]}: {reason}")
+            self.ports.warn(notices.PEER_PROBLEM, peer=self.ports.names[peer], reason=reason)
 
     def poll(self, now: float) -> None:
         """Act on the events so far. Call this after events, and several times per timeout."""

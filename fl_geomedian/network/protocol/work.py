@@ -1,21 +1,26 @@
 """A call's input to a round: its update and its terms, which determine the sizes it accepts."""
 
+from collections.abc import Collection
 from typing import Any
 
 from fl_geomedian.checks.types import Array
+from fl_geomedian.model.schema import Schema
 from fl_geomedian.network.arithmetic import Arithmetic
+from fl_geomedian.network.older_layouts import converted
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 from fl_geomedian.network.protocol.matching import terms_of
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.terms import Terms
+from fl_geomedian.network.update import Update
 from fl_geomedian.peers.certificate import margin
 
 
 class Work:
     """An update for a round of the given `kind`, in a call that may last `span` seconds.
 
-    With `awaits_absent`, an unreachable peer is assumed to be still preparing its update.
+    With `awaits_absent`, an unreachable peer is assumed to be still preparing its update. All peers
+    must pass the same `schema`. `first_masks` is only needed to read `older_layouts`.
     """
 
     def __init__(
@@ -26,6 +31,8 @@ class Work:
         ports: Ports,
         span: float,
         awaits_absent: bool = False,
+        schema: Schema | None = None,
+        first_masks: Collection[str] = (),
     ) -> None:
         self.kind = kind
         self.settings = terms
@@ -33,14 +40,17 @@ class Work:
         self.awaits_absent = awaits_absent
         first = kind == m.FIRST
         keeps_model = kind != m.MEDIAN
-        arithmetic = Arithmetic(point, terms, ports.validators.weights, first, keeps_model)
+        self.update = Update(point, schema)
+        weights = ports.validators.weights
+        arithmetic = Arithmetic(self.update, terms, weights, first, keeps_model, first_masks)
         self.arithmetic = arithmetic
-        self.update = arithmetic.update
         self.digest = digest_of_blob(arithmetic.sent)
         self.layout = m.digest_of(self.update.layout)
-        self._formats = {m.digest_of(one.layout): one for one in (arithmetic.format_2, self.update)}
+        self._formats = {m.digest_of(one.layout): one for one in arithmetic.layouts}
         self.by_pds = terms.method == "pds" and not first and self.update.length > 0
-        self._shared = terms, ports.settings, m.digest_of(arithmetic.compact.layout)
+        # Other calls take their roles from the last result, which is among the terms already.
+        masks = [] if keeps_model else sorted(self.update.schema.masks)
+        self._shared = terms, ports.settings, m.digest_of([*arithmetic.compact.layout, *masks])
 
     def terms(self, last: m.Value | None) -> str:
         """Return the digests that must match for an update to count in the round after `last`."""
@@ -58,13 +68,13 @@ class Work:
         if whole:
             return m.Submission(self.terms(last), "", True), self.arithmetic.sent
         summary = self.arithmetic.describe(start)
-        coordinate_wise = self.arithmetic.own[self.update.measured_size :]
+        coordinate_wise = self.update.coordinatewise_part(self.arithmetic.own)
         return m.Submission(self.terms(last), "", False, *summary), coordinate_wise
 
     def blob_of(self, submission: m.Submission) -> m.BlobId | None:
         """Return the id of a submission's blob, or None if this peer does not accept its kind."""
         if not submission.whole:
-            return m.BlobId(submission.blob, self.update.size - self.update.measured_size)
+            return m.BlobId(submission.blob, self.update.coordinatewise_size)
         relays = self.settings.method == "relay" or self.settings.fallback or not self.by_pds
         return m.BlobId(submission.blob, len(self.arithmetic.sent)) if relays else None
 
@@ -76,14 +86,19 @@ class Work:
         """Return the ids of a value's result and filter memory, if it has them and `fits`."""
         if value is None or not self.fits(value):
             return []
-        sizes = self._formats[value.layout].size, self.arithmetic.memory_size
+        stored = self._formats[value.layout]
+        sizes = stored.size, self.arithmetic.memory_size(stored)
         names = map(m.BlobId, (value.result, value.memory), sizes)
         return [name for name in names if name.digest]
 
     def widened(self, value: m.Value, result: Array) -> Array:
         """Convert a value's result to the current format, in case an older release stored it."""
         stored = self._formats[value.layout]
-        return result if stored is self.update else self.update.join(stored.arrays(result))
+        return result if stored is self.update else converted(result, stored, self.update)
+
+    def packed_like(self, value: m.Value) -> Array:
+        """Return this peer's update in the layout of a value that `fits`."""
+        return self._formats[value.layout].pack()
 
     def margin(self, whole: bool) -> float:
         """Return the factor by which the honest voters must outweigh the Byzantine ones."""
@@ -92,5 +107,5 @@ class Work:
     @property
     def largest(self) -> int:
         """The largest number of raw bytes that may follow a message."""
-        memory = self.arithmetic.memory_size
+        memory = self.arithmetic.memory_size(self.update)
         return max(self.update.size, memory, self.arithmetic.step_size if self.by_pds else 0)
