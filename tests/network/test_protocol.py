@@ -174,7 +174,8 @@ def test_a_peer_that_gave_up_first_is_not_called_absent():
     world = Simulation(nx.complete_graph(4), 1)
     _, second = [world.add(k, owner) for k in range(2)]
     world.run(100 * TIMEOUT)
-    assert "peer-0: it took part, but gave the round up before this peer" in second.log
+    line = "peer-0: it took part, but gave the round up before this peer [peer-problem]"
+    assert line in second.log
 
 
 @both_methods
