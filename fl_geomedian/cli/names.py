@@ -9,7 +9,12 @@ def names() -> None:
     """Show the attacks, defences, data sets and models that experiments can name."""
     with plain_errors():
         from fl_geomedian.defences.pre_aggregation import STEPS
-        from fl_geomedian.experiments.baselines.registry import DEFENCES, FILTERS, OPTIMISERS
+        from fl_geomedian.experiments.baselines.registry import (
+            DEFENCES,
+            FILTERS,
+            OPTIMISERS,
+            SIZED_FILTERS,
+        )
         from fl_geomedian.experiments.engines.run import ATTACK_NAMES
         from fl_geomedian.experiments.tasks.data import DATASETS
         from fl_geomedian.experiments.tasks.models import MODELS
@@ -19,6 +24,7 @@ def names() -> None:
     lists = {
         "Attacks": ATTACK_NAMES,
         "Defences": [
+            *SIZED_FILTERS,
             *(f"{mode}+geomedian" for mode in FILTERS),
             "trusted+filter+geomedian",
             *DEFENCES,

@@ -102,6 +102,18 @@ def run(
     attack_from: Annotated[
         int | None, _option("The round in which the attack begins. The default is 1.")
     ] = None,
+    sizes: Annotated[
+        str | None, _option("Each client's number of examples, such as 3000:150:150.")
+    ] = None,
+    byzantine_sites: Annotated[
+        str | None, _option("Which clients are Byzantine: first (default), largest or smallest.")
+    ] = None,
+    optimiser: Annotated[
+        str | None, _option("The clients' optimiser: sgd (default) or adam.")
+    ] = None,
+    evaluate_every: Annotated[
+        int | None, _option("The number of rounds between tests of the model. The default is 1.")
+    ] = None,
     tensorboard: Annotated[Path | None, _option("A folder for TensorBoard logs.")] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the result as one JSON object.")
@@ -117,6 +129,7 @@ def run(
         chosen = make_config(overlaid(table, {k: v for k, v in flags.items() if v is not None}))
         from fl_geomedian.experiments.engines.run import run as train
         from fl_geomedian.experiments.report.fairness import NO_ATTACKERS, lacks_attackers
+        from fl_geomedian.experiments.tasks.data import load_task
 
         with progress() as bars:
             bar = bars.add_task(f"{chosen.aggregator}, {chosen.attack}", total=chosen.rounds)
@@ -126,10 +139,15 @@ def run(
     else:
         if chosen.attack not in ("none", "absent"):
             print(f"{chosen.byzantine} of {chosen.clients} clients attacked with {chosen.attack}.")
-        print(f"Test accuracy after {len(result.curve) - 1} rounds: {result.accuracy:.1%}")
+        rounds = max(result.evaluated_rounds, default=0)
+        if load_task(chosen.dataset, chosen.data_dir).regression and result.losses:
+            print(f"Mean squared test error after {rounds} rounds: {result.losses[-1]:.4g}")
+        else:
+            print(f"Test accuracy after {rounds} rounds: {result.accuracy:.1%}")
         if result.unusual_accuracy is not None:
             print(f"On the unusual clients' data: {result.unusual_accuracy:.1%}")
-        print(f"For the worst-served client: {result.worst_client or 0:.1%}")
+        if result.worst_client is not None:
+            print(f"For the worst-served client: {result.worst_client:.1%}")
         if result.trigger_success is not None:
             print(f"The backdoor's trigger works on {result.trigger_success:.1%} of the test set.")
     if lacks_attackers(result):

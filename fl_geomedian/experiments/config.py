@@ -53,6 +53,10 @@ class RunConfig:
     unusual_clients: int = 1
     most_steps: int = 0
     attack_from: int = 1
+    sizes: str = ""
+    byzantine_sites: str = "first"
+    optimiser: str = "sgd"
+    evaluate_every: int = 1
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -82,11 +86,32 @@ class RunConfig:
             raise ValueError("most-steps must be at least local-steps, and local-epochs not set")
         check_name(self.weighting, ("equal", "size"), "weighting")
         check_name(self.engine, ("local", "flower"), "engine")
+        if self.sizes and len(self.site_sizes) != self.clients:
+            raise ValueError(f"sizes lists {len(self.site_sizes)} clients, not {self.clients}")
+        check_name(self.byzantine_sites, ("first", "largest", "smallest"), "byzantine-sites")
+        check_name(self.optimiser, ("sgd", "adam"), "optimiser")
+        if self.optimiser == "adam" and self.momentum:
+            raise ValueError("momentum applies to the optimiser sgd, not to adam")
+
+    @property
+    def site_sizes(self) -> list[int]:
+        """The number of examples of each client, or an empty list if `sizes` is not set."""
+        return _read_sizes(self.sizes)
 
     @property
     def participants(self) -> int:
         """The number of clients that are sampled for each round."""
         return max(round(self.participation * self.clients), min(self.clients, 2))
+
+
+def _read_sizes(text: Any) -> list[int]:
+    """Read clients' sizes that are written as "3000:150:150"."""
+    if text == "":
+        return []
+    words = text.split(":") if isinstance(text, str) else [""]
+    if not all(word.strip().isdecimal() and int(word) for word in words):
+        raise ValueError(f'sizes must be positive counts such as "3000:150:150", not {text!r}')
+    return [int(word) for word in words]
 
 
 KEYS = [*(field.name.replace("_", "-") for field in fields(RunConfig)), "hostile-share"]
@@ -122,6 +147,8 @@ def make_config(table: Mapping[str, Any]) -> RunConfig:
     named = with_field_names(table)
     if lists := [key for key, value in named.items() if isinstance(value, list)]:
         raise ValueError(f"{lists[0]} is a list, which is for `fl-geomedian sweep`")
+    if sizes := _read_sizes(named.get("sizes", "")):
+        named.setdefault("clients", len(sizes))
     clients = read_count(named.get("clients", RunConfig.clients), "clients", 1)
     fraction = read_number(named.pop("hostile_share", 0.2), "hostile-share")
     return RunConfig(**{"byzantine": round(fraction * clients), **named})

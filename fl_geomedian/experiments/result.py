@@ -9,9 +9,9 @@ import flwr
 from fl_geomedian.checks.types import Array
 from fl_geomedian.experiments.config import RunConfig, make_config
 
-# Format 2 lacks unusual_accuracy and worst_client. Format 1 also lacks attack_version, losses and
-# validation.
-RESULT_FORMAT = 3
+# Format 3 lacks aggregator_version, faulty_named and honest_suspected. Format 2 also lacks
+# unusual_accuracy and worst_client. Format 1 also lacks attack_version, losses and validation.
+RESULT_FORMAT = 4
 
 
 def versions() -> dict[str, str]:
@@ -23,7 +23,7 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """The result of one training run. Each list has an item for every round that was reached.
+    """The result of one training run. Its lists end at the last round that was reached.
 
     Attributes
     ----------
@@ -31,7 +31,8 @@ class RunResult:
         The status is "crashed" if the strategy raised, and "skipped" if it never changed the model.
         The note gives the reason.
     curve, losses
-        The test accuracy and cross-entropy, before the first round and after each round.
+        The test accuracy and cross-entropy, at each of `evaluated_rounds`. For a regression they
+        are R², or zero if that is negative, and the mean squared error.
     validation
         The final model's accuracy on the held-out training data.
     unusual_accuracy, worst_client
@@ -43,8 +44,11 @@ class RunResult:
         The bytes that all peers together sent in each round.
     shares
         Each client's coefficient in the aggregate, if the strategy reports it.
-    attack_version
-        The version of the attack's definition.
+    attack_version, aggregator_version
+        The versions of the attack's and the aggregator's definitions.
+    faulty_named, honest_suspected
+        The fraction of rounds in which the reports named the Byzantine clients as suspects or as
+        idle, and the highest fraction in which any honest client was a suspect.
     model
         The final global model. It is not stored.
     """
@@ -64,6 +68,15 @@ class RunResult:
     model: dict[str, Array] = field(default_factory=dict, repr=False)
     unusual_accuracy: float | None = None
     worst_client: float | None = None
+    aggregator_version: int = 1
+    faulty_named: float | None = None
+    honest_suspected: float | None = None
+
+    @property
+    def evaluated_rounds(self) -> list[int]:
+        """The round of each item of `curve` and `losses`. Round 0 is the initial model."""
+        config = self.config
+        return [min(k * config.evaluate_every, config.rounds) for k in range(len(self.curve))]
 
     @property
     def accuracy(self) -> float:

@@ -143,11 +143,12 @@ def test_a_stored_cell_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     (tmp_path / "cells").mkdir()
     (tmp_path / "cells/a.json").write_text(json.dumps(stored))
     (result,) = Store(tmp_path).results.values()
-    added = {"format": 3, "attack_version": 1, "losses": [], "validation": None}
+    added = {"format": 4, "attack_version": 1, "losses": [], "validation": None}
     added |= {"unusual_accuracy": None, "worst_client": None}
+    added |= {"aggregator_version": 1, "faulty_named": None, "honest_suspected": None}
     assert result.to_json() | {"config": stored["config"]} == stored | added
-    (tmp_path / "cells/b.json").write_text(json.dumps(stored | {"format": 4}))
-    with pytest.raises(ValueError, match=r"b\.json has format 4"):
+    (tmp_path / "cells/b.json").write_text(json.dumps(stored | {"format": 5}))
+    with pytest.raises(ValueError, match=r"b\.json has format 5"):
         Store(tmp_path)
 
 

@@ -1,4 +1,4 @@
-"""Attacks that use only the current round's updates. Each returns the malicious update."""
+"""Attacks that are built from the current round's updates. Each returns the malicious update."""
 
 from statistics import NormalDist
 
@@ -35,10 +35,19 @@ def alie(scene: Scene, strength: float | None = None) -> Floats:
 
 
 def mimic(scene: Scene) -> Floats:
-    """Copy the update farthest along the top direction of variance (Karimireddy et al. 2022)."""
-    centred = scene.honest - scene.mean
-    scores = np.linalg.eigh(centred @ centred.T)[1][:, -1]
-    return np.asarray(scene.honest[abs(scores).argmax()])
+    """Copy one honest client in every round (Karimireddy et al. 2022).
+
+    The victim lies farthest along the top direction of variance in the attack's first round. In a
+    round without the victim, the client that lies farthest in that round stands in.
+    """
+    nodes = list(scene.honest_nodes or range(len(scene.honest)))
+    victim = scene.memory.get("victim")
+    if victim is None or victim not in nodes:
+        centred = scene.honest - scene.mean
+        scores = np.linalg.eigh(centred @ centred.T)[1][:, -1]
+        victim = nodes[abs(scores).argmax()]
+        scene.memory.setdefault("victim", victim)
+    return np.asarray(scene.honest[nodes.index(victim)])
 
 
 def min_max(scene: Scene) -> Floats:

@@ -22,6 +22,7 @@ from fl_geomedian.experiments.attacks.flat import (
 from fl_geomedian.experiments.attacks.malformed import MALFORMED, malform
 from fl_geomedian.experiments.attacks.registry import find_attack
 from fl_geomedian.experiments.attacks.scene import Attack, Scene
+from fl_geomedian.experiments.attacks.unequal import FALSE_SIZE, with_false_size
 from fl_geomedian.experiments.grids import GridWrapper, copy_record
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.flower.messages.records import to_record
@@ -68,6 +69,7 @@ class AttackGrid(GridWrapper):
     ) -> None:
         super().__init__(grid)
         self._attack = None if attack == MALFORMED else find_attack(attack, strength)
+        self._reports_false_size = attack == FALSE_SIZE
         if not isinstance(byzantine, Collection):
             read_count(byzantine, "byzantine")
         self._byzantine = byzantine
@@ -106,6 +108,8 @@ class AttackGrid(GridWrapper):
         """Return the content that each attacker sends in place of its honest reply."""
         if self._attack is None:
             return {node: malform(contents[node], self._rng) for node in attackers}
+        if self._reports_false_size:
+            contents = contents | {node: with_false_size(contents[node]) for node in attackers}
         sent = requests[attackers[0]]
         honest = [node for node in contents if node not in attackers]
         models = {node: model_of(arrays_of(content)) for node, content in contents.items()}
@@ -152,6 +156,8 @@ class AttackGrid(GridWrapper):
             model=flat.global_vector,
             last_step=last_step,
             memory=self._memory,
+            honest_nodes=honest or attackers,
+            shapes=[models[attackers[0]][key].shape for key in flat.keys],
         )
         return malicious_contents(np.asarray(self._attack(scene)))
 

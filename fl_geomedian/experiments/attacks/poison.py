@@ -1,8 +1,10 @@
 """Attacks on a client's training data."""
 
+import numpy as np
+
 from fl_geomedian.checks.types import Array
 
-LABEL_FLIP, BACKDOOR = "label-flip", "backdoor"
+LABEL_FLIP, ERASE, BACKDOOR = "label-flip", "erase", "backdoor"
 # This backdoor targets the filter's validation check. The attackers train on all clients' data and
 # poison little of it, so they improve the loss more than any honest client does.
 USEFUL_BACKDOOR = "backdoor-useful"
@@ -24,9 +26,11 @@ def with_trigger(inputs: Array, value: float) -> Array:
 def poisoned(
     attack: str, inputs: Array, labels: Array, classes: int, value: float
 ) -> tuple[Array, Array]:
-    """Return a Byzantine client's batch, with its labels flipped or with a backdoor trigger."""
+    """Return a Byzantine client's batch, with wrong labels or with a backdoor trigger."""
     if attack == LABEL_FLIP:
         return inputs, classes - 1 - labels
+    if attack == ERASE:
+        return inputs, np.where(labels == classes - 1, TARGET, labels)
     if every := BACKDOORS.get(attack):
         inputs = inputs.copy()
         labels = labels.copy()

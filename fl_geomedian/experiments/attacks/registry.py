@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fl_geomedian.checks.types import Floats
-from fl_geomedian.experiments.attacks import classic, evasive, stateful, stealth
+from fl_geomedian.experiments.attacks import classic, evasive, stateful, stealth, unequal
 from fl_geomedian.experiments.attacks.classic import alie, ipm
 from fl_geomedian.experiments.attacks.forms import camouflaged, jittered, searched
 from fl_geomedian.experiments.attacks.scene import Attack
@@ -32,6 +32,7 @@ ATTACKS: dict[str, Attack] = {
     "min-max": classic.min_max,
     "min-sum": classic.min_sum,
     "echo": classic.echo,
+    "idle": classic.echo,
     "rop": stateful.rop,
     "poisonedfl": stateful.poisoned_fl,
     "sleeper": stateful.sleeper,
@@ -41,14 +42,18 @@ ATTACKS: dict[str, Attack] = {
     "stealth-undo": partial(stealth.stealthy, evasive.undo),
     "stealth-decay": partial(stealth.stealthy, evasive.decay),
     "stealth-cancel": partial(stealth.stealthy, stealth.cancel),
+    "shards": stealth.shards,
+    "mirror": unequal.mirror,
+    unequal.FALSE_SIZE: unequal.false_size,
+    "allowance": unequal.allowance,
     "gaussian": classic.gaussian,
     "nan": classic.nan,
     "huge": classic.huge,
 }
 # These attacks work for a client that knows only its own update in the current round.
-SINGLE_CLIENT_ATTACKS = ("sign-flip", "ipm", "echo", "gaussian", "nan", "huge")
+SINGLE_CLIENT_ATTACKS = ("sign-flip", "ipm", "echo", "idle", "gaussian", "nan", "huge")
 # Raise an attack's version when its definition changes. A sweep then ignores older results.
-_VERSIONS = {"alie-search": 2}
+_VERSIONS = {"alie-search": 2, "mimic": 2}
 
 
 def attack_version(name: str) -> int:

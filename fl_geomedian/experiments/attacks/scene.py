@@ -35,6 +35,10 @@ class Scene:
         The global model as a vector, and its change since the attackers last took part.
     memory
         A dict in which the attack can keep state between rounds.
+    honest_nodes
+        The node id of each row of `honest`.
+    shapes
+        The shapes of the arrays that make up a vector, in order.
 
     Examples
     --------
@@ -56,6 +60,8 @@ class Scene:
     model: Floats = field(default_factory=lambda: np.zeros(0))
     last_step: Floats | None = None
     memory: dict[Any, Any] = field(default_factory=dict)
+    honest_nodes: Sequence[int] = ()
+    shapes: Sequence[tuple[int, ...]] = ()
 
     @cached_property
     def mean(self) -> Floats:

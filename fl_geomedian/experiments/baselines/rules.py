@@ -59,6 +59,43 @@ class CentredClipping:
         return np.asarray(self._centre)
 
 
+def equal_mean(updates: Floats) -> Floats:
+    """Average with equal weights, whatever sizes the clients report."""
+    return np.asarray(updates.mean(axis=0))
+
+
+class NormClipping:
+    """Norm clipping (Sun et al. 2019): clip each update, and then average by reported size.
+
+    The bound is the round's median norm, which needs no tuning for a task.
+    """
+
+    shares: Floats
+
+    def __call__(self, updates: Floats, num_examples: Floats) -> Floats:
+        norms = np.linalg.norm(updates, axis=1)
+        bound = max(float(np.median(norms)), 1e-300)
+        kept = num_examples * bound / np.maximum(norms, bound)
+        self.shares = kept / kept.sum()
+        return np.asarray(kept @ updates / num_examples.sum())
+
+
+class FlTrust:
+    """FLTrust (Cao et al. 2021).
+
+    Each update is rescaled to the length of the server's own update, and weighted by its cosine
+    similarity with that update. A negative similarity counts as zero.
+    """
+
+    shares: Floats
+
+    def __call__(self, updates: Floats, server_update: Floats) -> Floats:
+        directions = updates / np.linalg.norm(updates, axis=1, keepdims=True).clip(1e-300)
+        trust = (directions @ server_update).clip(0)
+        self.shares = trust / (trust.sum() or 1)
+        return np.asarray(np.linalg.norm(server_update) * self.shares @ directions)
+
+
 class Flame:
     """FLAME (Nguyen et al. 2022).
 

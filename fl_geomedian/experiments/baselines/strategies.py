@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAvg, FedTrimmedAvg, MultiKrum
 
 from fl_geomedian.aggregate.screening import BadReply
 from fl_geomedian.checks.arrays import all_finite
@@ -18,6 +18,7 @@ from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.pre_aggregation import STEPS
 from fl_geomedian.defences.threat import Threat
 from fl_geomedian.experiments.attacks.flat import Flattener, arrays_of, with_arrays
+from fl_geomedian.experiments.grids import copy_record
 from fl_geomedian.flower import Robust, RoundReport
 from fl_geomedian.flower.messages.records import Records, data_of, to_record
 from fl_geomedian.flower.round.arrays import read_model
@@ -27,6 +28,17 @@ from fl_geomedian.model.layout import Model, conformed, layout_of, shapes_of
 from fl_geomedian.model.weights import coordinate_median
 
 Aggregated = tuple[ArrayRecord | None, MetricRecord | None]
+# This function trains the global model on the server's data, in the given round.
+ServerTraining = Callable[[ArrayRecord, int], ArrayRecord]
+
+
+def _reported_sizes(usable: Sequence[tuple[Message, Model]]) -> Floats:
+    """Return the `num-examples` of each reply, or one if it reports none."""
+    sizes = []
+    for reply, _ in usable:
+        metrics: Any = next(iter(reply.content.metric_records.values()), {})
+        sizes.append(metrics.get("num-examples", 1))
+    return np.array(sizes, float)
 
 
 class _OnUpdates(FedAvg):
@@ -55,14 +67,32 @@ class _OnUpdates(FedAvg):
 class RuleStrategy(_OnUpdates):
     """Aggregates with a function of the updates. Other arrays get the coordinate-wise median.
 
-    The function receives `f`, `num_malicious_nodes` and `model` if its signature names them.
+    The function receives `f`, `num_malicious_nodes`, `model`, `num_examples` and `server_update`
+    if its signature names them.
     """
 
-    def __init__(self, rule: Callable[..., Any], byzantine: int, **sampling: Any) -> None:
+    def __init__(
+        self,
+        rule: Callable[..., Any],
+        byzantine: int,
+        train: ServerTraining | None = None,
+        **sampling: Any,
+    ) -> None:
         super().__init__(**sampling)
         self.reports: dict[int, RoundReport] = {}
         self._rule = rule
         self._byzantine = byzantine
+        self._train = train if "server_update" in _parameter_names(rule) else None
+        self._server_update: Floats | None = None
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        messages = super().configure_train(server_round, arrays, config, grid)
+        if self._train:
+            trained = read_model(data_of(self._train(arrays, server_round)))
+            self._server_update = self._flat.updates([trained])[0]
+        return messages
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Aggregated:
         if not (usable := self._usable(replies)):
@@ -74,6 +104,8 @@ class RuleStrategy(_OnUpdates):
             "f": byzantine,
             "num_malicious_nodes": byzantine,
             "model": self._flat.global_vector,
+            "num_examples": _reported_sizes(usable),
+            "server_update": self._server_update,
         }
         update = np.asarray(call_with(self._rule, offered, self._flat.updates(models)), float)
         if update.shape != self._flat.global_vector.shape:
@@ -108,21 +140,36 @@ class PreAggregated(_OnUpdates):
         if not (usable := self._usable(replies)):
             return None, None
         updates: Floats = self._flat.updates([model for _, model in usable])
-        weights = np.ones(len(usable))
+        bucketed = "bucketing" in self._steps
+        weights = _reported_sizes(usable) if bucketed else np.ones(len(usable))
         threat = replace(self._threat, seed=self._threat.seed + server_round)
         for step in self._steps:
             rows = np.vstack([updates, np.zeros(updates.shape[1])])
             matrix, weights = STEPS[step](rows, weights, threat)
             updates = matrix @ rows
+        if bucketed:
+            self._recount(len(updates))
         mixed = []
         # Bucketing returns fewer updates than there are replies.
-        for (reply, model), update in zip(usable, updates, strict=False):
+        for (reply, model), update, weight in zip(usable, updates, weights, strict=False):
             changed = {
                 key: v for key, v in self._flat.model(update).items() if key in self._flat.keys
             }
             content = with_arrays(reply.content, to_record(model | changed))
+            if bucketed:  # A bucket weighs as much as its members together.
+                for name, metrics in list(content.metric_records.items()):
+                    content[name] = copy_record(metrics)
+                    content.metric_records[name]["num-examples"] = int(weight)
             mixed.append(Message(metadata=reply.metadata, content=content))  # type: ignore[call-overload]
         return self._inner.aggregate_train(server_round, mixed)  # type: ignore[no-any-return]
+
+    def _recount(self, buckets: int) -> None:
+        """Set the inner strategy's counts for buckets, of which each attacker can corrupt one."""
+        corrupt = self._threat.among(buckets)
+        if isinstance(self._inner, FedTrimmedAvg):
+            self._inner.beta = (corrupt + 1e-9) / buckets
+        elif type(self._inner) is MultiKrum:  # Krum is a subclass, and keeps selecting one.
+            self._inner.num_nodes_to_select = buckets - corrupt
 
 
 class Optimised(FedAvg):
@@ -165,8 +212,12 @@ class Optimised(FedAvg):
 
 def call_with(function: Callable[..., Any], offered: Mapping[str, Any], *arguments: Any) -> Any:
     """Call a function with `arguments`, and with the `offered` keywords that it accepts by name."""
-    try:
-        named = list(inspect.signature(function).parameters)[len(arguments) :]
-    except ValueError:  # Some functions that are written in C have no signature.
-        named = []
+    named = _parameter_names(function)[len(arguments) :]
     return function(*arguments, **{key: value for key, value in offered.items() if key in named})
+
+
+def _parameter_names(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # Some functions that are written in C have no signature.
+        return []

@@ -14,7 +14,7 @@ from fl_geomedian.experiments.engines.logs import scalars
 from fl_geomedian.experiments.engines.serving import NOT_ON_THE_GRID, serve
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.experiments.result import RunResult
-from fl_geomedian.experiments.tasks.training import trainer_for
+from fl_geomedian.experiments.tasks.training import check_fits_task, trainer_for
 from fl_geomedian.peers.graphs import TOPOLOGIES
 
 ATTACK_NAMES = [*NOT_ON_THE_GRID, *ATTACKS, MALFORMED]
@@ -32,6 +32,7 @@ def check_config(config: RunConfig) -> None:
     else:
         check_name(config.attack, ATTACK_NAMES, "attack")
     check_name(config.topology, TOPOLOGIES, "topology")
+    check_fits_task(config)
     with quiet_flower():
         make_strategy(config)
 
@@ -41,7 +42,7 @@ def run(
 ) -> RunResult:
     """Train one model as `config` describes, and return the result.
 
-    `on_round` is called with the number of each finished round. `logs` is a folder for TensorBoard.
+    `on_round` is called with the number of each tested round. `logs` is a folder for TensorBoard.
     """
     check_config(config)
     if not applies(config):
@@ -58,6 +59,6 @@ def run(
         from fl_geomedian.experiments.engines.flower import run_on_flower
 
         result = run_on_flower(config)
-        for number, scores in enumerate(zip(result.curve, result.losses, strict=True)):
-            log(number, *scores)
+        for scores in zip(result.evaluated_rounds, result.curve, result.losses, strict=True):
+            log(*scores)
         return result

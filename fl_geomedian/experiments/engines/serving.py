@@ -13,21 +13,27 @@ from flwr.serverapp import Grid
 
 from fl_geomedian.checks.arrays import all_finite
 from fl_geomedian.checks.quoting import quoted
+from fl_geomedian.experiments.attacks.faults import FAULTS
 from fl_geomedian.experiments.attacks.grid import AttackGrid
 from fl_geomedian.experiments.attacks.liars import DISSENSUS
-from fl_geomedian.experiments.attacks.poison import BACKDOORS, LABEL_FLIP
+from fl_geomedian.experiments.attacks.malformed import MALFORMED
+from fl_geomedian.experiments.attacks.poison import BACKDOORS, ERASE, LABEL_FLIP
 from fl_geomedian.experiments.attacks.registry import attack_version
-from fl_geomedian.experiments.baselines.registry import make_strategy
+from fl_geomedian.experiments.baselines.registry import Server, bucketing_note, make_strategy
+from fl_geomedian.experiments.baselines.versions import aggregator_version
 from fl_geomedian.experiments.config import RunConfig
+from fl_geomedian.experiments.engines.naming import faulty_named, honest_suspected
 from fl_geomedian.experiments.grids import GridWrapper, copy_record
 from fl_geomedian.experiments.quiet import quiet_flower
 from fl_geomedian.experiments.result import RunResult
 from fl_geomedian.experiments.tasks.training import trainer_for
+from fl_geomedian.flower import GeoMedian, PeerGeoMedian, Robust
 from fl_geomedian.flower.messages.records import data_of
 from fl_geomedian.flower.round.arrays import FAILURES, read_model
 
 ABSENT = "absent"  # The Byzantine clients do not take part, so the honest ones train alone.
-NOT_ON_THE_GRID = ("none", ABSENT, LABEL_FLIP, *BACKDOORS, DISSENSUS)
+NOT_ON_THE_GRID = ("none", ABSENT, *FAULTS, LABEL_FLIP, ERASE, *BACKDOORS, DISSENSUS)
+_NO_VALID_REPLY = ABSENT, MALFORMED, "nan"
 # This callback receives the round number, the test accuracy and the test loss.
 OnRound = Callable[[int, float, float], object]
 
@@ -73,7 +79,12 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
     with quiet_flower():
         trainer = trainer_for(config)
         # Deep copies of the strategy share a lambda, but would copy a bound method's trainer.
-        strategy = make_strategy(config, lambda arrays: trainer.validation_loss(arrays))
+        server = Server(
+            lambda arrays: trainer.validation_loss(arrays),
+            lambda arrays, number: trainer.train_on_server(arrays, number),
+            [len(part) for part in trainer.parts],
+        )
+        strategy = make_strategy(config, server)
     if config.attack not in NOT_ON_THE_GRID:
         attackers = range(1, config.byzantine + 1)
         grid = AttackGrid(
@@ -92,11 +103,13 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
 
     def evaluate(server_round: int, arrays: ArrayRecord) -> None:
         nonlocal last
+        sampler.round = server_round + 1
+        last = copy_record(arrays)
+        if server_round % config.evaluate_every and server_round < config.rounds:
+            return
         accuracy, loss = trainer.test(arrays)
         curve.append(accuracy)
         losses.append(loss)
-        sampler.round = server_round + 1
-        last = copy_record(arrays)
         on_round(server_round, accuracy, loss)
 
     random.seed(config.seed)  # Flower samples nodes from the global generator
@@ -109,7 +122,7 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
             metrics = outcome.train_metrics_clientapp
         except FAILURES as error:
             where = traceback.extract_tb(error.__traceback__)[-1]
-            crash = f"round {len(curve)}: {type(error).__name__} {quoted(error, 200)}"
+            crash = f"round {sampler.round}: {type(error).__name__} {quoted(error, 200)}"
             crash += f" in {Path(where.filename).name}, line {where.lineno}"
     model = read_model(data_of(last))
     status: Literal["ok", "crashed", "skipped"] = "ok"
@@ -122,8 +135,11 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
         note = "the last model holds NaN or infinity"
     if sampler.client_error and not crash:
         note = f"a client failed with {quoted(sampler.client_error, 200)}"
+    replies = config.participants - (config.byzantine if config.attack in _NO_VALID_REPLY else 0)
+    note = "; ".join(filter(None, [note, bucketing_note(config, max(replies, 1))]))
+    names_suspects = isinstance(strategy, GeoMedian | PeerGeoMedian | Robust)
     accuracies = trainer.client_accuracy(last)
-    reports = getattr(strategy, "reports", {}).values()
+    reports = getattr(strategy, "reports", {})
     nodes = range(1, config.clients + 1)
     return RunResult(
         config,
@@ -137,11 +153,15 @@ def serve(config: RunConfig, grid: Grid, on_round: OnRound) -> RunResult:
             float(str(m["geomedian-bytes"])) for m in metrics.values() if "geomedian-bytes" in m
         ],
         shares=[
-            [round(float(report.shares.get(node, 0.0)), 5) for node in nodes] for report in reports
+            [round(float(report.shares.get(node, 0.0)), 5) for node in nodes]
+            for report in reports.values()
         ],
         trigger_success=trainer.trigger_success(last) if config.attack in BACKDOORS else None,
         attack_version=attack_version(config.attack),
         model=model,
         unusual_accuracy=accuracies.unusual,
         worst_client=accuracies.worst_client,
+        aggregator_version=aggregator_version(config.aggregator),
+        faulty_named=faulty_named(config, reports) if names_suspects else None,
+        honest_suspected=honest_suspected(config, reports) if names_suspects else None,
     )

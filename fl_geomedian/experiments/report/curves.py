@@ -24,12 +24,13 @@ def by_round(setting: Setting, loss: bool, columns: int) -> Figure:
             values = 100 * values
         panel = axes[setting.attacks.index(attack)]
         style = line_style(setting, defence)
-        panel.plot(values.mean(axis=0), linewidth=1.3, **style)
-        band = range(values.shape[1]), values.min(axis=0), values.max(axis=0)
+        rounds = cell.runs[0].evaluated_rounds[: values.shape[1]]
+        panel.plot(rounds, values.mean(axis=0), linewidth=1.3, **style)
+        band = rounds, values.min(axis=0), values.max(axis=0)
         panel.fill_between(*band, color=style["color"], alpha=0.15, linewidth=0)
         panel.set(ylim=(0, 1.25 * max(first) if loss else 100), xlabel="Round")
         panel.xaxis.get_major_locator().set_params(integer=True)
-    figure.supylabel("Test cross-entropy" if loss else "Test accuracy (%)")
+    figure.supylabel("Test loss" if loss else "Test accuracy (%)")
     legend(figure)
     return figure
 

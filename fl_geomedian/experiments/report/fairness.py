@@ -37,6 +37,13 @@ def differences(runs: Sequence[RunResult], rates: Rates) -> list[str]:
 def doubts(runs: Sequence[RunResult], rates: Rates) -> list[str]:
     """Return a warning for each way in which a setting may not measure what it seems to."""
     sentences = [NO_ATTACKERS] if any(map(lacks_attackers, runs)) else []
+    sentences += sorted(
+        {
+            f"For {run.config.aggregator}, {run.note}."
+            for run in runs
+            if run.note.startswith("bucketing")
+        }
+    )
     for end, pick in (("lowest", min), ("highest", max)):
         names = [
             defence

@@ -35,6 +35,8 @@ def write_tables(settings: Sequence[Setting], out: Path) -> None:
         [
             *_in_columns(list(vars(settings[0].config)), "status", "accuracy", "note"),
             *_CLIENT_COLUMNS,
+            "faulty_named",
+            "honest_suspected",
         ]
     ]
     curves: list[list[Any]] = [[*names, "seed", "round", "accuracy"]]
@@ -51,8 +53,17 @@ def write_tables(settings: Sequence[Setting], out: Path) -> None:
             for run in cell.runs:
                 values = list(vars(run.config).values())
                 row = _in_columns(values, run.status, run.accuracy, run.note)
-                runs.append([*row, run.unusual_accuracy, run.worst_client])
-                curves += [[*where, run.config.seed, *point] for point in enumerate(run.curve)]
+                runs.append(
+                    [
+                        *row,
+                        run.unusual_accuracy,
+                        run.worst_client,
+                        run.faulty_named,
+                        run.honest_suspected,
+                    ]
+                )
+                points = zip(run.evaluated_rounds, run.curve, strict=True)
+                curves += [[*where, run.config.seed, *point] for point in points]
     for name, rows in {"summary": summary, "runs": runs, "curves": curves}.items():
         write_table(out / f"{name}.csv", rows)
 

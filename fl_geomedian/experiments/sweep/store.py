@@ -7,6 +7,7 @@ from dataclasses import astuple, replace
 from pathlib import Path
 
 from fl_geomedian.experiments.attacks.registry import attack_version
+from fl_geomedian.experiments.baselines.versions import aggregator_version
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.result import RESULT_FORMAT, RunResult
 from fl_geomedian.files.atomic import write_text
@@ -16,27 +17,30 @@ from fl_geomedian.files.text import check_format, read_json
 class Store:
     """The stored results of a sweep, identified by their configs and not by their file names.
 
-    A result from another version of its attack's definition stays on disk, but is ignored.
+    A result from another version of its attack or aggregator stays on disk, but is ignored.
     """
 
     def __init__(self, out: Path) -> None:
         self._folder = out / "cells"
         self._folder.mkdir(parents=True, exist_ok=True)
         self.results: dict[RunConfig, RunResult] = {}
-        self._outdated: set[RunConfig] = set()
+        self._outdated: dict[RunConfig, tuple[str, str]] = {}  # The kind and name of what changed.
         for result in map(_read, sorted(self._folder.glob("*.json"))):
-            if result.attack_version == attack_version(result.config.attack):
-                self.results[result.config] = result
+            config = result.config
+            if result.attack_version != attack_version(config.attack):
+                self._outdated[config] = "attack", config.attack
+            elif result.aggregator_version != aggregator_version(config.aggregator):
+                self._outdated[config] = "aggregator", config.aggregator
             else:
-                self._outdated.add(result.config)
+                self.results[config] = result
 
     def set_aside(self) -> list[str]:
-        """Return a message for each attack whose outdated cells have not been run again."""
-        counts = Counter(cell.attack for cell in self._outdated - self.results.keys())
+        """Return a message for each attack and aggregator whose outdated cells were not rerun."""
+        counts = Counter(why for cell, why in self._outdated.items() if cell not in self.results)
         return [
-            f"{count} stored cells of {attack} are set aside, since that attack's definition has "
+            f"{count} stored cells of {name} are set aside, since that {kind}'s definition has "
             "changed. Their files stay."
-            for attack, count in sorted(counts.items())
+            for (kind, name), count in sorted(counts.items())
         ]
 
     def in_order(self) -> list[RunResult]:
@@ -50,7 +54,7 @@ class Store:
     def add(self, result: RunResult) -> None:
         """Write a cell's result atomically."""
         stored = result.to_json()
-        identity = json.dumps([stored["config"], result.attack_version])
+        identity = json.dumps([stored["config"], result.attack_version, result.aggregator_version])
         name = hashlib.sha256(identity.encode()).hexdigest()[:20]
         write_text(self._folder / f"{name}.json", json.dumps(stored))
         self.results[result.config] = result

@@ -15,6 +15,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from fl_geomedian.experiments.attacks.registry import attack_version
+from fl_geomedian.experiments.baselines.versions import aggregator_version
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.engines.run import run
 from fl_geomedian.experiments.result import RunResult
@@ -22,7 +23,11 @@ from fl_geomedian.experiments.result import RunResult
 
 def _died(cell: RunConfig) -> RunResult:
     return RunResult(
-        cell, "crashed", "its process died, twice", attack_version=attack_version(cell.attack)
+        cell,
+        "crashed",
+        "its process died, twice",
+        attack_version=attack_version(cell.attack),
+        aggregator_version=aggregator_version(cell.aggregator),
     )
 
 

@@ -1,8 +1,8 @@
-"""Data sets for classification."""
+"""Data sets for classification and regression."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +15,21 @@ from fl_geomedian.experiments.tasks.fortunes import read_fortunes
 from fl_geomedian.experiments.tasks.idx import read_idx
 
 _FLOWER_DATASETS = "flwr-datasets/"
+_FORTUNES = "/usr/share/games/fortunes"
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A data set for classification. Each field may be a NumPy array or a torch tensor.
+    """A data set. Each array may be a NumPy array or a torch tensor.
 
     Attributes
     ----------
     train_inputs, test_inputs
         The examples, indexed by the first axis. Floating-point inputs are converted to float32.
     train_labels, test_labels
-        One integer label for each example, starting at 0.
+        One integer label for each example, starting at 0, or one number for a regression.
+    regression
+        Whether the labels are numbers to predict, under the mean squared error.
 
     Examples
     --------
@@ -40,6 +43,7 @@ class Task:
     train_labels: Array
     test_inputs: Array
     test_labels: Array
+    regression: bool = False
 
     def __post_init__(self) -> None:
         for part in ("train", "test"):
@@ -47,16 +51,29 @@ class Task:
             labels = np.asarray(getattr(self, f"{part}_labels"))
             if not len(labels) or labels.shape != inputs.shape[:1]:
                 raise ValueError(f"{part}_labels must hold one label for each of {part}_inputs")
-            if labels.dtype.kind not in "iu" or labels.min() < 0:
+            if self.regression:
+                if labels.dtype.kind not in "iuf" or not np.isfinite(labels).all():
+                    raise ValueError(f"{part}_labels of a regression must be finite numbers")
+            elif labels.dtype.kind not in "iu" or labels.min() < 0:
                 raise ValueError(f"{part}_labels must be whole numbers from 0 up")
             dtype = np.float32 if inputs.dtype.kind == "f" else inputs.dtype
             object.__setattr__(self, f"{part}_inputs", inputs.astype(dtype, copy=False))
-            object.__setattr__(self, f"{part}_labels", labels.astype(np.int64))
+            labels = labels.astype(np.float32 if self.regression else np.int64)
+            object.__setattr__(self, f"{part}_labels", labels)
 
     @property
     def classes(self) -> int:
-        """The number of classes."""
+        """The number of classes. A regression has one output, and counts as one."""
+        if self.regression:
+            return 1
         return int(max(self.train_labels.max(), self.test_labels.max())) + 1
+
+    @cached_property
+    def strata(self) -> Array:
+        """The group by which each training example is split: its class, or its target's decile."""
+        if not self.regression:
+            return self.train_labels
+        return np.digitize(self.train_labels, np.quantile(self.train_labels, np.arange(1, 10) / 10))
 
 
 def digits() -> Task:
@@ -72,6 +89,38 @@ def digits() -> Task:
     order = np.random.default_rng(0).permutation(len(labels))
     test, train = np.split(order, [len(order) // 5])
     return Task(images[train], labels[train], images[test], labels[test])
+
+
+def friedman() -> Task:
+    """Generate Friedman's first regression problem, with targets of about unit variance."""
+    from sklearn.datasets import make_friedman1
+
+    inputs, targets = make_friedman1(12_000, noise=1.0, random_state=0)
+    inputs, targets = (inputs - 0.5) * 12**0.5, targets / 5
+    return Task(inputs[2000:], targets[2000:], inputs[:2000], targets[:2000], regression=True)
+
+
+def _pooled(task: Task) -> Task:
+    """Halve the height and width of images, by averaging squares of four pixels."""
+
+    def halved(images: Array) -> Array:
+        rows = images[..., ::2, :] + images[..., 1::2, :]
+        return np.asarray((rows[..., ::2] + rows[..., 1::2]) / 4)
+
+    return Task(
+        halved(task.train_inputs), task.train_labels, halved(task.test_inputs), task.test_labels
+    )
+
+
+def _encoded_fortunes(folder: str) -> Task:
+    from fl_geomedian.experiments.tasks.pretrained import encode_fortunes  # This imports torch.
+
+    return _task_of(encode_fortunes(folder or _FORTUNES))
+
+
+def _task_of(arrays: list[Array]) -> Task:
+    train_inputs, train_labels, test_inputs, test_labels = arrays
+    return Task(train_inputs, train_labels, test_inputs, test_labels)
 
 
 def _standardised(train: Array, train_labels: Array, test: Array, test_labels: Array) -> Task:
@@ -123,16 +172,19 @@ DATASETS: dict[str, Callable[[str], Task]] = {
         "Install Debian's dataset-fashion-mnist, or fetch the four IDX files from "
         "github.com/zalandoresearch/fashion-mnist",
     ),
+    "fashion-mnist-14": lambda folder: _pooled(DATASETS["fashion-mnist"](folder)),
     "mnist": lambda folder: _from_idx(
         folder, "Fetch MNIST's four IDX files, for instance with torchvision.datasets.MNIST,"
     ),
     "cifar-10": lambda folder: _standardised(*read_cifar(folder, 10)),
     "cifar-100": lambda folder: _standardised(*read_cifar(folder, 100)),
-    "fortunes": lambda folder: Task(*read_fortunes(folder or "/usr/share/games/fortunes")),
+    "fortunes": lambda folder: _task_of(read_fortunes(folder or _FORTUNES)),
+    "fortunes-minilm": _encoded_fortunes,
+    "friedman": lambda _folder: friedman(),
 }
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def load_task(name: str, folder: str = "") -> Task:
     """Load a data set by name. The result is cached in this process."""
     if name.startswith(_FLOWER_DATASETS):

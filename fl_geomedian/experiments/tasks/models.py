@@ -6,6 +6,7 @@ from functools import partial
 
 from torch import nn
 
+from fl_geomedian.experiments.tasks.pretrained import LastBlock
 from fl_geomedian.experiments.tasks.resnet import resnet20
 
 Builder = Callable[[tuple[int, ...], int], nn.Module]
@@ -41,4 +42,5 @@ MODELS: dict[str, Builder] = {
     "cnn": cnn,
     "resnet20": partial(resnet20, nn.BatchNorm2d),
     "resnet20-gn": partial(resnet20, partial(nn.GroupNorm, 2)),
+    "minilm": LastBlock,
 }

@@ -30,8 +30,23 @@ def augmented(images: Array, how: str, rng: np.random.Generator) -> Array:
     return images
 
 
-def cross_entropy(
+def mean_loss(outputs: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+    """Return the cross-entropy, or the mean squared error if the labels are not integers."""
+    if labels.is_floating_point():
+        return torch.nn.functional.mse_loss(outputs.reshape(labels.shape), labels)
+    return torch.nn.functional.cross_entropy(outputs, labels)
+
+
+def default_step(
     model: torch.nn.Module, inputs: torch.Tensor, labels: torch.Tensor
 ) -> torch.Tensor:
-    """Return the cross-entropy of a batch. This is the default training step."""
-    return torch.nn.functional.cross_entropy(model(inputs), labels)
+    """Return the loss of a batch. This is the default training step."""
+    return mean_loss(model(inputs), labels)
+
+
+def accuracy(outputs: torch.Tensor, labels: Array) -> float:
+    """Return the fraction of correct predictions. For a regression, return R², or at least zero."""
+    if labels.dtype.kind != "f":
+        return float(np.mean(outputs.numpy().argmax(axis=1) == labels))
+    explained = 1 - float(mean_loss(outputs, torch.as_tensor(labels))) / (float(labels.var()) or 1)
+    return explained if explained > 0 else 0.0

@@ -9,14 +9,14 @@ from fl_geomedian.checks.names import check_name
 from fl_geomedian.checks.types import Array, Indices, Mask
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.tasks.data import Task
-from fl_geomedian.experiments.tasks.splits import SPLITS
+from fl_geomedian.experiments.tasks.splits import SPLITS, of_sizes
 
 
 class ClientAccuracy(NamedTuple):
     """A model's test accuracy for the honest clients that a defence is most likely to harm."""
 
     unusual: float | None  # The accuracy on the unusual clients' kind of data.
-    worst_client: float  # The lowest accuracy of any client, under its own label distribution.
+    worst_client: float | None  # The lowest accuracy of a client, under its label distribution.
 
 
 def rescanned(inputs: Array) -> Array:
@@ -43,7 +43,7 @@ class Sites:
         self.training_rows = np.sort(order[validation_size:])
         if config.clients > len(self.training_rows) // 2:
             raise ValueError(f"{config.dataset} has too few examples for {config.clients} clients")
-        self.parts = self._split(np.random.default_rng(config.seed))
+        self.parts = self._byzantine_first(self._split(np.random.default_rng(config.seed)))
         self.test_inputs = self.as_federation_sees(task.test_inputs)
 
     def steps(self, partition: int) -> int:
@@ -94,21 +94,43 @@ class Sites:
     def _rescans(self, partition: int) -> bool:
         return self._config.unusual == "scanner" and partition >= self._first_unusual
 
+    def _byzantine_first(self, parts: list[Indices]) -> list[Indices]:
+        """Move the parts that `byzantine_sites` selects to the lowest partitions."""
+        config = self._config
+        if config.byzantine_sites == "first":
+            return parts
+        sign = -1 if config.byzantine_sites == "largest" else 1
+        ranked = sorted(range(self._first_unusual), key=lambda k: sign * len(parts[k]))
+        chosen = ranked[: config.byzantine]
+        return [parts[k] for k in chosen] + [p for k, p in enumerate(parts) if k not in chosen]
+
     def _split(self, rng: np.random.Generator) -> list[Indices]:
         """Split the training examples among the clients.
 
         With `unusual = "class"`, only the unusual clients hold the last class, as up to half of
         their data.
         """
-        config, labels = self._config, self._task.train_labels
+        config, labels = self._config, self._task.strata
         split = SPLITS[check_name(config.split, SPLITS, "split")]
         rare = (labels[self.training_rows] == self._task.classes - 1) & (config.unusual == "class")
         common = self.training_rows[~rare]
-        parts = [common[rows] for rows in split(labels[common], config.clients, config.alpha, rng)]
+        if not config.sizes:
+            drawn = split(labels[common], config.clients, config.alpha, rng)
+        elif config.split == "by-label":
+            raise ValueError("sizes needs the split iid or dirichlet")
+        else:
+            alpha = config.alpha if config.split == "dirichlet" else None
+            drawn = of_sizes(labels[common], config.site_sizes, alpha, rng)
+        parts = [common[rows] for rows in drawn]
         if rare.any():
             pieces = np.array_split(
                 rng.permutation(self.training_rows[rare]), config.unusual_clients
             )
             for partition, piece in enumerate(pieces, self._first_unusual):
-                parts[partition] = np.append(parts[partition], piece[: len(parts[partition])])
+                part = parts[partition]
+                if config.sizes:  # The rare examples replace others, so that the size holds.
+                    count = min(len(piece), len(part) // 2)
+                    parts[partition] = np.append(part[count:], piece[:count])
+                else:
+                    parts[partition] = np.append(part, piece[: len(part)])
         return parts

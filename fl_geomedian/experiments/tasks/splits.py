@@ -32,4 +32,29 @@ def by_label(labels: Array, clients: int, _alpha: float, rng: np.random.Generato
     return [np.append(pieces[a], pieces[b]) for a, b in pairs]
 
 
+def of_sizes(
+    labels: Array, sizes: list[int], alpha: float | None, rng: np.random.Generator
+) -> list[Indices]:
+    """Draw disjoint parts of exactly these sizes.
+
+    Each part draws its class proportions from a Dirichlet distribution, or is IID if `alpha` is
+    None. When a class runs out, the other classes fill the part.
+    """
+    if sum(sizes) > len(labels):
+        raise ValueError(f"sizes add up to {sum(sizes)}, but there are {len(labels)} examples")
+    counts = np.bincount(labels)
+    unused = np.arange(len(labels))
+    parts = []
+    for size in sizes:
+        # The examples with the shortest exponential waits are a weighted sample.
+        waits = rng.exponential(size=len(unused))
+        if alpha is not None:
+            rates = rng.dirichlet(np.full(len(counts), alpha)).clip(1e-12) / counts.clip(1)
+            waits /= rates[labels[unused]]
+        drawn = np.argpartition(waits, size - 1)[:size]
+        parts.append(rng.permutation(np.sort(unused[drawn])))
+        unused = np.delete(unused, drawn)
+    return parts
+
+
 SPLITS = {"dirichlet": dirichlet, "iid": iid, "by-label": by_label}

@@ -1,6 +1,6 @@
 """Local training and testing for one config, and the ClientApp that does the training."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 
@@ -11,10 +11,13 @@ from flwr.clientapp import ClientApp
 
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.checks.types import Array
+from fl_geomedian.experiments.attacks.faults import WRONG_LABELS, WRONG_RATE, misread, rate_factor
 from fl_geomedian.experiments.attacks.flat import arrays_of, round_of
 from fl_geomedian.experiments.attacks.poison import (
     BACKDOOR,
     BACKDOORS,
+    ERASE,
+    LABEL_FLIP,
     TARGET,
     USEFUL_BACKDOOR,
     poisoned,
@@ -24,15 +27,24 @@ from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.plugins import find
 from fl_geomedian.experiments.tasks.batched import is_stack, sgd_steps
 from fl_geomedian.experiments.tasks.data import load_task
+from fl_geomedian.experiments.tasks.dense import fit_stack
 from fl_geomedian.experiments.tasks.models import MODELS
-from fl_geomedian.experiments.tasks.options import AUGMENTS, SCHEDULES, augmented, cross_entropy
+from fl_geomedian.experiments.tasks.options import (
+    AUGMENTS,
+    SCHEDULES,
+    accuracy,
+    augmented,
+    default_step,
+    mean_loss,
+)
 from fl_geomedian.experiments.tasks.sites import ClientAccuracy, Sites, rescanned
 from fl_geomedian.flower.messages.records import data_of, to_record
 from fl_geomedian.flower.round.arrays import read_model
 
 Tensors = Mapping[str, torch.Tensor]
-_STEPS = {"cross-entropy": cross_entropy}
-_SERVER_EXAMPLES = 400  # The number of training examples behind the filter's validation loss.
+_STEPS = {"cross-entropy": default_step}
+_NEED_CLASSES = LABEL_FLIP, ERASE, WRONG_LABELS, *BACKDOORS
+_SERVER_EXAMPLES = 400  # The size of the server's data, for the validation loss and FLTrust.
 
 
 @contextmanager
@@ -46,6 +58,14 @@ def _repeatable(seed: int) -> Iterator[None]:
     finally:
         torch.set_num_threads(threads)
         torch.set_rng_state(state)
+
+
+def check_fits_task(config: RunConfig) -> None:
+    """Raise an error if the config needs classes, and its data set is a regression."""
+    if config.attack in _NEED_CLASSES or config.unusual != "none":
+        what = config.attack if config.attack in _NEED_CLASSES else "unusual"
+        if load_task(config.dataset, config.data_dir).regression:
+            raise ValueError(f"{what} needs classes, but {config.dataset} is a regression")
 
 
 class ClientTrainer:
@@ -64,6 +84,7 @@ class ClientTrainer:
         check_name(config.augment, AUGMENTS, "augment")
         if config.augment != "none" and task.train_inputs.ndim != 4:
             raise ValueError(f"augment needs images, which {config.dataset} does not hold")
+        check_fits_task(config)
         self._sites = sites = Sites(config, task)
         self.parts = sites.parts
         rows = np.random.default_rng([config.seed, 1]).permutation(sites.training_rows)[
@@ -83,9 +104,11 @@ class ClientTrainer:
         self._parameters = [p for p in self.model.parameters() if p.requires_grad]
         self.initial = _record(self._state)
         extras = [config.momentum, config.weight_decay, config.train_step]
-        extras += [config.local_epochs, config.most_steps]
-        plain = (config.device, config.augment) == ("cpu", "none") and not any(extras)
-        self._stacked = plain and is_stack(self.model)
+        # A plain stack of linear layers has two faster paths: without autograd, and in batches.
+        self._dense = config.device == "cpu" and not any(extras) and is_stack(self.model)
+        uneven = config.local_epochs or config.most_steps or config.attack == WRONG_RATE
+        plain = (config.optimiser, config.augment) == ("sgd", "none") and not task.regression
+        self._stacked = self._dense and plain and not uneven
 
     def train(
         self,
@@ -94,7 +117,7 @@ class ClientTrainer:
         server_round: int,
         memory: RecordDict | None = None,
     ) -> RecordDict:
-        """Run a client's local SGD from the global model, and return the content of its reply.
+        """Run a client's local training from the global model, and return the content of its reply.
 
         The client's momentum is kept in `memory` between rounds.
         """
@@ -103,30 +126,64 @@ class ClientTrainer:
             memory = RecordDict()
         rng = np.random.default_rng([config.seed, partition, server_round])
         start = self._load(arrays)
+        attack = self._attack(partition, server_round)
+        rate = self._rate(server_round) * rate_factor(attack, config.strength)
+        with _repeatable(int(rng.integers(2**62))):
+            loss = self._fit(self._examples(partition, server_round, rng), rate, memory)
+        return self._reply(self._state, start, partition, server_round, loss)
+
+    def train_on_server(self, arrays: ArrayRecord, server_round: int) -> ArrayRecord:
+        """Train the global model on the server's data, for as many steps as the average client."""
+        config = self.config
+        steps = [self._sites.steps(partition) for partition in range(config.clients)]
+        if config.local_epochs:
+            steps = [config.local_epochs * max(len(p) // config.batch_size, 1) for p in self.parts]
+        rng = np.random.default_rng([config.seed, config.clients, server_round])
+        inputs, labels = self._server_data
+        size = min(config.batch_size, len(labels))
+        draws = [rng.choice(len(labels), size, False) for _ in range(round(np.mean(steps)))]
+        self._load(arrays)
+        with _repeatable(int(rng.integers(2**62))):
+            batches = ((inputs[rows], labels[rows]) for rows in draws)
+            self._fit(batches, self._rate(server_round), RecordDict())
+        return _record(self._state)
+
+    def _fit(
+        self, batches: Iterable[tuple[Array, Array]], rate: float, memory: RecordDict
+    ) -> float:
+        """Take one step of the working model for each batch, and return the mean loss."""
+        config = self.config
+        if self._dense:
+            arrays = [parameter.detach().numpy() for parameter in self._parameters]
+            return fit_stack(arrays, batches, rate, adam=config.optimiser == "adam")
         self.model.train()
         momenta = list(self._tensors(memory.array_records.get("momentum", ArrayRecord())).values())
-        rate = self._rate(server_round)
+        adam = None
+        if config.optimiser == "adam":  # It starts anew in each round, as in Flower's examples.
+            adam = torch.optim.Adam(self._parameters, rate, fused=True)
         losses = []
-        with _repeatable(int(rng.integers(2**62))):
-            for batch in self._examples(partition, server_round, rng):
-                inputs, labels = (torch.as_tensor(part, device=config.device) for part in batch)
-                loss = self._step(self.model, inputs, labels)
-                if not isinstance(loss, torch.Tensor):
-                    raise TypeError(f"train-step must return a tensor, not {type(loss).__name__}")
-                steps = list(torch.autograd.grad(loss, self._parameters))
-                if decay := config.weight_decay:
-                    steps = [
-                        s + decay * p.data for s, p in zip(steps, self._parameters, strict=True)
-                    ]
-                if config.momentum:
-                    pairs = zip(steps, momenta or steps, strict=True)
-                    steps = momenta = [new.lerp(old, config.momentum) for new, old in pairs]
-                for parameter, step in zip(self._parameters, steps, strict=True):
+        for batch in batches:
+            inputs, labels = (torch.as_tensor(part, device=config.device) for part in batch)
+            loss = self._step(self.model, inputs, labels)
+            if not isinstance(loss, torch.Tensor):
+                raise TypeError(f"train-step must return a tensor, not {type(loss).__name__}")
+            steps = list(torch.autograd.grad(loss, self._parameters))
+            if decay := config.weight_decay:
+                steps = [s + decay * p.data for s, p in zip(steps, self._parameters, strict=True)]
+            if config.momentum:
+                pairs = zip(steps, momenta or steps, strict=True)
+                steps = momenta = [new.lerp(old, config.momentum) for new, old in pairs]
+            for parameter, step in zip(self._parameters, steps, strict=True):
+                if adam:
+                    parameter.grad = torch.empty_like(parameter).copy_(step)
+                else:
                     parameter.data.sub_(step, alpha=rate)
-                losses.append(loss.item())
+            if adam:
+                adam.step()
+            losses.append(loss.item())
         if momenta:
             memory["momentum"] = _record({str(k): value for k, value in enumerate(momenta)})
-        return self._reply(self._state, start, partition, server_round, sum(losses) / len(losses))
+        return sum(losses) / len(losses)
 
     def can_batch(self, partition: int) -> bool:
         """Return whether `train_batch` can train this client."""
@@ -174,31 +231,30 @@ class ClientTrainer:
         return RecordDict({"arrays": _record(state), "metrics": metrics})
 
     def test(self, arrays: ArrayRecord) -> tuple[float, float]:
-        """Return a model's test accuracy, and its test cross-entropy capped at a finite value."""
+        """Return a model's test accuracy, and its test loss capped at a finite value."""
         outputs = self._outputs(arrays, self._sites.test_inputs)
         labels = self.task.test_labels
-        loss = torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels))
-        accuracy = np.mean(outputs.numpy().argmax(axis=1) == labels)
-        return float(accuracy), float(loss.nan_to_num(1e30, 1e30))
+        loss = mean_loss(outputs, torch.as_tensor(labels))
+        return accuracy(outputs, labels), float(loss.nan_to_num(1e30, 1e30))
 
     def validate(self, arrays: ArrayRecord) -> float | None:
         """Return the accuracy on the held-out training data, or None if there is none."""
         rows = self._sites.held_out
         if not len(rows):
             return None
-        predictions = self._predict(
-            arrays, self._sites.as_federation_sees(self.task.train_inputs[rows])
-        )
-        return float(np.mean(predictions == self.task.train_labels[rows]))
+        inputs = self._sites.as_federation_sees(self.task.train_inputs[rows])
+        return accuracy(self._outputs(arrays, inputs), self.task.train_labels[rows])
 
     def validation_loss(self, arrays: ArrayRecord) -> float:
-        """Return the cross-entropy on the server's small validation set."""
+        """Return the loss on the server's small validation set."""
         inputs, labels = self._server_data
         outputs = self._outputs(arrays, inputs)
-        return float(torch.nn.functional.cross_entropy(outputs, torch.as_tensor(labels)))
+        return float(mean_loss(outputs, torch.as_tensor(labels)))
 
     def client_accuracy(self, arrays: ArrayRecord) -> ClientAccuracy:
         """Return a model's accuracy for the unusual clients and for the worst-served client."""
+        if self.task.regression:
+            return ClientAccuracy(None, None)
         inputs, labels = self.task.test_inputs, self.task.test_labels
         correct = self._predict(arrays, inputs) == labels
         correct_if_rescanned = correct
@@ -244,6 +300,7 @@ class ClientTrainer:
         for rows in batches:
             inputs = augmented(self._sites.inputs(partition, rows), config.augment, rng)
             labels = self.task.train_labels[rows]
+            inputs, labels = misread(attack, inputs, labels, self._classes, config.strength)
             yield poisoned(attack, inputs, labels, self._classes, self._brightest)
 
     def _predict(self, arrays: ArrayRecord, inputs: Array) -> Array:
