@@ -51,18 +51,22 @@ class Aggregator(RunAccess):
 
     Parameters
     ----------
-    defence : "median" or "filter" (default: "median")
-        The exact geometric median, or the mean of the updates that pass the filter's tests, within
-        one spread of the median. The spread is the radius about the median that holds over half of
-        the weight.
+    defence : "median", "filter" or "monitor" (default: "median")
+        The exact geometric median; or, as we recommend, the mean by size of the updates that pass
+        the filter's tests, kept near that median; or FedAvg's mean, which is not robust, with a
+        report of what the filter would have done.
     validation_loss : function from a model to a float, optional
         A loss on data that you trust, which the filter uses as further evidence.
+    node_sizes : mapping from an id to a number of examples, optional
+        Sizes that you vouch for. The filter uses them in full, in place of the reported ones.
     num_malicious_nodes : int (default: 0)
         How many clients may be Byzantine, if you know. It turns on clipping and mixing in front of
         the median, or the filter's stricter tests, which also take weight from unusual clients.
-    weighting : "equal", "capped" or "reported" (default: "equal")
+    weighting : "equal", "capped" or "reported", optional
         Every client has the same weight; or its reported number of examples, within a factor of
         `weight_cap` of the median one; or that number as it is, so one false report takes over.
+        The default is "capped" under `defence="filter"`, where it applies to the final mean alone,
+        and otherwise "equal".
     weight_cap : float (default: 2.0)
         Fewer than n / (2 * weight_cap) of n clients hold under half of the capped weight.
     node_weights : mapping or function from a client's id to a number, optional
@@ -108,6 +112,7 @@ class Aggregator(RunAccess):
         *,
         defence: str | None = None,
         validation_loss: Callable[[Any], float] | None = None,
+        node_sizes: Mapping[Any, float] | None = None,
         num_malicious_nodes: int = 0,
         weighting: Weighting | None = None,
         weight_cap: float = 2.0,

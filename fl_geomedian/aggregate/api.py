@@ -13,7 +13,7 @@ from fl_geomedian.checks.arrays import as_array, widen
 from fl_geomedian.checks.combinations import check_combination
 from fl_geomedian.checks.names import matching
 from fl_geomedian.checks.notices import Notice
-from fl_geomedian.defences.rule import make_rule
+from fl_geomedian.defences.rule import NOT_ROBUST, make_rule
 from fl_geomedian.defences.settings import Settings, unless_false
 from fl_geomedian.lora.keys import OTHER_BASES, find_pairs, first_basis, in_other_bases
 from fl_geomedian.model.codecs import Batch
@@ -129,6 +129,8 @@ def geometric_median(
     )
     check_combination({"lora": lora, "lora_rank": lora_rank is not None})
     rule = make_rule(settings)
+    if not rule.is_robust:
+        NOT_ROBUST.warn(UserWarning, name=rule.name)
     points = list(points) if isinstance(points, Iterator) else points
     if lora:
         models, origin, container = keyed_points(points, origin)

@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable
 
+import numpy as np
+
 from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.checks.types import Array, Floats, Indices
 from fl_geomedian.model.masks import median_with_infinity
@@ -20,3 +22,15 @@ def unmeasured_medians(points: Points, rows: Indices, weights: Floats) -> dict[H
             passes = open_passes(points.vectors([entry]).take(rows))
             medians[entry.key] = passes.column_medians(weights)
     return medians
+
+
+def unmeasured_means(points: Points, rows: Indices, coefficients: Floats) -> dict[Hashable, Array]:
+    """The same for a rule that is not robust. Integers and masks keep their medians."""
+    means = {}
+    for entry in points.entries:
+        if not (entry.measured or entry.is_mask) and entry.layer.dtype.kind == "f":
+            total = np.zeros(entry.layer.size)
+            for row, coefficient in zip(rows, coefficients, strict=True):
+                total += coefficient * entry.row(row)
+            means[entry.key] = total.astype(entry.layer.dtype)
+    return means

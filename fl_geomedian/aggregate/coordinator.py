@@ -20,9 +20,9 @@ from fl_geomedian.aggregate.round_report import Proposal
 from fl_geomedian.aggregate.screening import Screened, node_names
 from fl_geomedian.aggregate.tracking import as_reply, next_average
 from fl_geomedian.aggregate.validation import call_loss
-from fl_geomedian.aggregate.weighting import reply_weights
+from fl_geomedian.aggregate.weighting import believed_sizes, reply_weights
 from fl_geomedian.checks.notices import Notice
-from fl_geomedian.defences.rule import Context, Rule, make_rule
+from fl_geomedian.defences.rule import NOT_ROBUST, Context, Rule, make_rule
 from fl_geomedian.model.codecs import Batch, Codec, MemoryOrderCodec
 from fl_geomedian.model.layout import Model, loses_steps
 from fl_geomedian.model.lora_codec import GlobalLoraCodec
@@ -35,8 +35,9 @@ LAYOUT_FOLLOWED = Notice(
 )
 UNKNOWN_NODES = Notice(
     "unknown-nodes",
-    "An option names {nodes}, but no such node is connected. Check the ids in node_weights and "
-    "trusted_nodes: without Flower's node authentication, a node that restarts gets a new one",
+    "An option names {nodes}, but no such node is connected. Check the ids in node_weights, "
+    "node_sizes and trusted_nodes: without Flower's node authentication, a node that restarts gets "
+    "a new one",
     once=False,
 )
 NODES_DOWN = Notice(
@@ -77,7 +78,8 @@ class Coordinator:
         if self._loaded_with_weights and self.options.node_weights is None:
             self.journal.say(WEIGHTS_NOT_LOADED)
         self._loaded_with_weights = False
-        named = named_in(self.options.node_weights, self.options.trusted_nodes) - self._unknown
+        named = named_in(self.options.node_weights, self.options.trusted_nodes)
+        named = named.union(map(str, self.options.node_sizes or ())) - self._unknown
         absent = named - set(map(str, connected())) if named else set()
         if absent:
             self._unknown |= absent
@@ -95,6 +97,8 @@ class Coordinator:
     ) -> Proposal:
         """Drop the replies that do not fit the baseline, and aggregate the rest."""
         options = self.options
+        if not self.rule.is_robust:
+            self.journal.say(NOT_ROBUST, name=self.rule.name)
         baseline = follow_layout(baseline, screened, options)
         steps_rounded = _rounds_steps_away(baseline, screened)
         screened.sift(partial(conform, baseline.schema, options.scale_at))
@@ -162,7 +166,7 @@ class Coordinator:
         That is too late where the weights depend on who is left, or the round fails in any case.
         """
         return (
-            self.options.weighting == "capped"
+            (self.options.weighting == "capped" and not self.options.separates_sizes)
             or bool(self.options.max_staleness)
             or isinstance(self.rule, WholeModelRule)
             or len(screened.good) < self.options.quorum(len(screened.asked))
@@ -198,7 +202,7 @@ class Coordinator:
             self.journal.say(NOT_CONVERGED, tol=self.options.tol, **progress)
         for notice, fields in outcome.notices:
             self.journal.say(notice, **fields)
-        report = report_of(outcome, engine, baseline.schema, nodes, weights)
+        report = report_of(outcome, engine, baseline.schema, rule, nodes, weights)
         return replace(proposal, aggregate=result.median, report=report, metrics=metrics)
 
     def _codecs(self, baseline: Baseline) -> list[Codec]:
@@ -214,11 +218,13 @@ class Coordinator:
             assert user_loss is not None
             return call_loss(user_loss, to_user(baseline.next_model(aggregate)), self.journal)
 
-        trusted = names_of(self.options.trusted_nodes)
+        trusted, screened = names_of(self.options.trusted_nodes), proposal.screened
         return Context(
             clients=nodes,
             round=proposal.number,
             trusted={node for node in nodes if str(node) in trusted} if trusted else (),
+            sizes=believed_sizes(self.options, screened) if self.options.separates_sizes else {},
+            reported_sizes={node: reply.examples for node, reply in screened.good.items()},
             knows_origin=baseline.origin is not None,
             loss=None if user_loss is None else loss,
         )

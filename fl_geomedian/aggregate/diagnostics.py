@@ -8,10 +8,11 @@ import numpy as np
 from fl_geomedian.aggregate.api import LORA_BASES
 from fl_geomedian.aggregate.journal import Journal
 from fl_geomedian.aggregate.lateness import remedy_for_waiting
+from fl_geomedian.aggregate.node_options import sizes_of
 from fl_geomedian.aggregate.options import Options
 from fl_geomedian.aggregate.round_report import Proposal
 from fl_geomedian.aggregate.screening import Reply, most, node_name, node_names
-from fl_geomedian.aggregate.weighting import reply_weights, total, weights_with
+from fl_geomedian.aggregate.weighting import believed_sizes, reply_weights, total, weights_with
 from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.quoting import first_few, quoted
 from fl_geomedian.files import npy
@@ -244,7 +245,7 @@ FEW_REPLIES = Notice(
 def _few_replies(proposal: Proposal, aggregate: Model, options: Options, journal: Journal) -> None:
     good, assumed = len(proposal.screened.good), max(options.num_malicious_nodes, 1)
     leads = {1: "With one reply, the model is that reply. "}
-    if options.weighting == "equal":
+    if options.weighting == "equal" and options.defence == "median":
         leads[2] = "With two replies, the median is their mean. "
     if good <= 2 * assumed:
         journal.say(FEW_REPLIES, topic=good, lead=leads.get(good, ""), good=good, assumed=assumed)
@@ -253,6 +254,30 @@ def _few_replies(proposal: Proposal, aggregate: Model, options: Options, journal
 @_check
 def _most_missing(proposal: Proposal, aggregate: Model, options: Options, journal: Journal) -> None:
     journal.warn_if_most_are_missing(f"Round {proposal.number}", proposal.screened)
+
+
+SIZE_CAPPED = Notice(
+    "size-capped",
+    "The sizes that the nodes {nodes} report were cut to {cap:g} times the median size, because a "
+    "client can report any size. For the sizes that you can vouch for to count in full, pass "
+    "node_sizes",
+)
+
+
+@_check
+def _size_capped(proposal: Proposal, aggregate: Model, options: Options, journal: Journal) -> None:
+    if not (options.separates_sizes and options.weighting == "capped"):
+        return
+    replies = proposal.screened.good
+    sizes, vouched = (
+        believed_sizes(options, proposal.screened),
+        sizes_of(options.node_sizes, replies),
+    )
+    cut = [node for node in replies.keys() - vouched.keys() if sizes[node] < replies[node].examples]
+    unnamed = journal.not_yet_named(SIZE_CAPPED, cut)
+    if unnamed:
+        fields = {"nodes": node_names(unnamed), "cap": options.weight_cap}
+        journal.say(SIZE_CAPPED, topic=frozenset(unnamed), **fields)
 
 
 ONE_DECIDES = Notice(

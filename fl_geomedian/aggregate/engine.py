@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.columns import unmeasured_medians
+from fl_geomedian.aggregate.columns import unmeasured_means, unmeasured_medians
 from fl_geomedian.aggregate.result import MedianResult
 from fl_geomedian.backends.choice import open_passes
 from fl_geomedian.backends.interface import Passes
@@ -90,7 +90,10 @@ class Engine:
             solution, rows = self._solve(
                 points, entries, points.candidates(), rule, weights, context
             )
-        median = _assemble(points, solution.point, unmeasured_medians(points, rows, weights))
+        others = unmeasured_medians(points, rows, weights)
+        if not rule.is_robust:
+            others |= unmeasured_means(points, rows, solution.coefficients)
+        median = _assemble(points, solution.point, others)
         coefficients, kept = np.zeros(points.n), np.zeros(points.n)
         distances = np.full(points.n, np.inf)
         coefficients[rows], distances[rows], kept[rows] = (
@@ -109,7 +112,11 @@ class Engine:
             iterations=solution.iterations,
             excluded=left_out(points.n, rows),
             kept=kept,
-            reasons={index: finding.reason for index, finding in solution.findings.items()},
+            reasons={
+                index: finding.reason
+                for index, finding in solution.findings.items()
+                if finding.reason
+            },
         )
         return Outcome(result, median, solution.findings, {"geomedian-residual": result.residual})
 

@@ -16,19 +16,22 @@ from fl_geomedian.model.complex_pairs import as_pairs
 from fl_geomedian.model.weights import majority_radius, shares
 
 NEARLY_ZERO = 0.05  # A step is nearly zero up to this fraction of the round's typical step.
-_BLOCK = 1 << 15  # This many numbers are compared at a time, within the CPU's cache.
+_BLOCK = 1 << 16  # This many numbers are compared at a time, within the CPU's cache.
+_FIRST_BLOCK = 1 << 9  # A client that has trained shows it within the first few numbers.
 Model = Mapping[Any, Array]
 
 
 @np.errstate(all="ignore")
 def distance(one: Model, other: Model, keys: Collection[Any], limit: float = math.inf) -> float:
     """The distance between two models over some keys. It stops reading once it exceeds `limit`."""
-    total = 0.0
+    total, block = 0.0, _FIRST_BLOCK
     for key in keys:
         first, second = as_pairs(one[key]), as_pairs(other[key])
         wide = np.result_type(first, second, np.float32)
-        for start in range(0, first.size, _BLOCK):
-            stop = min(start + _BLOCK, first.size)
+        stop = 0
+        while stop < first.size:
+            start, stop = stop, min(stop + block, first.size)
+            block = min(4 * block, _BLOCK)
             parts = flat_range(first, start, stop), flat_range(second, start, stop)
             gap = np.subtract(*parts, dtype=wide)
             total += float(np.einsum("i,i", gap, gap))

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -68,6 +68,12 @@ class Journal:
             return
         self._said.add((notice.code, topic))
         notice.log(self._logger, **fields)
+
+    def not_yet_named(self, notice: Notice, nodes: Iterable[Any]) -> list[Any]:
+        """Those of some nodes that no notice of this kind has named. They now count as named."""
+        unnamed = [node for node in nodes if (notice.code, node) not in self._said]
+        self._said.update((notice.code, node) for node in unnamed)
+        return unnamed
 
     def log_drops(self, screened: Screened) -> None:
         """Log one line for each dropped reply."""

@@ -65,3 +65,21 @@ def _checked_weight(node: Any, value: Any) -> float:
             "is a finite number, at least 0"
         )
     return number
+
+
+def sizes_of(sizes: Any, nodes: Iterable[Any]) -> dict[Any, float]:
+    """The sizes that `node_sizes` gives for any of these nodes, as it stands now."""
+    if sizes is None:
+        return {}
+    if not isinstance(sizes, Mapping):
+        raise TypeError("node_sizes must be a mapping from node id to its number of examples")
+    by_name = {}
+    for node, value in sizes.items():
+        size = as_finite(value)
+        if size is None or size <= 0:
+            raise ValueError(
+                f"node_sizes gives node {node_name(node)} the size {quoted(repr(value))}. A size "
+                "is a finite number above 0. To ban a node, use node_weights"
+            )
+        by_name[_checked_id(node, "node_sizes")] = size
+    return {node: by_name[str(node)] for node in nodes if str(node) in by_name}

@@ -4,7 +4,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self, get_args
 
-from fl_geomedian.aggregate.node_options import NodeWeights, checked_nodes, checked_weights
+from fl_geomedian.aggregate.node_options import (
+    NodeWeights,
+    checked_nodes,
+    checked_weights,
+    sizes_of,
+)
 from fl_geomedian.checks import combinations
 from fl_geomedian.checks.arguments import read_count, read_number
 from fl_geomedian.checks.names import read_patterns
@@ -28,6 +33,7 @@ class Options(Settings):
     trained_keys: str | Iterable[Any] | None = None
     validation_loss: Callable[[Any], float] | None = None
     node_weights: NodeWeights | None = None
+    node_sizes: Mapping[Any, float] | None = None
     trusted_nodes: Iterable[Any] = ()
     max_staleness: int = 0
 
@@ -37,9 +43,11 @@ class Options(Settings):
         return cls(**{name: arguments[name] for name in NAMES if name in arguments})
 
     def _normalise(self) -> None:
+        chosen_by_name = self.defence in ("filter", "monitor") and not self.spectral_filter
         super()._normalise()
         if self.weighting is None:
-            self._set("weighting", "equal")
+            by_size = chosen_by_name and not self.num_malicious_nodes
+            self._set("weighting", "capped" if by_size else "equal")
         for name, choices in ("weighting", Weighting), ("metrics", Average):
             if getattr(self, name) not in get_args(choices):
                 raise ValueError(
@@ -60,6 +68,7 @@ class Options(Settings):
         if self.validation_loss is not None and not callable(self.validation_loss):
             raise TypeError("validation_loss must be a function from the model to its loss")
         checked_weights(self.node_weights)
+        sizes_of(self.node_sizes, [])
         self._set("trusted_nodes", checked_nodes(self.trusted_nodes))
 
     def features(self) -> dict[str, object]:
@@ -67,6 +76,7 @@ class Options(Settings):
             "validation_loss": self.validation_loss is not None,
             "trusted_nodes": self.trusted_nodes,
             "node_weights": self.node_weights is not None,
+            "node_sizes": self.node_sizes is not None,
             "deltas": self.deltas,
             "max_staleness": self.max_staleness,
             combinations.UNEQUAL_WEIGHTS: self.weighting != "equal",
@@ -80,6 +90,12 @@ class Options(Settings):
         if self.steps:
             changed["pre_aggregators"] = "+".join(self.steps)
         return changed
+
+    @property
+    def separates_sizes(self) -> bool:
+        """Whether sizes count only in the final mean, while every node has one vote."""
+        by_count = self.num_malicious_nodes and self.validation_loss is None
+        return self.defence in ("filter", "monitor") and not by_count
 
     def quorum(self, asked: int) -> int:
         """How many good replies a round needs.

@@ -1,7 +1,7 @@
 """Turn the engine's outcome into a report by node."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,44 +12,73 @@ from fl_geomedian.aggregate.outliers import far_points
 from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.geometry import APART_FROM_EQUALS
+from fl_geomedian.defences.rule import Rule
 from fl_geomedian.model.schema import Schema
+
+_UNUSUAL_BELOW = 0.9  # A node that keeps more of its weight has lost nothing to speak of.
 
 
 def report_of(
-    outcome: Outcome, engine: Engine, schema: Schema, nodes: Sequence[Any], weights: Floats
+    outcome: Outcome,
+    engine: Engine,
+    schema: Schema,
+    rule: Rule,
+    nodes: Sequence[Any],
+    weights: Floats,
 ) -> RoundReport:
     """The report of the nodes whose updates were finite. The batch's models are dicts of arrays."""
-    result, batch = outcome.result, engine.batch
+    result = outcome.result
     rows = np.delete(np.arange(len(nodes)), result.excluded).tolist()
-    used, distances = [nodes[row] for row in rows], result.distances[rows]
+    suspects, idle = (
+        ({}, {}) if rule.judges_alone else _far_and_idle(outcome, engine, schema, rows, weights)
+    )
+    unusual, effects = {}, {}
+    for row, finding in outcome.findings.items():
+        if finding.loss_effect is not None:
+            effects[row] = finding.loss_effect
+        if finding.idle_length is not None:
+            idle[row] = finding.idle_length
+        if finding.suspect:
+            verb = "keeps" if rule.is_robust else "would keep"
+            suspects[row] = f"{verb} {finding.kept:.0%} of its weight: it {finding.reason}"
+        elif finding.kept < _UNUSUAL_BELOW and row not in suspects and row not in idle:
+            unusual[row] = f"it {finding.reason}"
 
+    def by_node(values: Mapping[int, Any]) -> dict[Any, Any]:
+        return {nodes[row]: value for row, value in values.items()}
+
+    def of_each(values: Floats) -> dict[Any, float]:
+        return by_node(dict(zip(rows, values[rows].tolist(), strict=True))) if len(values) else {}
+
+    return RoundReport(
+        distances=of_each(result.distances),
+        shares=of_each(result.coefficients),
+        suspects=by_node(suspects),
+        kept=of_each(result.kept),
+        reasons=by_node({row: f"it {reason}" for row, reason in result.reasons.items()}),
+        idle=by_node(idle),
+        unusual=by_node(unusual),
+        loss_effects=by_node(effects),
+    )
+
+
+def _far_and_idle(
+    outcome: Outcome, engine: Engine, schema: Schema, rows: list[int], weights: Floats
+) -> tuple[dict[int, str], dict[int, float]]:
+    """By row, the updates that lie far from the result, and those that are nearly zero."""
+    batch, distances = engine.batch, outcome.result.distances[rows]
     keys = [key for key in schema.in_distance if key in outcome.encoded]
     origin = batch.origin or {key: np.zeros_like(outcome.encoded[key]) for key in keys}
     step_length = distance(outcome.encoded, origin, keys)
-    idle = {}
-    if batch.origin:
-        models = [batch.models[row] for row in rows]
-        idle = idle_clients(models, origin, keys, weights[rows], distances, step_length)
-
-    suspects = {}
+    far = {}
     for index, ratio in far_points(distances, _numbers_in_distance(schema), step_length).items():
-        far = f"{ratio:.3g} times as far from the median as most"
-        suspects[used[index]] = far if np.median(distances) else APART_FROM_EQUALS
-    for row, finding in outcome.findings.items():
-        if finding.suspect:
-            suspects[nodes[row]] = f"keeps {finding.kept:.0%} of its weight: it {finding.reason}"
-
-    def by_node(values: Floats) -> dict[Any, float]:
-        return dict(zip(used, values[rows].tolist(), strict=True)) if len(values) else {}
-
-    return RoundReport(
-        distances=by_node(result.distances),
-        shares=by_node(result.coefficients),
-        suspects=suspects,
-        kept=by_node(result.kept),
-        reasons={nodes[row]: f"it {reason}" for row, reason in result.reasons.items()},
-        idle={used[index]: length for index, length in idle.items()},
-    )
+        reason = f"{ratio:.3g} times as far from the median as most"
+        far[rows[index]] = reason if np.median(distances) else APART_FROM_EQUALS
+    if not batch.origin:
+        return far, {}
+    models = [batch.models[row] for row in rows]
+    idle = idle_clients(models, origin, keys, weights[rows], distances, step_length)
+    return far, {rows[index]: length for index, length in idle.items()}
 
 
 def _numbers_in_distance(schema: Schema) -> int:

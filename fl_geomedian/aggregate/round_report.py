@@ -22,13 +22,19 @@ class RoundReport:
     dropped
         By node, why a reply of its was dropped, or that none came.
     suspects
-        By node, why its accepted update stands out.
+        By node, why its accepted update looks harmful. Under the plain median, that is any update
+        that lies far off.
     kept, reasons
         By node, the fraction of its weight that the filter left it, and why if that is not all.
     late
         By node, how many rounds old its accepted reply was, if it is not of this round.
     idle
         By node whose update is zero or nearly zero, its length as a fraction of the typical one.
+    unusual
+        By node, why the filter took over a tenth of its weight without evidence of harm.
+    loss_effects
+        By node that was measured in this round, the validation loss with its update less the loss
+        without. The members of a cluster are measured together, and share one figure.
     """
 
     distances: Mapping[Any, float] = field(default_factory=dict)
@@ -39,6 +45,8 @@ class RoundReport:
     reasons: Mapping[Any, str] = field(default_factory=dict)
     late: Mapping[Any, int] = field(default_factory=dict)
     idle: Mapping[Any, float] = field(default_factory=dict)
+    unusual: Mapping[Any, str] = field(default_factory=dict)
+    loss_effects: Mapping[Any, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

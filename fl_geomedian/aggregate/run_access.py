@@ -12,7 +12,7 @@ from fl_geomedian.aggregate.options import NAMES
 from fl_geomedian.aggregate.report.page import write_report
 from fl_geomedian.aggregate.round_report import RoundReport
 
-CHANGEABLE = ("node_weights", "trusted_nodes")  # These options can be set between rounds.
+CHANGEABLE = ("node_weights", "node_sizes", "trusted_nodes")  # These can be set between rounds.
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,15 @@ class RunAccess:
     @node_weights.setter
     def node_weights(self, weights: NodeWeights | None) -> None:
         self._change(node_weights=weights)
+
+    @property
+    def node_sizes(self) -> Mapping[Any, float] | None:
+        """The option of that name. You may set it, or change the mapping, between rounds."""
+        return self._coordinator.options.node_sizes
+
+    @node_sizes.setter
+    def node_sizes(self, sizes: Mapping[Any, float] | None) -> None:
+        self._change(node_sizes=sizes)
 
     @property
     def trusted_nodes(self) -> Iterable[Any]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 MEDIAN = 'defence="median"'
+MONITOR = 'defence="monitor"'
 OTHER_DEFENCE = 'a defence other than "median"'
 CLIPPING_OR_MIXING = "arc or nnm"
 SERVER_OPTIMISER = "a server optimiser"
@@ -35,6 +36,11 @@ CONFLICTS = [
         "trusted_nodes",
         (MEDIAN,),
         'It exempts nodes from the tests of the filter, so pass defence="filter" as well.',
+    ),
+    Refusal(
+        "node_sizes",
+        (MEDIAN, "num_malicious_nodes"),
+        'Only the plain defence="filter" tells sizes from votes. For weights, use node_weights.',
     ),
     Refusal(
         OTHER_DEFENCE,
@@ -69,6 +75,7 @@ CONFLICTS = [
         (OTHER_DEFENCE, "num_malicious_nodes"),
         'It needs every update in one place, so use the method "relay".',
     ),
+    Refusal(RELAY, (MONITOR,), "Peers promise each other a robust result."),
     Refusal(TABLE, ("lora", "--ray-address"), "That option is for checkpoints."),
 ]
 REQUIREMENTS = [

@@ -15,7 +15,7 @@ from fl_geomedian.aggregate.engine import Engine
 from fl_geomedian.checks.combinations import TABLE, check_combination
 from fl_geomedian.checks.names import check_name
 from fl_geomedian.cli.console import console, notes, plain_errors, printable
-from fl_geomedian.defences.rule import Rule, make_rule
+from fl_geomedian.defences.rule import NOT_ROBUST, Rule, make_rule
 from fl_geomedian.defences.settings import Settings, unless_false
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.jobs import Run, in_turn
@@ -128,6 +128,8 @@ def median(
         )
         check_combination({"lora": lora, "lora_rank": lora_rank is not None})
         rule = make_rule(settings)
+        if not rule.is_robust:
+            warn(NOT_ROBUST.message(name=rule.name))
         if output:
             check_apart(output, [*files, origin] if origin else files)
         start = None

@@ -26,15 +26,18 @@ class Geometry:
         The n updates, then the global model, then its moving average if the rule tracks one and
         this is not the first round.
     weights
-        The updates' weights, which are positive and sum to one.
+        The updates' weights, which are positive and sum to one. They are the sites' votes in the
+        median. Under any defence but the median itself, they do not depend on the sites' sizes.
+    sizes, reported_sizes
+        The sites' sizes in any one unit: as far as they can be believed, and as they were reported.
     clients
         The updates' ids.
     trusted
         Which updates come from `trusted_nodes`.
     median
         The geometric median, as a coefficient for each update.
-    median_under
-        Gives the median's coefficients for other weights.
+    median_of
+        Gives the coefficients of the median of n other rows, under the same weights.
     memory
         For each name in `Rule.remembers`, the numbers of these clients from earlier rounds.
     loss
@@ -43,10 +46,12 @@ class Geometry:
 
     rows: Floats
     weights: Floats
+    sizes: Floats
+    reported_sizes: Floats
     clients: Sequence[Hashable]
     trusted: Mask
     median: Floats
-    median_under: Callable[[Floats], Floats]
+    median_of: Callable[[Floats], Floats]
     memory: Records
     loss: Callable[[Floats], float] | None
 
@@ -66,7 +71,11 @@ class Finding(NamedTuple):
 
     kept: float  # This fraction of its weight is left.
     reason: str  # This completes the sentence "It ...", as "lies far from the median" does.
-    suspect: bool = False  # The log names the client.
+    suspect: bool = False  # There is evidence that it does harm, and the log names it.
+    idle_length: float | None = None  # Its step is nearly zero: this fraction of the typical one.
+    loss_effect: float | None = (
+        None  # The validation loss is this much higher with it than without.
+    )
 
 
 @dataclass(frozen=True)

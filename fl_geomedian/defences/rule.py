@@ -10,6 +10,7 @@ import numpy as np
 
 from fl_geomedian.backends.interface import Passes
 from fl_geomedian.checks.names import check_name
+from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences import rules
 from fl_geomedian.defences.geometry import Decision, Finding, Geometry
@@ -25,7 +26,11 @@ from fl_geomedian.median.span import Span
 from fl_geomedian.model.weights import shares
 
 MOST_POINTS = 5000  # A rule holds several n by n matrices, which take 200 MB each at this size.
-_ROUGH_RESIDUAL = 1e-5  # This is enough for a rule's further medians, which the first one bounds.
+NOT_ROBUST = Notice(
+    "not-a-defence",
+    'defence="{name}" is not robust: it averages as FedAvg does, so one client can set the model. '
+    'Its report shows what defence="filter" would have done',
+)
 RULES: dict[str, type["Rule"]] = {}
 
 
@@ -36,6 +41,8 @@ class Context:
     clients: Sequence[Hashable]  # Each point has an id, whether it is finite or not.
     round: int = 0
     trusted: Collection[Hashable] = ()
+    sizes: Mapping[Hashable, float] = field(default_factory=dict)  # The default size is one.
+    reported_sizes: Mapping[Hashable, float] = field(default_factory=dict)
     knows_origin: bool = True  # Otherwise the origin is zero, and clipping towards it is wrong.
     loss: Callable[[Any], float] | None = None  # This is the user's loss of a candidate result.
 
@@ -62,11 +69,14 @@ class Rule:
         number by pair of clients. Peers store them in this order, so the order must not change.
     tracks_average
         Whether `Geometry.rows` is to hold the moving average of the global model.
+    is_robust
+        If this is False, every entry point warns, and the arrays outside the distance are averaged.
     """
 
     name: ClassVar[str]
     remembers: ClassVar[Mapping[str, int]] = {}
     tracks_average: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -84,6 +94,11 @@ class Rule:
     def uses_origin(self) -> bool:
         """Whether the rule needs the global model beside the updates."""
         return True
+
+    @property
+    def judges_alone(self) -> bool:
+        """Whether the findings are the whole report. Otherwise far and idle nodes are added."""
+        return False
 
     @property
     def shared_fields(self) -> Sequence[str]:
@@ -168,9 +183,9 @@ class Rule:
         def in_span(coefficients: Floats) -> Floats:
             return coefficients @ mixtures[: len(coefficients)]
 
-        def median_under(other_weights: Floats) -> Floats:
-            points = small.over(updates)
-            return direct_median(points, shares(other_weights), _ROUGH_RESIDUAL, 50).coefficients
+        def median_of(rows: Floats) -> Floats:
+            points, limit = small.over(rows), settings.max_iterations
+            return direct_median(points, mixed_weights, settings.tol, limit).coefficients
 
         def loss(coefficients: Floats) -> float:
             assert context.loss
@@ -181,10 +196,12 @@ class Rule:
             Geometry(
                 rows=np.vstack([updates, references]),
                 weights=mixed_weights,
+                sizes=np.array([context.sizes.get(client, 1.0) for client in clients]),
+                reported_sizes=np.array([context.reported_sizes.get(k, 1.0) for k in clients]),
                 clients=clients,
                 trusted=np.array([client in context.trusted for client in clients], bool),
                 median=np.bincount(unique, median.coefficients, len(updates)).astype(float),
-                median_under=median_under,
+                median_of=median_of,
                 memory=self.memory.recall(clients),
                 loss=loss if context.loss else None,
             )

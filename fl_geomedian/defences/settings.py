@@ -69,6 +69,7 @@ class Settings:
         """What these settings ask for, in the terms of `check_combination`."""
         return {
             combinations.MEDIAN: self.defence == "median",
+            combinations.MONITOR: self.defence == "monitor",
             combinations.OTHER_DEFENCE: self.defence != "median",
             combinations.CLIPPING_OR_MIXING: set(self.steps) - {"bucketing"},
             "bucketing": "bucketing" in self.steps,

@@ -71,14 +71,14 @@ class PeerResult:
     exchanges: int
     bytes_sent: int
     excluded: tuple[int, ...]
-    _builder: PointBuilder = field(repr=False)
+    _former: PointBuilder = field(repr=False)
     _positions: Floats = field(repr=False)
 
     @cached_property
     def estimates(self) -> Any:
         """The peers' estimates: stacked if each is one array or tensor, otherwise a sequence."""
-        estimates = _OnDemand(self._builder.form, self._positions)
-        points = self._builder.points
+        estimates = _OnDemand(self._former.form, self._positions)
+        points = self._former.points
         if points.container is not None:
             return estimates
         library = sys.modules["torch"] if points.entries[0].tensor_like else np
@@ -87,7 +87,7 @@ class PeerResult:
     @cached_property
     def median(self) -> Any:
         """The geometric median of the estimates, with the type, shapes and dtypes of a point."""
-        return self._builder.form(self._centre)
+        return self._former.form(self._centre)
 
     @property
     def disagreement(self) -> float:
@@ -97,7 +97,7 @@ class PeerResult:
     @property
     def distances(self) -> Floats:
         """Each point's distance from `median`, which is infinite for an excluded point."""
-        distances = self._distances_to_median(self._builder.space.points)
+        distances = self._distances_to_median(self._former.space.points)
         distances[list(self.excluded)] = np.inf
         return distances
 
@@ -108,4 +108,4 @@ class PeerResult:
 
     def _distances_to_median(self, rows: Floats) -> Floats:
         with numerics():
-            return np.ldexp(row_norms(rows - self._centre), self._builder.space.exponent)
+            return np.ldexp(row_norms(rows - self._centre), self._former.space.exponent)

@@ -12,14 +12,14 @@ from tests.support.command import invoke
 
 START = {"0": np.zeros(300), "1": np.array(0)}
 FILTER = {"num_malicious_nodes": 3, "spectral_filter": True}
-MILD = {"spectral_filter": True}
+EQUAL = {"spectral_filter": True}
 
 
 def arrays_in(model):
     return model.to_numpy_ndarrays() if isinstance(model, ArrayRecord) else model
 
 
-VALIDATED = MILD | {"validation_loss": lambda model: np.mean((arrays_in(model)[0] - 9) ** 2)}
+VALIDATED = EQUAL | {"validation_loss": lambda model: np.mean((arrays_in(model)[0] - 9) ** 2)}
 
 
 def step(node, server_round):
@@ -44,7 +44,7 @@ def test_reports_and_the_log_give_weights_and_reasons(central, caplog):
     assert [line.count("keeps 0% of its weight") for line in lines(caplog, "Suspects")] == [3] * 3
 
 
-@pytest.mark.parametrize("options", [FILTER, MILD, VALIDATED])
+@pytest.mark.parametrize("options", [FILTER, EQUAL, VALIDATED])
 def test_a_clean_run_names_no_one(central, caplog, options):
     central.run(START, opposing(0), nodes=12, rounds=8, **options)
     assert not lines(caplog, "", 30)
@@ -115,7 +115,7 @@ def test_the_loss_gets_whole_models_as_evaluate_fn_does(central, deltas):
         return opposing(1.5)(START if deltas else model, node)
 
     options = {"validation_loss": loss, "deltas": deltas, "trained_keys": ["0", "1"]}
-    got = central.run(start, train, nodes=12, rounds=1, **MILD, **options)
+    got = central.run(start, train, nodes=12, rounds=1, **EQUAL, **options)
     assert got.model["0"].mean() == pytest.approx(6, abs=0.1)
     assert len(seen) > 1
     assert all(5.5 < a.mean() < 6.1 and b == 1 and c.tolist() == [1, 1] for a, b, c in seen)
@@ -132,12 +132,12 @@ def test_the_loss_gets_whole_models_as_evaluate_fn_does(central, deltas):
 )
 def test_a_fault_in_the_loss_is_the_users(central, loss, kind, words):
     with pytest.raises(kind, match=words):
-        central.run(START, opposing(1.5), nodes=12, validation_loss=loss, **MILD)
+        central.run(START, opposing(1.5), nodes=12, validation_loss=loss, **EQUAL)
     with pytest.raises(ValueError, match='defence="filter"'):
         central.build(START, validation_loss=len)
 
 
-@pytest.mark.parametrize("options", [MILD, VALIDATED])
+@pytest.mark.parametrize("options", [EQUAL, VALIDATED])
 def test_each_modes_memory_is_saved(central, options, tmp_path):
     def train(model, node):
         moved = opposing(2)(model, node)
@@ -152,11 +152,11 @@ def test_each_modes_memory_is_saved(central, options, tmp_path):
     assert np.array_equal(resumed.model["0"], whole.model["0"])
 
 
-def test_the_command_has_the_mild_mode(tmp_path):
-    rows = np.array([step(max(node, 2), 0) for node in range(12)])
+def test_the_command_has_the_filter_without_a_count(tmp_path):
+    rows = np.array([step(node, 0) * (1e3 if node < 3 else 1) for node in range(12)])
     for k, row in enumerate(rows):
         np.save(tmp_path / f"{k:02}.npy", row)
-    flags = "--spectral-filter", "--output", tmp_path / "out.npy"
-    assert invoke("median", *sorted(tmp_path.iterdir()), *flags).stdout.count("keeps 33%") == 3
+    flags = "--defence", "filter", "--output", tmp_path / "out.npy"
+    assert invoke("median", *sorted(tmp_path.iterdir()), *flags).stdout.count("keeps 0%") == 3
     expected = geometric_median(rows, spectral_filter=True).median
     assert np.load(tmp_path / "out.npy") == pytest.approx(expected, abs=1e-4)

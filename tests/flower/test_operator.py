@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fl_geomedian import geometric_median
-from tests.flower.test_filter import FILTER, MILD, VALIDATED, opposing
+from tests.flower.test_filter import EQUAL, FILTER, VALIDATED, opposing
 from tests.flower.test_filter import START as LONG
 from tests.support.apps import lines, notices, plus_one
 
@@ -60,7 +60,7 @@ def test_weights_multiply_the_votes(api, weighting):
 
 
 @pytest.mark.parametrize(
-    "options", [{"node_weights": {1: 0, 71: 0}}, {"trusted_nodes": {1, 71}, **MILD}]
+    "options", [{"node_weights": {1: 0, 71: 0}}, {"trusted_nodes": {1, 71}, **EQUAL}]
 )
 def test_an_id_that_fits_no_node_is_named_once(central, options, caplog):
     central.run(START, **options)
@@ -85,21 +85,21 @@ def test_bad_weights_are_named(central, bad):
     assert strategy.node_weights == {2: 3}
 
 
-@pytest.mark.parametrize("options", [FILTER, MILD, VALIDATED])
+@pytest.mark.parametrize("options", [FILTER, EQUAL, VALIDATED])
 def test_a_trusted_node_is_clipped_and_loses_nothing_else(central, options):
     got = central.run(LONG, opposing(2), nodes=12, rounds=5, trusted_nodes=[1], **options)
     kept = got.strategy.reports[5].kept
     assert kept[central.node(1)] == 1 and kept[central.node(2)] < 0.9
     got = central.run(LONG, opposing(1e6), nodes=12, trusted_nodes=[1], **options)
     assert 0 < got.strategy.reports[3].kept[central.node(1)] < 1e-5
-    assert got.model["0"].mean() > 2
+    assert abs(got.model["0"].mean() - 3) < 1.2  # In each round it pulls with 2.5 spreads of 12.
 
 
 def test_trust_needs_the_filter_and_ids(central):
     with pytest.raises(ValueError, match='defence="filter"'):
         central.build(START, trusted_nodes={1})
     with pytest.raises(TypeError, match="collection of node ids"):
-        central.build(START, trusted_nodes=17, **MILD)
+        central.build(START, trusted_nodes=17, **EQUAL)
 
 
 def test_a_resumed_run_that_has_lost_its_bans_says_so(api, tmp_path, caplog):

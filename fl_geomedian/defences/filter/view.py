@@ -1,71 +1,62 @@
-"""One round's updates as the filter's tests see them: from their median, in spreads."""
+"""One round's updates as the filter's tests see them: from their median, in units of the spread."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fl_geomedian.checks.types import Array, Floats, Mask
+from fl_geomedian.checks.types import Floats
 
-NEGLIGIBLE = 0.05  # spreads: the direction of a shorter vector is mostly rounding
-DECAY = 0.9  # of the running means, each round. Higher is steadier, and slower to notice a change
-Tests = dict[str, Floats]  # by the reason that a test gives, what it leaves of each point's weight
+NEGLIGIBLE = 0.05  # The direction of a vector shorter than this many spreads is mostly rounding.
+Tests = dict[str, Floats]  # By the reason that a test gives, the fraction of each weight it leaves.
 
 
 @dataclass(frozen=True)
 class View:
-    """A combination of the rows is given by coefficients, one for each row, that sum to one."""
+    """`rows` are the updates, then the global model, then any moving average of that."""
 
-    rows: Floats  # the points, then the origin, then any average of earlier origins
-    weights: Floats  # of the points, all positive
-    trusted: Mask  # the points that are only ever clipped
-
-    @property
-    def n(self) -> int:
-        """How many points there are."""
-        return len(self.weights)
+    rows: Floats
+    n: int
 
     @cached_property
     def distances(self) -> Floats:
-        """Of the points from the median."""
+        """The distance of each update from the median."""
         return np.asarray(np.linalg.norm(self.rows[: self.n], axis=1))
 
-    @property
+    @cached_property
     def steps(self) -> Floats:
-        """From the origin to each point."""
+        """The vector from the global model to each update."""
         return np.asarray(self.rows[: self.n] - self.rows[self.n])
 
     @property
     def progress(self) -> Floats:
-        """The way that the model has lately come. Zero if there is no past."""
+        """The way that the global model has lately come. It is zero in the first round."""
         return np.asarray(self.rows[self.n] - self.rows[-1])
 
     @cached_property
-    def cosines(self) -> Floats:
-        """Between the points, as seen from the median."""
+    def similarities(self) -> Floats:
+        """The cosine similarity of each pair of updates, as seen from the median."""
         directions = self.rows[: self.n] / np.maximum(self.distances, NEGLIGIBLE)[:, None]
         return directions @ directions.T
-
-    @cached_property
-    def gaps(self) -> Array:
-        """The distances between the points."""
-        lengths = np.clip(self.distances, NEGLIGIBLE, 1e100)
-        gaps = self.cosines * (-2 * lengths) * lengths[:, None]
-        squares = np.diag(gaps) / -2
-        gaps += squares
-        gaps += squares[:, None]
-        return np.asarray(np.sqrt(gaps.clip(0, 1e30, out=gaps), dtype=np.float32))
-
-    def mean(self, weights: Floats) -> Floats:
-        """The coefficients of a mean of the points."""
-        return np.pad(weights / weights.sum(), (0, len(self.rows) - self.n))
-
-    def within(self, radius: float, centre: Floats, point: Floats) -> Floats:
-        """A combination, drawn back to within `radius` of another."""
-        reach = float(np.linalg.norm((point - centre) @ self.rows))
-        return centre + (point - centre) / max(reach / radius, 1)
 
 
 def ramp(values: Floats | float, ends: tuple[float, float] | Floats, top: float = 1) -> Floats:
     """Zero up to the first end, and one at the second."""
     return np.asarray(np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, top))
+
+
+def cosines(vectors: Floats, others: Floats) -> Floats:
+    """The cosine between each vector and its partner, or one common vector. Zero gives zero."""
+    lengths = np.linalg.norm(vectors, axis=1) * np.linalg.norm(others, axis=-1)
+    return np.asarray(np.nan_to_num((vectors * others).sum(axis=1) / lengths).clip(-1, 1))
+
+
+def product(tests: Tests) -> Floats:
+    """The fraction of each weight that all tests together leave."""
+    return np.asarray(np.prod(list(tests.values()), axis=0))
+
+
+def reason_of(tests: Tests, index: int) -> str:
+    """Why an update lost weight, with the weightiest cause first."""
+    causes = sorted(tests, key=lambda cause: tests[cause][index])
+    return " and ".join(cause for cause in causes if tests[cause][index] < 1)

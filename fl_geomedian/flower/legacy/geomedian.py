@@ -1,6 +1,6 @@
 """The legacy FedAvg with the geometric median in place of the mean."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from flwr.common import Parameters
@@ -28,6 +28,7 @@ class GeoMedian(MedianStrategy, FedAvg):
         *,
         defence: str | None = None,
         validation_loss: Callable[[Any], float] | None = None,
+        node_sizes: Mapping[Any, float] | None = None,
         num_malicious_nodes: int = 0,
         weighting: Weighting | None = None,
         weight_cap: float = 2.0,
@@ -91,6 +92,7 @@ class PeerGeoMedian(GeoMedian):
         max_exchanges: int | None = None,
         defence: str | None = None,
         validation_loss: Callable[[Any], float] | None = None,
+        node_sizes: Mapping[Any, float] | None = None,
         num_malicious_nodes: int = 0,
         weighting: Weighting | None = None,
         weight_cap: float = 2.0,

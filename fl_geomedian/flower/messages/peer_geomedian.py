@@ -1,7 +1,7 @@
 """The geometric median, found by the nodes as peers on a graph."""
 
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -57,6 +57,7 @@ class PeerGeoMedian(GeoMedian):
         peer_timeout: float = 60.0,
         defence: str | None = None,
         validation_loss: Callable[[Any], float] | None = None,
+        node_sizes: Mapping[Any, float] | None = None,
         num_malicious_nodes: int = 0,
         weighting: Weighting | None = None,
         weight_cap: float = 2.0,

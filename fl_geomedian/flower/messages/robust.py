@@ -1,6 +1,6 @@
 """Feed one of Flower's strategies the geometric median in place of the mean."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Never
 
@@ -57,6 +57,7 @@ class Robust(Wrapper, Strategy):
         bypass: str | Iterable[Any] = (),
         defence: str | None = None,
         validation_loss: Callable[[Any], float] | None = None,
+        node_sizes: Mapping[Any, float] | None = None,
         num_malicious_nodes: int = 0,
         weighting: Weighting | None = None,
         weight_cap: float = 2.0,

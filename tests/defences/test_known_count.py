@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fl_geomedian import geometric_median
-from fl_geomedian.defences.filter.groups import densest_group
+from fl_geomedian.defences.filter.clusters import densest_cluster
 from fl_geomedian.defences.memory import Memory
 from tests.support.rules import apply, filter_rule
 
@@ -160,7 +160,7 @@ def test_a_planted_group_is_found(size):
     noise, members = rng.normal(0, 0.03, (100, 100)), np.sort(rng.choice(100, size, replace=False))
     likeness = noise + noise.T
     likeness[np.ix_(members, members)] = 0.8
-    found, density = densest_group(likeness, size + 3)
+    found, density = densest_cluster(likeness, size + 3)
     assert (found.tolist(), density) == (members.tolist(), pytest.approx(0.8 * (size - 1)))
 
 
