@@ -16,6 +16,7 @@ from fl_geomedian.aggregate.screening import BadReply, Reply, read_examples, scr
 from fl_geomedian.checks.quoting import quoted
 from fl_geomedian.files.archive import read_archive, write_archive
 from fl_geomedian.model.forms import Form
+from fl_geomedian.model.layout import shapes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,8 @@ class Aggregator(RunAccess):
     max_reports : int (default: 10000)
         How many of the latest rounds `reports` keeps.
     deltas : bool (default: False)
-        Clients send their change to the model, and not the changed model.
+        Clients send their change to the model, and not the changed model. For a boolean they send
+        its value, and for the infinities of a mask zero.
     trained_keys : keys or shell-style patterns, optional
         Clients need send only these arrays. The others stay as they are.
     exclude : keys or shell-style patterns, optional
@@ -206,6 +208,8 @@ class Aggregator(RunAccess):
         """
         form, state = Form({} if like is None else like), read_archive(Path(path), KIND, FORMAT)
         try:
+            if like is not None and shapes_of(form.read(like)) != shapes_of(state["model"]):
+                raise ValueError("its model has other keys or shapes than the one given as like")
             self._run.restore(state)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} cannot be resumed: {error}") from error
@@ -213,12 +217,18 @@ class Aggregator(RunAccess):
 
     def _sizes(self, updates: Mapping[Any, Any], examples: Any) -> Mapping[Any, Any]:
         if examples is None:
+            if self._run.options.weighting == "reported":
+                raise ValueError('weighting="reported" needs examples, the size of each client')
             return dict.fromkeys(updates, 1)
         sizes = _by_client(examples, "examples")
         for client, update in updates.items():
             if update is not None and client not in sizes:
                 raise ValueError(f"examples has no entry for the client {quoted(client)}")
-        return sizes
+        # A size may be a tensor or an array of one number.
+        return {
+            k: size.item() if getattr(size, "ndim", None) == 0 else size
+            for k, size in sizes.items()
+        }
 
 
 def _by_client(given: Any, name: str) -> dict[Any, Any]:
@@ -231,7 +241,7 @@ def _by_client(given: Any, name: str) -> dict[Any, Any]:
             isinstance(client, str) or hasattr(client, "__index__")
         ):
             raise TypeError(f"a client's id must be text or a whole number, not {client!r}")
-        by_client[client if isinstance(client, str) else int(client)] = value
+        by_client[str.__str__(client) if isinstance(client, str) else int(client)] = value
     if not by_client:
         raise ValueError(f"{name} is empty")
     return by_client

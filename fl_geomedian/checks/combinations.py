@@ -45,7 +45,7 @@ CONFLICTS = [
     Refusal(
         OTHER_DEFENCE,
         ("per_layer", "bucketing"),
-        "The filter judges each client's whole update.",
+        "Such a defence judges each client's whole update.",
     ),
     Refusal(
         "lora",

@@ -108,3 +108,19 @@ def test_a_loaded_run_goes_on_to_the_same_bits(options, tmp_path):
         again = resumed.aggregate(again, trained(again, number)).model
     assert np.array_equal(again["w"], model["w"]) and max(resumed.reports) == 6
     assert Api(False, "GeoMedian").build(START).load(tmp_path / "run.zip").round == 3
+
+
+def test_ids_and_sizes_may_come_from_numpy_or_torch(tmp_path):
+    updates = dict(zip(np.array(SITES), trained(START).values(), strict=True))
+    aggregator = Aggregator(defence="filter")
+    examples = dict(zip(SITES, torch.tensor([3, 4, 5, 6, 7]), strict=True))
+    assert not aggregator.aggregate(START, updates, examples=examples).report.dropped
+    aggregator.save(tmp_path / "run.zip")
+    assert Aggregator(defence="filter").load(tmp_path / "run.zip").round == 1
+    with pytest.raises(ValueError, match="other keys or shapes"):
+        aggregator.load(tmp_path / "run.zip", like={"v": np.zeros(30)})
+
+
+def test_weighting_by_reported_size_needs_the_sizes():
+    with pytest.raises(ValueError, match="needs examples"):
+        Aggregator(weighting="reported").aggregate(START, trained(START))
