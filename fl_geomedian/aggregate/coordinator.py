@@ -223,7 +223,7 @@ class Coordinator:
             clients=nodes,
             round=proposal.number,
             trusted={node for node in nodes if str(node) in trusted} if trusted else (),
-            sizes=believed_sizes(self.options, screened) if self.options.separates_sizes else {},
+            sizes=believed_sizes(self.options, screened),
             reported_sizes={node: reply.examples for node, reply in screened.good.items()},
             knows_origin=baseline.origin is not None,
             loss=None if user_loss is None else loss,

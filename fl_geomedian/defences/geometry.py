@@ -27,7 +27,7 @@ class Geometry:
         this is not the first round.
     weights
         The updates' weights, which are positive and sum to one. They are the sites' votes in the
-        median. Under any defence but the median itself, they do not depend on the sites' sizes.
+        median. Under the filter, they do not depend on the sites' sizes.
     sizes, reported_sizes
         The sites' sizes in any one unit: as far as they can be believed, and as they were reported.
     clients

@@ -110,9 +110,13 @@ def test_a_site_that_undoes_the_progress_gets_its_weight_back_when_it_stops():
     assert not rounds(lambda points: points, 8, rule, first=6)[-1].reasons
 
 
-def test_a_site_that_steers_the_model_against_the_others_loses_its_weight():
-    result = rounds(lambda points: shifted(1, 1.5)(points - 1.3), 5, n=5)[-1]
-    assert result.kept.tolist() == [0, 1, 1, 1, 1] and "steers" in result.reasons[0]
+def test_attackers_whose_noise_cancels_out_are_limited_as_one_cluster():
+    noise = np.random.default_rng(9).normal(size=(3, D))
+    noise = 3 * (noise - noise.mean(axis=0))
+    points = np.vstack([ALONG + 1.7 * SHIFT + noise, honest(n=7)])
+    result = apply(filter_rule(), points)
+    assert all("cluster" in result.reasons[attacker] for attacker in range(3))
+    assert (result.median - points[3:].mean(axis=0)) @ SHIFT / D < 0.25
 
 
 @pytest.mark.parametrize(("target", "kept"), [(1 + SHIFT, 1), (1 - SHIFT, 0)])
@@ -196,3 +200,13 @@ def test_the_bound_holds_for_any_minority_of_sites_whatever_their_sizes_and_the_
         longest = norm(points[bad:]).max()
         assert norm(result.median) <= allowance * (2 * factor + 1) * longest * (1 + 1e-5)
         assert all(np.isfinite(part).all() for part in rule.memory.recall(range(n)).values())
+
+
+def test_no_one_is_a_suspect_for_undoing_a_progress_that_most_do_not_support():
+    aggregator, model = Aggregator(defence="filter"), np.zeros(D)
+    for seed in range(5):
+        noise = honest(seed, 4) - 1
+        steps = noise + (3 * ALONG if seed < 2 else np.array([[1.0], [-0.3], [-0.4], [-2]]))
+        result = aggregator.aggregate(model, model + steps)
+        model = result.model
+    assert not result.report.suspects

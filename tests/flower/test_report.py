@@ -124,3 +124,23 @@ def test_a_browser_loads_it_with_no_network(tmp_path):
     assert document.count("<img alt") == document.count("<img") == 24
     pixels = imread(tmp_path / "page.png")[..., :3]
     assert (abs(pixels - np.divide([0xE5, 0x41, 0x2D], 255)).max(axis=2) < 0.02).sum() > 5000
+
+
+def test_unusual_nodes_are_told_from_suspects_and_effects_on_the_loss_are_shown(tmp_path):
+    each = dict.fromkeys(["rare", "bad", "plain"], 1.0)
+    report = RoundReport(
+        distances=each,
+        shares=each,
+        suspects={"bad": "keeps 0% of its weight"},
+        kept={"rare": 0.4, "bad": 0.0},
+        reasons={"rare": "it lies far from the median", "bad": "it raises the validation loss"},
+        loss_effects={"rare": -0.25, "bad": 0.5},
+    )
+    page = write_report(tmp_path, dict.fromkeys(range(1, 6), report), {}).read_text()
+    assert "Standing out: <b>node bad</b> from round 1." in page
+    assert "Often unusual, with no evidence of harm: node rare." in page
+    assert (
+        "lowers the validation loss by 0.25" in page and "raises the validation loss by 0.5" in page
+    )
+    with (tmp_path / "nodes.csv").open(newline="") as stream:
+        assert [row["loss_effect"] for row in csv.DictReader(stream)][:3] == ["-0.25", "0.5", ""]

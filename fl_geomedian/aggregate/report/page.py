@@ -16,8 +16,8 @@ from fl_geomedian.files.table import write_table
 _MOST_ROWS = 100  # This many nodes get a row of their own on the page.
 _MEANINGS = {
     Status.ACCEPTED: "accepted",
-    Status.REDUCED: "lost some weight",
-    Status.SUSPECT: "suspect: lost most of it, or lay far off",
+    Status.REDUCED: "unusual: lost weight, with no evidence of harm",
+    Status.SUSPECT: "suspect: looks harmful",
     Status.IDLE: "idle: changed next to nothing",
     Status.DROPPED: "reply dropped",
     Status.LATE: "late",
@@ -68,8 +68,9 @@ def _body(timeline: Timeline, moves: Mapping[int, float]) -> Iterator[str]:
     yield f"<p>{len(timeline.nodes):,} nodes, in rounds {rounds[0]} to {rounds[-1]}.</p>"
     findings = "".join(f"<li>{line}</li>" for line in _findings(timeline, order, moves))
     yield f"<ul>{findings}</ul>"
-    yield "<p><small>A node that stands out is malicious, faulty, or has unusual data. A careful"
-    yield "attacker does not stand out. <code>node_weights={ID: 0}</code> bans a node, and"
+    yield "<p><small>A node that stands out is most likely faulty or malicious. An unusual one may"
+    yield "have rare data, or be a careful attacker."
+    yield "<code>node_weights={ID: 0}</code> bans a node, and"
     yield "<code>trusted_nodes={ID}</code> exempts it from the filter's tests.</small></p>"
     yield f"<section>{_page_row('Round', _ticks(rounds), 'axis')}"
     longest = max((move for move in moves.values() if move < np.inf), default=0)
@@ -120,6 +121,14 @@ def _findings(timeline: Timeline, order: list[int], moves: Mapping[int, float]) 
         if episode and episode.lasting:
             named.append(f"<b>node {_name(timeline, place)}</b> from round {episode.first}")
     yield f"Standing out: {first_few(named, 12)}." if named else "No node stands out for long."
+    often = [
+        f"node {_name(timeline, place)}"
+        for place in order
+        if place in timeline.unusual
+        and 3 * timeline.unusual[place].total() >= len(timeline.of_node(place).status)
+    ]
+    if often:
+        yield f"Often unusual, with no evidence of harm: {first_few(often, 12)}."
     titles = {
         Status.DROPPED: "Dropped",
         Status.SILENT: "No reply",
@@ -144,7 +153,7 @@ def _summary(timeline: Timeline, place: int) -> str:
     statuses, distance = timeline.of_node(place).status, timeline.usual_distances[place]
     parts = []
     if episode := timeline.episode(place):
-        total = int((statuses >= Status.REDUCED).sum())
+        total = int((statuses > Status.REDUCED).sum())
         reason = timeline.reasons[place].most_common(1)[0][0][:200]
         when = (
             f"from round {episode.first} to {episode.last}" if episode.lasting else "now and then"
@@ -153,6 +162,16 @@ def _summary(timeline: Timeline, place: int) -> str:
             parts.append(f"Stood out in round {episode.first} only: {reason}.")
         else:
             parts.append(f"Stood out {when}, and in {_rounds(total)} in all. Mostly, {reason}.")
+    if place in timeline.unusual:
+        reasons = timeline.unusual[place]
+        parts.append(
+            f"Unusual in {_rounds(reasons.total())}: {reasons.most_common(1)[0][0][:200]}."
+        )
+    if place in timeline.loss_effects:
+        effects = sorted(timeline.loss_effects[place])
+        usual = effects[len(effects) // 2]
+        verb = "raises" if usual > 0 else "lowers"
+        parts.append(f"It usually {verb} the validation loss by {abs(usual):.2g}.")
     for status in (Status.BANNED, Status.SILENT, Status.LATE):
         if count := int((statuses == status).sum()):
             parts.append(f"{_MEANINGS[status].capitalize()} in {_rounds(count)}.")

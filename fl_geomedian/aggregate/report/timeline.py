@@ -21,7 +21,7 @@ _FEWEST_ROUNDS = 30
 
 
 class Status(IntEnum):
-    """What became of a node in a round. From `REDUCED` on, it did something that stands out."""
+    """What became of a node in a round. From `IDLE` on, there is evidence of harm or of a fault."""
 
     NOT_ASKED = 0
     ACCEPTED = 1
@@ -45,7 +45,7 @@ _SEVERITY = {
     Status.LATE: 0.02,
     Status.SILENT: 0.05,
     Status.BANNED: 0.05,
-    Status.REDUCED: 0.5,
+    Status.REDUCED: 0.25,
     Status.IDLE: 1,
     Status.SUSPECT: 1,
     Status.DROPPED: 1,
@@ -72,6 +72,7 @@ class Row(NamedTuple):
     kept: float | None
     rounds_late: int | None
     reason: str
+    loss_effect: float | None = None
 
 
 def rows_of(number: int, report: RoundReport) -> Iterator[Row]:
@@ -92,7 +93,9 @@ def rows_of(number: int, report: RoundReport) -> Iterator[Row]:
         if node in report.idle:
             status, reason = Status.IDLE, "its update is zero or nearly zero"
         distance, share = report.distances[node], report.shares[node]
-        yield Row(number, node, status, distance, share, kept, late, reason)
+        yield Row(
+            number, node, status, distance, share, kept, late, reason, report.loss_effects.get(node)
+        )
 
 
 class Entries(NamedTuple):
@@ -118,7 +121,9 @@ class Timeline:
                 node for report in reports.values() for node in (*report.distances, *report.dropped)
             )
         )
-        self.reasons = defaultdict[int, Counter[str]](Counter)
+        self.reasons = defaultdict[int, Counter[str]](Counter)  # These count the flagged rounds.
+        self.unusual = defaultdict[int, Counter[str]](Counter)  # These count those of `REDUCED`.
+        self.loss_effects = defaultdict[int, list[float]](list)
         places = {node: place for place, node in enumerate(self.nodes)}
         by_round = []
         for column, number in enumerate(self.rounds):
@@ -133,7 +138,10 @@ class Timeline:
             )
             for row in rows:
                 if row.status >= Status.REDUCED:
-                    self.reasons[places[row.node]][row.reason] += 1
+                    reasons = self.reasons if row.status > Status.REDUCED else self.unusual
+                    reasons[places[row.node]][row.reason] += 1
+                if row.loss_effect is not None:
+                    self.loss_effects[places[row.node]].append(row.loss_effect)
         joined = Entries(*map(np.concatenate, zip(*by_round, strict=True)))
         by_node = np.argsort(joined.place, kind="stable")
         self.entries = Entries(*(values[by_node] for values in joined))
@@ -158,15 +166,14 @@ class Timeline:
             return None
         _, columns, statuses, _ = self.of_node(place)
         replied = (statuses != Status.SILENT) & (statuses != Status.BANNED)
-        judged, flagged = columns[replied], statuses[replied] >= Status.REDUCED
+        judged, flagged = columns[replied], statuses[replied] > Status.REDUCED
         # This is the maximum subarray, with +1 for a flagged round and -1 for any other.
         sums = np.concatenate([[0], np.cumsum(np.where(flagged, 1, -1))])
         excess = sums - np.minimum.accumulate(sums)
         end = int(excess.argmax())
         start = int(np.flatnonzero(sums[:end] == sums[:end].min())[-1])
-        lasting = excess[end] >= min(_LASTING_EXCESS, len(judged)) and 10 * excess[end] >= len(
-            judged
-        )
+        needed = max(min(_LASTING_EXCESS, len(judged)), len(judged) / 10)
+        lasting = excess[end] >= needed
         first, last = (self.rounds[judged[k]] for k in (start, end - 1))
         return Episode(first, last, int(flagged[start:end].sum()), bool(lasting))
 

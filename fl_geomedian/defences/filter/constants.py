@@ -1,4 +1,4 @@
-"""Every constant of the filter. docs/filter.md gives what each test was measured to be worth.
+"""Every constant of the filter. docs/filter.md says what each test prevents.
 
 Distances are in spreads: the spread is the radius about the median that holds over half of the
 votes. A pair is a ramp, which has no effect up to its first value and its whole effect from its
@@ -23,8 +23,6 @@ DIRECTION_DECAY = 0.7
 # A site undoes the model's recent progress: its cosine with that lies below the usual one, and
 # below about zero.
 BEHIND, BACKWARD = (0.08, 0.2), (0.05, -0.05)
-# A site steers the model: most sites try to undo the progress, and this one is ahead of them.
-MOST_BACKWARD, AHEAD = (-0.04, -0.14), (0.2, 0.4)
 # A site with these multiples of an equal weight has a negative cosine with the others' mean, which
 # also lies below the usual one. Without this test, a large faulty site takes over in round one.
 HEAVY, AGAINST, LESS_ALIGNED = (1.25, 2.0), (0.0, -0.15), (0.05, 0.2)
@@ -34,6 +32,7 @@ SETTLED = 2.0  # A running mean makes a suspect only once its decayed count of r
 
 # Clusters.
 SIMILARITY_DECAY = 0.9  # The running mean of each pair's cosine similarity decays by this.
+DISTANT = 1.25  # All updates beyond this distance count as one more cluster.
 MAX_INFLUENCE = 0.2  # A cluster may move the result this far,
 CHANCE_MARGIN = 1.2  # or this multiple of what as many independent updates would, if that is more.
 

@@ -39,17 +39,16 @@ def judge_directions(sites: Sites, valid: Floats, memory: Records) -> Directions
     usual_trend = float(coordinate_median(trend, sites.votes))
 
     undoes = ramp(usual_trend - trend, constants.BEHIND) * ramp(trend, constants.BACKWARD)
-    steers = ramp(usual_trend, constants.MOST_BACKWARD) * ramp(trend - usual_trend, constants.AHEAD)
     opposes = (
         ramp(sites.weights / sites.votes, constants.HEAVY)
         * ramp(alignment, constants.AGAINST)
         * ramp(usual_alignment - alignment, constants.LESS_ALIGNED)
     )
     clearly = trend < min(usual_trend - constants.CLEARLY_BEHIND, constants.CLEARLY_BACKWARD)
+    clearly &= usual_trend > 0  # If most sites undo the progress, it is not theirs to answer for.
     return Directions(
         tests={
             "undoes the model's progress": 1 - undoes,
-            "steers the model against most nodes": 1 - steers,
             "opposes the others": 1 - opposes,
         },
         undoes_progress=clearly & (rounds > constants.SETTLED),

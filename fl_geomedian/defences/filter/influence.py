@@ -41,19 +41,23 @@ def limit_clusters(
     votes = sites.votes * (kept + 1e-9)
     points = view.rows[:n] * clipping[:, None]
     limited, offsets = np.ones(n), np.zeros(n)
-    for members in clusters:
+    # Attackers can hide their similarity under noise that cancels out, but that puts them far off.
+    distant = np.flatnonzero((view.distances > constants.DISTANT) & ~exempt & (kept > 0))
+    for members in [*clusters, distant] if len(distant) > 1 else clusters:
         inside = np.isin(np.arange(n), members)
         centres = [np.average(points, 0, votes * side) for side in (inside, ~inside)]
         distance = float(np.linalg.norm(centres[0] - centres[1]))
         by_chance = np.sqrt(1 / len(members) + 1 / (n - len(members)))
         for_size = max(sites.weights[members].sum() / sites.votes[members].sum(), 1)
-        offsets[members] = distance / by_chance / for_size
+        if members is not distant:
+            offsets[members] = distance / by_chance / for_size
 
         by_independent = constants.CHANCE_MARGIN * by_chance * len(members) / n
         limit = max(constants.MAX_INFLUENCE, by_independent) * for_size
         share = votes[members].sum() / votes.sum()
         if share * distance > limit:
             allowed = limit / distance
-            limited[members] = allowed * (1 - share) / (share * (1 - allowed))
+            fraction = allowed * (1 - share) / (share * (1 - allowed))
+            limited[members] = np.minimum(limited[members], fraction)
     records = {"similarity": similarity, "rounds_together": rounds}
     return Influences(clusters, limited, offsets, records)
