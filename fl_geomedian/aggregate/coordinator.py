@@ -202,7 +202,7 @@ class Coordinator:
             self.journal.say(NOT_CONVERGED, tol=self.options.tol, **progress)
         for notice, fields in outcome.notices:
             self.journal.say(notice, **fields)
-        report = report_of(outcome, engine, baseline.schema, rule, nodes, weights)
+        report = report_of(outcome, engine.batch, baseline.schema, rule, nodes, weights)
         return replace(proposal, aggregate=result.median, report=report, metrics=metrics)
 
     def _codecs(self, baseline: Baseline) -> list[Codec]:

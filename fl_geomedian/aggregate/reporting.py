@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.aggregate.engine import Engine, Outcome
+from fl_geomedian.aggregate.engine import Outcome
 from fl_geomedian.aggregate.idle import distance, idle_clients
 from fl_geomedian.aggregate.outliers import far_points
 from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.geometry import APART_FROM_EQUALS
 from fl_geomedian.defences.rule import Rule
+from fl_geomedian.model.codecs import Batch
 from fl_geomedian.model.schema import Schema
 
 _UNUSUAL_BELOW = 0.9  # A node that keeps more of its weight has lost nothing to speak of.
@@ -20,7 +21,7 @@ _UNUSUAL_BELOW = 0.9  # A node that keeps more of its weight has lost nothing to
 
 def report_of(
     outcome: Outcome,
-    engine: Engine,
+    batch: Batch,
     schema: Schema,
     rule: Rule,
     nodes: Sequence[Any],
@@ -30,7 +31,7 @@ def report_of(
     result = outcome.result
     rows = np.delete(np.arange(len(nodes)), result.excluded).tolist()
     suspects, idle = (
-        ({}, {}) if rule.judges_alone else _far_and_idle(outcome, engine, schema, rows, weights)
+        ({}, {}) if rule.judges_alone else _far_and_idle(outcome, batch, schema, rows, weights)
     )
     unusual, effects = {}, {}
     for row, finding in outcome.findings.items():
@@ -62,18 +63,25 @@ def report_of(
     )
 
 
+def far_updates(distances: Floats, dimension: int, step_length: float) -> dict[int, str]:
+    """By index, why each update that lies far from the result is a suspect."""
+    far = {}
+    for index, ratio in far_points(distances, dimension, step_length).items():
+        reason = f"{ratio:.3g} times as far from the median as most"
+        far[index] = reason if np.median(distances) else APART_FROM_EQUALS
+    return far
+
+
 def _far_and_idle(
-    outcome: Outcome, engine: Engine, schema: Schema, rows: list[int], weights: Floats
+    outcome: Outcome, batch: Batch, schema: Schema, rows: list[int], weights: Floats
 ) -> tuple[dict[int, str], dict[int, float]]:
     """By row, the updates that lie far from the result, and those that are nearly zero."""
-    batch, distances = engine.batch, outcome.result.distances[rows]
+    distances = outcome.result.distances[rows]
     keys = [key for key in schema.in_distance if key in outcome.encoded]
     origin = batch.origin or {key: np.zeros_like(outcome.encoded[key]) for key in keys}
     step_length = distance(outcome.encoded, origin, keys)
-    far = {}
-    for index, ratio in far_points(distances, _numbers_in_distance(schema), step_length).items():
-        reason = f"{ratio:.3g} times as far from the median as most"
-        far[rows[index]] = reason if np.median(distances) else APART_FROM_EQUALS
+    reasons = far_updates(distances, _numbers_in_distance(schema), step_length)
+    far = {rows[index]: reason for index, reason in reasons.items()}
     if not batch.origin:
         return far, {}
     models = [batch.models[row] for row in rows]

@@ -8,6 +8,8 @@ import numpy as np
 
 from fl_geomedian.aggregate.columns import unmeasured_medians
 from fl_geomedian.aggregate.engine import Engine
+from fl_geomedian.aggregate.reporting import report_of
+from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import moving_average
@@ -39,6 +41,7 @@ class Solved(NamedTuple):
     converged: bool
     spread: float
     schema: Schema
+    report: RoundReport
 
 
 class Arithmetic:
@@ -172,9 +175,11 @@ class Arithmetic:
         try:
             engine = Engine(Batch(points, origin, rule.memory.average))
             # The entries of these points carry their roles already.
-            result = engine.run(Schema({}), rule, weights, Context(peers)).result
+            outcome = engine.run(Schema({}), rule, weights, Context(peers))
         except NoPointLeft:
             return None
+        result = outcome.result
+        models = [dict(enumerate(layout.arrays(blob))) for blob in blobs.values()]
         valid = [index for index in range(len(peers)) if index not in result.excluded]
         return Solved(
             result=self.update.join(result.median.values()),
@@ -183,6 +188,9 @@ class Arithmetic:
             converged=result.converged,
             spread=majority_radius(result.distances[valid], weights[valid]),
             schema=layout.schema,
+            report=report_of(
+                outcome, Batch(models, origin), layout.flat_schema(), rule, peers, weights
+            ),
         )
 
     def _first_model(self, blobs: Mapping[int, Array]) -> Solved | None:
@@ -192,7 +200,7 @@ class Arithmetic:
             return None
         points = layout.points_of([blobs[peer] for peer in voters])
         result = self.update.join(first_model(points, self._weights[voters]))
-        return Solved(result, None, tuple(voters), True, 0.0, layout.schema)
+        return Solved(result, None, tuple(voters), True, 0.0, layout.schema, RoundReport())
 
     def _split(self, memory: Array) -> list[Floats]:
         """Return the rule's records and the moving average."""

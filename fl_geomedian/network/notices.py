@@ -31,6 +31,7 @@ UPDATE_TOO_LATE = Notice(
 UPDATE_NOT_FINITE = Notice(
     "peer-update-not-finite", "{peer}: its update is not finite, so it has no vote"
 )
+SUSPECTS = Notice("peer-suspects", "Suspects in round {round}: {suspects}", once=False)
 PEER_PROBLEM = Notice("peer-problem", "{peer}: {reason}")
 FELL_BACK = Notice(
     "fallback-to-relay", "pds has failed in this round: every update now goes to every peer"

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.checks.quoting import listed
 from fl_geomedian.model.schema import Schema
@@ -19,6 +20,7 @@ from fl_geomedian.network.protocol.calls import Decided
 from fl_geomedian.network.protocol.messages import FIRST, MEDIAN, MODEL, UPDATE, Value
 from fl_geomedian.network.protocol.replica import Replica
 from fl_geomedian.network.protocol.work import Work
+from fl_geomedian.network.reports import named_report
 from fl_geomedian.network.result import RoundResult, TooFewFinite
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
@@ -114,7 +116,7 @@ class Node:
             expected_round += 2
             work = self._work(update, MEDIAN, work.update.schema.with_masks(masks))
             decided, result = self._call(work, calls.aggregate)
-        self._report(decided)
+        self._report(decided, result.report)
         self._next_round = result.round + 1
         if result.round > expected_round:
             notices.MISSED_ROUNDS.warn(UserWarning, count=result.round - expected_round)
@@ -185,7 +187,7 @@ class Node:
         work = self._work(model, MODEL, self._schema)
         decided, result = self._call(work, partial(calls.advance, trained_from=self._model))
         self._adopt_model(decided, work, model)
-        self._report(decided)
+        self._report(decided, result.report)
         return replace(result, model=result.median)
 
     def _work(self, point: Any, kind: str, schema: Schema | None = None) -> Work:
@@ -210,6 +212,7 @@ class Node:
         voters = set(value.voters)
         if not decided.counted:
             voters.discard(self._config.me)
+        names = self._driver.ports.names
         return decided, RoundResult(
             median=work.update.restore(decided.result),
             missing=self._config.names_without(voters),
@@ -218,6 +221,7 @@ class Node:
             exchanges=decided.exchanges,
             bytes_sent=links.bytes_sent - sent_before,
             certified=bool(value.result) and not value.weak,
+            report=named_report(work.reports.get(value.name, RoundReport()), value, names),
         )
 
     def _adopt_model(self, decided: Decided, work: Work, point: Any) -> None:
@@ -240,7 +244,7 @@ class Node:
     def _warn_of_unnamed_statistics(self, work: Work) -> None:
         """Only `Peer` warns, because a Flower server has assigned the roles for its nodes."""
 
-    def _report(self, decided: Decided) -> None:
+    def _report(self, decided: Decided, report: RoundReport) -> None:
         """Warn the caller of a public method about whatever went wrong in a decided round."""
         value = decided.value
         if self._terms.tol and value.voters and not value.converged:
@@ -251,6 +255,9 @@ class Node:
         if value.voters:
             for peer in sorted(set(value.submitted) - set(value.voters)):
                 notices.UPDATE_NOT_FINITE.log(log, peer=self._config.members[peer].name)
+        if report.suspects:
+            suspects = ", ".join(f"{name} ({why})" for name, why in report.suspects.items())
+            notices.SUSPECTS.log(log, round=decided.round, suspects=suspects)
         if value.weak:
             notices.NOT_CERTIFIED.warn(UserWarning, depth=2, round=decided.round)
 

@@ -1,7 +1,9 @@
 """The result of a round among peers, and the errors with which a round can fail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from fl_geomedian.aggregate.round_report import RoundReport
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,9 @@ class RoundResult:
         same bits.
     model
         The network's model after this round. Only `advance` sets it.
+    report
+        What each peer did, by name. If this peer learnt the result without seeing the round, the
+        report has only `dropped`. Under "pds", each distance is what its own peer has signed.
     """
 
     median: Any
@@ -37,6 +42,7 @@ class RoundResult:
     bytes_sent: int
     certified: bool = False
     model: Any = None
+    report: RoundReport = field(default_factory=RoundReport)
 
 
 class RoundFailed(RuntimeError):

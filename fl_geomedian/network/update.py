@@ -235,6 +235,16 @@ class Update:
         ]
         return Points(len(blobs), entries, dict)
 
+    def flat_schema(self) -> Schema:
+        """Return a schema of the entries of `points_of` that are part of the distance."""
+        return Schema(
+            {
+                position: Slot((entry.layer.size,), _result_dtype(entry))
+                for position, entry in enumerate(self.entries)
+                if entry.measured
+            }
+        )
+
     def block(self, blob: Array, minus: Array | None, index: int) -> Array:
         """Return one block of the numbers in the distance, minus those of another blob if given.
 

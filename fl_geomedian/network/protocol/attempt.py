@@ -40,6 +40,13 @@ class Attempt:
             return None
         return self.work.widened(self.last, self.replica.blob_of(self.last.result))
 
+    def memory(self) -> Array | None:
+        """Return the rule's memory from the last round, if it has one that suits this call."""
+        last = self.last
+        if last and last.memory and last.kind == self.work.kind and self.work.fits(last):
+            return self.replica.blob_of(last.memory)
+        return None
+
     def updates_in(self, message: SignedMessage, whole: bool) -> Waiting[dict[int, Array]]:
         """Validate the updates in a leader's message, and fetch and return their blobs."""
         updates, blob = message.body.updates, self.submissions.blob

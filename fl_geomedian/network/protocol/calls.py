@@ -8,6 +8,7 @@ from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 from fl_geomedian.network.protocol.consensus import Consensus
+from fl_geomedian.network.protocol.evidence import complete_report
 from fl_geomedian.network.protocol.pds import PdsMethod
 from fl_geomedian.network.protocol.relay import Relay
 from fl_geomedian.network.protocol.replica import Replica
@@ -139,6 +140,7 @@ def _take_part(
     finally:
         if replica.ledger.round == attempt.pacemaker.round:
             _announce_standby(replica)
+    complete_report(attempt)
     return attempt, pds
 
 

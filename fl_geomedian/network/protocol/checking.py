@@ -6,15 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
+from fl_geomedian.network.reports import report_of_distances
 from fl_geomedian.peers import certificate
 from fl_geomedian.peers.stepwise import Waiting
 
 
 def is_median(
-    attempt: Attempt, value: m.Value, result: Array, commitments: Mapping[int, str], share: str
+    attempt: Attempt,
+    value: m.Value,
+    result: Array,
+    updates: Mapping[int, m.Submission],
+    commitments: Mapping[int, str],
+    share: str,
 ) -> Waiting[bool]:
     """Return whether `result` passes the check by the voters' sketches.
 
@@ -54,7 +61,25 @@ def is_median(
     residual = certificate.residual(
         distances, np.array([*sketches.values()]), weights, tol, rounding
     )
+    work.reports[value.name] = report_of_checks(attempt, result, checks, updates)
     return residual <= max(certificate.RESIDUAL, min(3 * tol, 0.03))
+
+
+def report_of_checks(
+    attempt: Attempt,
+    result: Array,
+    checks: Mapping[int, m.Check],
+    updates: Mapping[int, m.Submission],
+) -> RoundReport:
+    """Return the report of a median, from the distances and lengths that its voters have signed."""
+    layout, base = attempt.work.update, attempt.base()
+    return report_of_distances(
+        distances={k: check.distance for k, check in checks.items()},
+        lengths={} if base is None else {k: updates[k].reach for k in checks},
+        weights=np.array([attempt.ports.validators.weights[k] for k in checks]),
+        step_length=certificate.measure(layout.blocks(result, base))[0],
+        dimension=layout.length,
+    )
 
 
 def _receive_from_all(attempt: Attempt, topic: str, peers: list[int]) -> Waiting[dict[int, Any]]:

@@ -16,6 +16,8 @@ SHARE = "share"
 CHECK = "check"
 PREVOTE = "prevote"
 PRECOMMIT = "precommit"
+# A round's report is made from the messages on these topics.
+EVIDENCE = UPDATE, SHARE, CHECK
 
 # These are the kinds of message between neighbours. Raw bytes follow a blob and a step.
 GOSSIP = "say"

@@ -123,9 +123,10 @@ class PdsMethod:
         value = yield from self._proposal(template, me in updates)
         (result,) = yield from attempt.fetch(value)
         self._pacemaker.progressed()
+        bodies = {k: update.body for k, update in updates.items()}
         counters_match = np.array_equal(layout.coordinatewise_part(result), counters)
         if counters_match and (
-            yield from is_median(attempt, value, result, commitments, self._share)
+            yield from is_median(attempt, value, result, bodies, commitments, self._share)
         ):
             return value
         if self._work.settings.is_short and self._work.kind == m.MEDIAN:

@@ -60,6 +60,8 @@ class Relay:
         expected, solved = self._value(
             {update.signer: update for update in message.body.updates}, blobs
         )
+        if solved and value.voters:
+            attempt.work.reports[value.name] = solved.report
         if expected.weak and not value.weak and attempt.ports.validators.outvote(expected.voters):
             # The leader still expects a full quorum.
             expected = expected._replace(weak=False)
@@ -79,12 +81,10 @@ class Relay:
     def _value(
         self, updates: Mapping[int, SignedMessage], blobs: Mapping[int, Array]
     ) -> tuple[Value, Solved | None]:
-        attempt, replica, last = self._attempt, self._attempt.replica, self._attempt.last
+        attempt, replica = self._attempt, self._attempt.replica
         digests = {k: update.body.blob for k, update in updates.items()}
         if self._solved is None or self._solved[0] != digests:
-            memory = None
-            if last and last.memory and last.kind == attempt.work.kind and attempt.work.fits(last):
-                memory = replica.blob_of(last.memory)
+            memory = attempt.memory()
             self._solved = digests, attempt.work.arithmetic.solve(blobs, attempt.base(), memory)
         solved = self._solved[1]
         if solved is None:

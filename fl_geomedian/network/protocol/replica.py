@@ -53,6 +53,8 @@ class Replica:
         self.used_update = ""
         # These peers have submitted newer updates than the last result was computed from.
         self.outdated: set[int] = set()
+        # These are the messages, by topic, from which the last round's report can be made.
+        self.closing: dict[str, dict[int, SignedMessage]] = {}
         # Each neighbour maps to the round that it reports being in.
         self._neighbour_rounds: dict[int, int] = {}
         self._call: Waiting[Any] | None = None
@@ -258,6 +260,7 @@ class Replica:
         self.outdated = {k for k in value.submitted if watched and used.get(k, 0) < since.get(k, 0)}
         counted = watched and me in set(value.submitted) - self.outdated
         self.used_update = self.ledger.offered if counted else ""
+        self.closing = {topic: self.gossip.on(topic) for topic in m.EVIDENCE}
         self._turn(decision.round + 1, decision)
         self._decision_sender = sender
         self._unstored = True

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.types import Array
 from fl_geomedian.model.schema import Schema
 from fl_geomedian.network.arithmetic import Arithmetic
@@ -44,6 +45,8 @@ class Work:
         weights = ports.validators.weights
         arithmetic = Arithmetic(self.update, terms, weights, first, keeps_model, first_masks)
         self.arithmetic = arithmetic
+        # These are the reports of the values that this call has checked, by their names.
+        self.reports: dict[str, RoundReport] = {}
         self.digest = digest_of_blob(arithmetic.sent)
         self.layout = m.digest_of(self.update.layout)
         self._formats = {m.digest_of(one.layout): one for one in arithmetic.layouts}
