@@ -8,7 +8,7 @@ import typer
 
 from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.cli.console import notes, plain_errors, plain_warnings
-from fl_geomedian.cli.peer_rounds import config_file, run, train
+from fl_geomedian.cli.peer_rounds import Key, config_file, run, train
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.graph_files import read_graph
 from fl_geomedian.files.text import read_toml
@@ -36,8 +36,15 @@ Tolerate = Annotated[
 Weights = Annotated[
     list[str] | None,
     typer.Option(
-        help="The weight of a peer, such as the size of its data set, as NAME=NUMBER. Repeat it "
-        "for each peer. The default is 1."
+        help="A peer's vote in the median, as NAME=NUMBER. Repeat it for each peer. The default "
+        "is 1. Uneven weights cost fault tolerance, so give the sizes of data sets with --size."
+    ),
+]
+Sizes = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="The size of a peer's data set, as NAME=NUMBER. Repeat it for every peer. "
+        "--defence filter weights its mean by size, while the votes stay as they are."
     ),
 ]
 Fallback = Annotated[
@@ -87,6 +94,8 @@ def init(
         Path | None,
         typer.Option(help="Pin this checkpoint as the model that training starts from."),
     ] = None,
+    key: Key = None,
+    size: Sizes = None,
 ) -> None:
     """Write a config, and by default a key, for each peer of a new network."""
     with plain_errors():
@@ -100,10 +109,12 @@ def init(
             raise ValueError("a named topology needs the number of peers: pass --peers")
         else:
             graph = make_graph(topology, peers, degree=degree, seed=seed)
-        shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
+        shared = _shared(base_port, address, certificates, tolerate, weight, size, fallback)
         shared["no_inbound"] = no_inbound or ()
+        if key is not None and not first_model:
+            raise ValueError("--key names a part of the checkpoint that --first-model gives")
         if first_model:
-            arrays = checkpoints.open_checkpoint(first_model, warn=notes("Warning")).arrays
+            arrays = checkpoints.open_checkpoint(first_model, key, warn=notes("Warning")).arrays
             with checkpoints.blaming(first_model):
                 model = {name: stored.raw() for name, stored in arrays.items()}
             shared["first_model"] = model
@@ -128,6 +139,7 @@ def change(
     weight: Weights = None,
     fallback: Fallback = None,
     no_inbound: NoInbound = None,
+    size: Sizes = None,
 ) -> None:
     """Write new configs that keep the keys, the model and the round count. Stop all peers first."""
     with plain_errors():
@@ -135,7 +147,7 @@ def change(
         from fl_geomedian.network.setup import change_peers
 
         graph = read_graph(topology, notes()) if topology else None
-        shared = _shared(base_port, address, certificates, tolerate, weight, fallback)
+        shared = _shared(base_port, address, certificates, tolerate, weight, size, fallback)
         shared["no_inbound"] = no_inbound or ()
         with plain_warnings():
             paths = change_peers(config_file(config), folder, graph, **shared)
@@ -204,18 +216,22 @@ def _shared(
     certificates: Path | None,
     tolerate: int | None,
     weights: list[str] | None,
+    sizes: list[str] | None,
     fallback: str | None,
 ) -> dict[str, Any]:
     """Convert the options that `init` and `change` share to keyword arguments."""
-    try:
-        by_name = {
-            name: float(size) for name, _, size in (entry.partition("=") for entry in weights or [])
-        }
-    except ValueError:
-        raise ValueError("--weight takes NAME=NUMBER") from None
     address_of = dict(entry.partition("=")[::2] for entry in addresses or [])
     given = {"base_port": base_port, "addresses": address_of, "certificates": certificates}
-    return given | {"tolerate": tolerate, "weights": by_name, "fallback": fallback}
+    numbers = {"weights": _by_name(weights, "--weight"), "sizes": _by_name(sizes, "--size")}
+    return given | numbers | {"tolerate": tolerate, "fallback": fallback}
+
+
+def _by_name(entries: list[str] | None, option: str) -> dict[str, float]:
+    pairs = (entry.partition("=") for entry in entries or [])
+    try:
+        return {name: float(number) for name, _, number in pairs}
+    except ValueError:
+        raise ValueError(f"{option} takes NAME=NUMBER") from None
 
 
 @app.command()

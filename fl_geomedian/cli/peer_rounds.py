@@ -242,7 +242,7 @@ def _report(text: str) -> None:
 
 def _print(result: "RoundResult", title: str, output: Path, as_json: bool) -> None:
     if as_json:
-        facts = dict(vars(result))
+        facts = vars(result) | {"report": vars(result.report)}
         del facts["median"], facts["model"]
         print(json.dumps(facts), flush=True)
         return

@@ -1,6 +1,6 @@
 """The arithmetic of a round: from the peers' updates to a result, and the check of a leader's."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from fl_geomedian.model.schema import Schema
 from fl_geomedian.model.weights import NoPointLeft, majority_radius
 from fl_geomedian.network.first_model import first_model
 from fl_geomedian.network.older_layouts import older_layouts
+from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
 from fl_geomedian.peers.certificate import measure
@@ -59,7 +60,7 @@ class Arithmetic:
         self,
         update: Update,
         terms: Terms,
-        weights: tuple[float, ...],
+        validators: ValidatorSet,
         first: bool,
         keeps_model: bool,
         first_masks: Collection[str] = (),
@@ -69,7 +70,11 @@ class Arithmetic:
         self.layouts = [*older_layouts(update, first_masks), update]
         self.sent = self.compact.pack()
         self._terms = terms
+        weights = validators.weights
         self._weights = np.array(weights)
+        self._sizes: dict[Hashable, float] = (
+            dict(enumerate(validators.sizes)) if terms.uses_sizes else {}
+        )
         self._first = first
         rule = make_rule(terms.solver())
         self._records_size = sum(len(weights) ** rule.remembers[k] for k in rule.shared_fields)
@@ -175,7 +180,7 @@ class Arithmetic:
         try:
             engine = Engine(Batch(points, origin, rule.memory.average))
             # The entries of these points carry their roles already.
-            outcome = engine.run(Schema({}), rule, weights, Context(peers))
+            outcome = engine.run(Schema({}), rule, weights, Context(peers, sizes=self._sizes))
         except NoPointLeft:
             return None
         result = outcome.result

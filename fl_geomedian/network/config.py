@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,10 @@ from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.network.transport.identity import Certificate, PrivateKey
 from fl_geomedian.peers.graphs import Graph, numbered
 
-# Format 2 lacks network, revision and inbound. Format 1 also lacks tolerate, weights, fallback and
-# start.
-PEER_FORMAT = 3
+# Format 3 lacks sizes, and is still written where there are none. Format 2 also lacks network,
+# revision and inbound. Format 1 also lacks tolerate, weights, fallback and start.
+PEER_FORMAT = 4
+FORMAT_WITHOUT_SIZES = 3
 _OPTIONAL = ["listen", "tolerate", "fallback", "start", "network", "revision"]
 
 
@@ -32,6 +33,7 @@ class Member:
     address: str
     certificate: Certificate
     weight: float = 1.0
+    size: float | None = None
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,17 @@ class PeerConfig:
 
     @cached_property
     def validators(self) -> ValidatorSet:
-        """The peers' weights and the number of Byzantine peers to tolerate."""
-        return make_validators([member.weight for member in self.members], self.tolerate)
+        """The peers' weights and sizes, and the number of Byzantine peers to tolerate."""
+        validators = make_validators([member.weight for member in self.members], self.tolerate)
+        sizes = tuple(member.size for member in self.members if member.size)
+        return replace(validators, sizes=sizes)
 
     @cached_property
     def settings(self) -> str:
         """A digest of everything that must be the same in every peer's config."""
-        return digest_of([self.network_id, astuple(self.validators), self.fallback, self.start])
+        validators = self.validators
+        voting = validators.weights, validators.tolerate, validators.lenient
+        return digest_of([self.network_id, voting, self.fallback, self.start, *validators.sizes])
 
     @property
     def neighbours(self) -> list[int]:
@@ -95,6 +101,16 @@ def check_address(address: Any, owner: str) -> str:
     return str(address)
 
 
+def check_sizes(sizes: Mapping[str, float | None]) -> None:
+    """Raise `ValueError` if only some peers have a size. No default could suit the others' unit."""
+    lacking = [name for name, size in sizes.items() if size is None]
+    if 0 < len(lacking) < len(sizes):
+        raise ValueError(
+            f"there is no size for {', '.join(lacking)}, but the other peers have one: state each "
+            f"peer's, as --size {lacking[0]}=NUMBER does"
+        )
+
+
 def in_name_order(names: Any) -> list[str]:
     """Sort names with their numbers compared by value, so that peer-10 follows peer-9."""
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
@@ -109,6 +125,7 @@ def read_config(path: Path) -> PeerConfig:
         names = [member.name for member in members]
         if len({member.certificate.fingerprint for member in members}) < len(members):
             raise ValueError("two peers have the same certificate")
+        check_sizes({member.name: member.size for member in members})
         me = names.index(check_name(table["name"], names, "peer"))
         graph: Graph = nx.empty_graph(names)
         for edge in table["edges"]:
@@ -184,12 +201,13 @@ def _member(name: str, table: Any) -> Member:
     if not isinstance(inbound, bool):
         raise ValueError(f"{prefix}inbound must be true or false")
     needed = dict.fromkeys(["certificate", "address"] if inbound else ["certificate"], str)
-    _check_keys(table, needed, ["weight", "inbound", "address"], prefix)
+    _check_keys(table, needed, ["weight", "size", "inbound", "address"], prefix)
     return Member(
         name,
         check_address(table["address"], name) if inbound else "",
         Certificate(table["certificate"].encode(), name),
         read_positive(table.get("weight", 1), f"the weight of {name}"),
+        read_positive(table["size"], f"the size of {name}") if "size" in table else None,
     )
 
 

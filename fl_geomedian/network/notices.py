@@ -46,5 +46,14 @@ FRAGILE_NETWORK = Notice("fragile-network", "tolerate is {tolerate}, but {flaw}"
 LOOPBACK_ADDRESS = Notice(
     "loopback-address", "other machines cannot reach {peers} on loopback: give each an address"
 )
+DEFAULT_WEIGHT = Notice(
+    "newcomer-default-weight",
+    "the weight of {peers} is the default, 1, while the others' are up to {largest:g}: pass "
+    "--weight NAME=NUMBER if that is not meant",
+)
+SIZES_UNUSED = Notice(
+    "peer-sizes-unused",
+    'peer.toml states sizes, but only defence="filter" without num_malicious_nodes uses them',
+)
 UNUSABLE_EDGES = Notice("unusable-edges", "{problem}. Those edges are left out")
 ABSTAINED = Notice("site-abstained", "this site had no vote in {count} of its rounds.")

@@ -56,6 +56,8 @@ class Node:
                 f"num_malicious_nodes must be at least tolerate, which is {tolerate}: mixing would "
                 "spread any further Byzantine peer's update to all"
             )
+        if config.validators.sizes and not terms.uses_sizes:
+            notices.SIZES_UNUSED.log(log)
         self._config = config
         self._awaits_absent = False  # `Work` explains this.
         self._terms = replace(terms, fallback=config.fallback and terms.method == "pds")

@@ -35,7 +35,7 @@ def fault_tolerance(
         most = min(most, len(absent) - 1)
         flaws.append(
             f"without {named(absent)}, the others hold too little of the weight to finish a round: "
-            "make the weights more even"
+            "make the weights more even, and state the sizes of data sets with --size"
         )
     absent_for_pds = validators.fatal_absence(promised, margin(SKETCH + 1))
     if absent_for_pds is not None and (absent is None or len(absent_for_pds) < len(absent)):

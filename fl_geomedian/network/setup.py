@@ -16,10 +16,12 @@ from fl_geomedian.files.atomic import write_text
 from fl_geomedian.files.text import read_text
 from fl_geomedian.network import notices
 from fl_geomedian.network.config import (
+    FORMAT_WITHOUT_SIZES,
     PEER_FORMAT,
     Member,
     check_address,
     check_peer_name,
+    check_sizes,
     in_name_order,
     make_validators,
     read_config,
@@ -43,6 +45,7 @@ class _Members:
     addresses: Mapping[str, str]
     certificates: Path | str | None
     weights: Mapping[str, float]
+    sizes: Mapping[str, float]
     no_inbound: Collection[str]
     known: Mapping[str, Member] = field(default_factory=dict)
 
@@ -70,6 +73,7 @@ def init_peers(
     fallback: str | None = None,
     no_inbound: Collection[str] = (),
     first_model: Any = None,
+    sizes: Mapping[str, float] | None = None,
 ) -> list[Path]:
     """Write `folder/NAME/peer.toml` for each peer of a new network.
 
@@ -98,6 +102,9 @@ def init_peers(
     first_model : optional
         The model that training starts from, which is pinned by its digest. `join` returns it,
         provided that at least one peer passes exactly this model.
+    sizes : mapping, optional
+        The size of every peer's data set, by name. `defence="filter"` weights its mean by them.
+        Unlike `weights` they are not votes, so a large peer costs no fault tolerance.
 
     Returns
     -------
@@ -123,7 +130,9 @@ def init_peers(
             "model": digest_of_blob(blob),
             "layout": digest_of(update.layout),
         }
-    members = _Members(base_port, addresses or {}, certificates, weights or {}, no_inbound)
+    members = _Members(
+        base_port, addresses or {}, certificates, weights or {}, sizes or {}, no_inbound
+    )
     return _write(Path(folder), graph, members, shared)
 
 
@@ -139,12 +148,14 @@ def change_peers(
     weights: Mapping[str, float] | None = None,
     fallback: str | None = None,
     no_inbound: Collection[str] = (),
+    sizes: Mapping[str, float] | None = None,
 ) -> list[Path]:
     """Write the configs of a network that resumes from the last round of the peer at `config`.
 
     `graph` gives the new members and links, or None keeps the old ones. Remaining members keep
     every setting that is not given, and keep their certificates unless `certificates` holds new
-    ones. The other arguments and the result are those of `init_peers`.
+    ones. If they have sizes, a new member needs one too. The other arguments and the result are
+    those of `init_peers`.
     """
     old = read_config(config)
     ledger = Driver(old, 1, "", config.parent).ledger
@@ -161,7 +172,9 @@ def change_peers(
         "start": start,
     }
     known = {member.name: member for member in old.members}
-    members = _Members(base_port, addresses or {}, certificates, weights or {}, no_inbound, known)
+    members = _Members(
+        base_port, addresses or {}, certificates, weights or {}, sizes or {}, no_inbound, known
+    )
     return _write(folder, graph, members, shared)
 
 
@@ -173,6 +186,7 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
         raise ValueError("two peers have the same name, or names that differ only in case")
     addresses = _addresses(names, members)
     weights = _weights(names, members)
+    sizes = _sizes(names, members)
     named = _usable(nx.Graph(nx.relabel_nodes(graph, labels)), addresses)
     validators = make_validators(list(weights.values()), shared["tolerate"])
     if shared["fallback"] is not None:
@@ -196,11 +210,14 @@ def _write(folder: Path, graph: Graph, members: _Members, shared: dict[str, Any]
         peers[name]["certificate"] = certificates[name].pem.decode()
         if set(weights.values()) != {1.0}:
             peers[name]["weight"] = weights[name]
+        if sizes:
+            peers[name]["size"] = sizes[name]
+    version = PEER_FORMAT if sizes else FORMAT_WITHOUT_SIZES
     stated: dict[str, Any] = {"network": secrets.token_hex(16)}
     stated |= {key: value for key, value in shared.items() if value is not None}
     stated |= {"edges": [in_name_order(edge) for edge in named.edges()], "peers": peers}
     for name, path in paths.items():
-        table = {"format": PEER_FORMAT, "name": name, "key": KEY_FILE, **stated}
+        table = {"format": version, "name": name, "key": KEY_FILE, **stated}
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, tomli_w.dumps(table, multiline_strings=True))
     return list(paths.values())
@@ -220,35 +237,52 @@ def _addresses(names: list[str], members: _Members) -> dict[str, str]:
     )
     addresses |= {check_name(name, names, "peer"): "" for name in outbound_only}
     for k, name in enumerate(names):
-        free = (f"127.0.0.1:{port}" for port in itertools.count(members.base_port + k))
         if name not in addresses:
-            addresses[name] = check_address(
-                next(address for address in free if address not in addresses.values()), name
-            )
+            # A new member moves past the ports that are taken, which it cannot be expected to know.
+            taken = set(map(_endpoint, addresses.values())) if members.known else set()
+            ports = (f"127.0.0.1:{port}" for port in itertools.count(members.base_port + k))
+            addresses[name] = check_address(next(one for one in ports if one not in taken), name)
     owners: dict[str, str] = {}
     for name, address in addresses.items():
         if not address:
             continue
-        other = owners.setdefault(address.lower(), name)
+        other = owners.setdefault(_endpoint(address), name)
         if other != name:
             raise ValueError(
                 f"{other} and {name} have the same address, {address}: give each its own"
             )
-    local = [
-        name
-        for address, name in owners.items()
-        if address.startswith(("127.", "localhost:", "[::1]"))
-    ]
+    local = [name for address, name in owners.items() if address.startswith(("127.", "[::1]"))]
     if 0 < len(local) < len(owners):
         notices.LOOPBACK_ADDRESS.warn(UserWarning, 3, peers=", ".join(local))
     return addresses
+
+
+def _endpoint(address: str) -> str:
+    """Return one spelling for all the spellings of an address."""
+    host, _, port = address.lower().rpartition(":")
+    host = host.rstrip(".")
+    return f"{'127.0.0.1' if host == 'localhost' else host}:{port.lstrip('0')}"
 
 
 def _weights(names: list[str], members: _Members) -> dict[str, float]:
     weights = {name: members.known[name].weight if name in members.known else 1.0 for name in names}
     for name, weight in members.weights.items():
         weights[check_name(name, names, "peer")] = read_positive(weight, f"the weight of {name}")
+    newcomers = [k for k in names if k not in members.known and k not in members.weights]
+    if members.known and newcomers and set(weights.values()) != {1.0}:
+        notices.DEFAULT_WEIGHT.warn(
+            UserWarning, 3, peers=", ".join(newcomers), largest=max(weights.values())
+        )
     return weights
+
+
+def _sizes(names: list[str], members: _Members) -> dict[str, float]:
+    """Return every peer's size, or nothing if the network has no sizes."""
+    sizes = {name: members.known[name].size if name in members.known else None for name in names}
+    for name, size in members.sizes.items():
+        sizes[check_name(name, names, "peer")] = read_positive(size, f"the size of {name}")
+    check_sizes(sizes)
+    return {name: size for name, size in sizes.items() if size}
 
 
 def _usable(graph: Graph, addresses: Mapping[str, str]) -> Graph:

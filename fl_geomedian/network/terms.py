@@ -50,6 +50,11 @@ class Terms:
         """Whether the caller has chosen a run of PDS that may stop short of the median."""
         return not self.tol or self.max_exchanges is not None or self.edge_cap is not None
 
+    @property
+    def uses_sizes(self) -> bool:
+        """Whether the defence tells the peers' sizes from their votes."""
+        return self.defence == "filter" and not self.num_malicious_nodes
+
     def solver(self) -> Settings:
         """Return the settings of the rule that aggregates relayed updates."""
         return Settings(

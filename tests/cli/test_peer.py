@@ -191,7 +191,7 @@ def test_bad_edge_lists_write_nothing(tmp_path, text, words):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("format = 3", "format = 4", "formats up to 3"),
+        ("format = 3", "format = 5", "formats up to 4"),
         ('network = "', 'network = "x', "network is damaged"),
         ("edges", "egdes", "Did you mean 'edges'"),
         ('name = "peer-0"', 'name = "peer-1"', "does not belong"),

@@ -9,12 +9,14 @@ class ValidatorSet:
     """A set of n peers, of which up to `tolerate` may be Byzantine.
 
     Weights apply to the median, and not to consensus votes. If `lenient` is true, a bare majority
-    may decide a round of `aggregate`, whose result is then not certified.
+    may decide a round of `aggregate`, whose result is then not certified. `sizes` are empty
+    if the config states none. They count only in the filter's mean, and never in a vote.
     """
 
     weights: tuple[float, ...]
     tolerate: int
     lenient: bool = False
+    sizes: tuple[float, ...] = ()
 
     @property
     def n(self) -> int:

@@ -42,8 +42,9 @@ class Work:
         first = kind == m.FIRST
         keeps_model = kind != m.MEDIAN
         self.update = Update(point, schema)
-        weights = ports.validators.weights
-        arithmetic = Arithmetic(self.update, terms, weights, first, keeps_model, first_masks)
+        arithmetic = Arithmetic(
+            self.update, terms, ports.validators, first, keeps_model, first_masks
+        )
         self.arithmetic = arithmetic
         # These are the reports of the values that this call has checked, by their names.
         self.reports: dict[str, RoundReport] = {}
