@@ -63,13 +63,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python tests/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/$(INSTALL) --constraint .venv-oldest/constraints.txt \
-		--editable '.[experiments,datasets,tensorboard]' hypothesis psutil pytest pytest-xdist
+		--editable '.[experiments,datasets,tensorboard]' hypothesis pytest pytest-xdist
 	touch $@
 
 # flwr-nightly installs the same files as flwr, so the release is removed to make way for it.
 .venv-newest/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/$(INSTALL) --editable '.[experiments,tensorboard]' \
-		hypothesis psutil pytest pytest-xdist
+		hypothesis pytest pytest-xdist
 	.venv-newest/bin/pip uninstall --quiet --yes flwr
 	touch $@

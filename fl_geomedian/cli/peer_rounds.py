@@ -20,6 +20,7 @@ from fl_geomedian.cli.console import (
 )
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.overwriting import check_apart
+from fl_geomedian.files.own_input import with_own_files
 from fl_geomedian.files.stored import Checkpoint, Extras
 from fl_geomedian.merge.majority import common_extras
 
@@ -196,7 +197,7 @@ def train(
             max_exchanges=max_exchanges,
             edge_cap=edge_cap,
         )
-        checkpoint, extras = _open(config, source, output, key)
+        checkpoint, extras = _open(config, source, output, key, own_files=True)
         training = Training(site, trainer, source, key, checkpoint, output, extras, _report)
         if threading.current_thread() is threading.main_thread():
             # SIGTERM then acts like Ctrl-C, which ends the trainer too.
@@ -224,13 +225,17 @@ def _site(config: Path, *, edge_cap: str | None, **options: Any) -> "Site":
     return Site(config, edge_cap=edge_cap, **options)
 
 
-def _open(config: Path, source: Path, output: Path, key: str | None) -> tuple[Checkpoint, Extras]:
+def _open(
+    config: Path, source: Path, output: Path, key: str | None, *, own_files: bool = False
+) -> tuple[Checkpoint, Extras]:
     """Return the input, and the part of its metadata that the output's format can store."""
     note = notes()
     check_apart(output, [source, config_file(config)])
     checkpoint = checkpoints.open_checkpoint(source, key, warn=notes("Warning"))
     for text in checkpoint.notes:
         note(text)
+    if own_files:
+        checkpoint = with_own_files(checkpoint, source)
     extras = common_extras([checkpoint], output, note)
     checkpoints.check_output(output, Checkpoint(checkpoint.arrays, extras))
     return checkpoint, extras

@@ -2,8 +2,9 @@
 
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.parsers import expat
 
 import networkx as nx
@@ -15,14 +16,17 @@ from fl_geomedian.files.text import DEEPEST, MIB, read_bytes, read_text
 _LARGEST = 16 * MIB
 _LONGEST_LINE = 1000
 _NEEDS = {"node": ("id",), "edge": ("source", "target")}
-_HEADER = re.compile(
-    r"(source|src|from|node_?[1a]|peer_?[1a]) (target|dst|to|node_?[2b]|peer_?[2b])"
+# A column of a header has a name such as "from", "site_2" or "Target Node".
+_COLUMN = re.compile(
+    r"(?:[ _-]?(?:source|src|from|target|dst|dest|destination|to|node|peer|site|vertex|id|name))+"
+    r"[ _-]?[12ab]?",
+    re.IGNORECASE,
 )
 _NAME = r"""(?:"[^"]*"|'[^']*'|[^\s,;|"'][^\s,;|]*+)"""
 _GAP = r"(?:\s+-+\s+|[\s,;|]++)"
 _EDGE = re.compile(rf"({_NAME})({_GAP})({_NAME})(?:({_GAP})(.+))?")
-# This matches a comment, or the attributes that NetworkX writes. A # or { inside a name is kept.
-_REMARK = re.compile(r"""(^|(?<=[\s,;|]))(["']?#.*|"?\{.*\}"?)|^sep=.$""")
+# This matches a comment, or the attributes that NetworkX writes. A #, % or { inside a name is kept.
+_REMARK = re.compile(r"""(^|(?<=[\s,;|]))(["']?[#%].*|"?\{.*\}"?)|^sep=.$""")
 
 
 def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
@@ -36,15 +40,14 @@ def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
             return _from_graphml(data)
         except (expat.ExpatError, ValueError, LookupError) as error:
             raise ValueError(f"{path} is not valid GraphML: {quoted(error, 200)[1:-1]}") from error
+    lines = _lines_with_content(path)
+    if lines and _is_header(lines[0].content, [line.content for line in lines[1:]]):
+        header = lines.pop(0)
+        if not _has_usual_columns(header.content):
+            note(f"{path}, line {header.number}: {quoted(header.text)} is taken as a header")
     graph: nx.Graph[Any] = nx.Graph()
     spellings: dict[str, str] = {}
-    for number, line in enumerate(read_text(path, _LARGEST).split("\n"), 1):
-        if len(line) > _LONGEST_LINE:
-            raise ValueError(f"{path}, line {number}: it has over {_LONGEST_LINE} characters")
-        bare = _REMARK.sub("", line.strip("\ufeff\x1a"))
-        words = re.findall(r"""[^\s,;|"'-][^\s,;|"']*""", bare)
-        if not words or (not len(graph) and _HEADER.match(" ".join(words).lower())):
-            continue
+    for number, line, bare in lines:
         try:
             graph.add_edge(*(_node(name, spellings) for name in _ends(bare)))
         except ValueError as error:
@@ -54,6 +57,54 @@ def read_graph(path: Path, note: Note = warnings.warn) -> "nx.Graph[Any]":
     if padded := [(name, node) for node, name in spellings.items() if name != node]:
         note(f"{path}: numbers lose their padding, so {padded[0][0]} is peer-{padded[0][1]}")
     return graph
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+    content: str  # This is the text without any comment.
+
+
+def _lines_with_content(path: Path) -> list[_Line]:
+    text = read_text(path, _LARGEST)
+    lines = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > _LONGEST_LINE:
+            raise ValueError(f"{path}, line {number}: it has over {_LONGEST_LINE} characters")
+        content = _REMARK.sub("", line.strip("\ufeff\x1a"))
+        if re.search(r"""[^\s,;|"'-]""", content):
+            lines.append(_Line(number, line, content))
+    # The first line of a Matrix Market file gives the matrix's size.
+    return lines[1:] if re.match(r"%%?MatrixMarket", text) else lines
+
+
+def _fields(line: str) -> list[str]:
+    fields = re.split(r"[,;|\t]" if re.search(r"\S *[,;|\t]\s*\S", line) else r"[\s,;|]", line)
+    names = (field.strip().strip("\"'") for field in fields)
+    return [name for name in names if name.strip("-")]
+
+
+def _has_usual_columns(line: str) -> bool:
+    fields = _fields(line)
+    return len(fields) > 1 and all(map(_COLUMN.fullmatch, fields[:2]))
+
+
+def _is_header(first: str, others: list[str]) -> bool:
+    """Return whether the first line is a header.
+
+    As an edge, a line whose names occur nowhere else would be cut off from the rest of the network.
+    So "site1,site2" is an edge if one of those sites has another, and otherwise a header.
+    """
+    fields = _fields(first)
+    if any(map(is_numeral, fields)):
+        return False
+    rest: nx.Graph[str] = nx.Graph()
+    for line in others:
+        with suppress(ValueError):  # The caller reports such a line, with its number.
+            rest.add_edge(*_ends(line))
+    if any(field in rest for field in fields[:2]):
+        return False
+    return _has_usual_columns(first) or (len(rest) > 2 and nx.is_connected(rest))
 
 
 def _from_graphml(data: bytes) -> "nx.Graph[Any]":

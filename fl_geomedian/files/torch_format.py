@@ -80,6 +80,16 @@ def _beside(content: Mapping[Any, Any], model: Any) -> dict[str, Any]:
     return {k: Foreign if v is None and entries[k] is not None else v for k, v in copies.items()}
 
 
+def entries_beside(path: Path, model: Any) -> dict[str, Any]:
+    """Return the entries other than `model` that hold only tensors and plain data."""
+    entries = {name: entry for name, entry in _load(path).items() if name not in (model, _SETTINGS)}
+    return {
+        name: entry
+        for name, entry in entries.items()
+        if type(name) is str and plain(entry, with_tensors=True) is not None
+    }
+
+
 def advisory() -> str | None:
     """Return a warning if `weights_only` has a known vulnerability in the installed torch."""
     import torch

@@ -83,7 +83,7 @@ def _state_dicts(content: Mapping[Any, Any]) -> list[Place]:
     return places
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, *, with_tensors: bool = False) -> Any:
     """Return a copy of a small structure of text and numbers, or None for anything else."""
     budget = _MOST_VALUES
 
@@ -93,6 +93,8 @@ def plain(value: Any) -> Any:
         if budget < 0 or depth > _DEEPEST:
             raise TypeError
         if item is None or type(item) in (bool, int, float, str):
+            return item
+        if with_tensors and is_tensor(item):
             return item
         if type(item) in (list, tuple):
             return type(item)(copy(part, depth + 1) for part in item)

@@ -136,6 +136,15 @@ class Driver:
             raise
         return answer.result()
 
+    def ask(self, question: Callable[[Replica], Any]) -> Any:
+        """Run a function that never waits on the replica's thread, and return its result."""
+
+        def answer(replica: Replica) -> Waiting[Any]:
+            yield from ()  # The driver runs generators.
+            return question(replica)
+
+        return self.call(self.replica.work, answer)
+
     def _linger(self, replica: Replica) -> Waiting[None]:
         """Stay while a neighbour needs the last result, unless its transfer stalls."""
         begun = replica.now

@@ -56,4 +56,7 @@ SIZES_UNUSED = Notice(
     'peer.toml states sizes, but only defence="filter" without num_malicious_nodes uses them',
 )
 UNUSABLE_EDGES = Notice("unusable-edges", "{problem}. Those edges are left out")
+KEYS_NOT_SAVED = Notice(
+    "keys-not-saved", "the trainer did not save {keys}, so this site submits them unchanged."
+)
 ABSTAINED = Notice("site-abstained", "this site had no vote in {count} of its rounds.")

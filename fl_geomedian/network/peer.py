@@ -1,6 +1,7 @@
 """A networked peer, which takes part in one round after another."""
 
 import logging
+import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.checks.quoting import listed
 from fl_geomedian.model.schema import Schema
-from fl_geomedian.network import notices
+from fl_geomedian.network import abstention, notices
 from fl_geomedian.network.config import PeerConfig, read_config
 from fl_geomedian.network.driver import Driver
 from fl_geomedian.network.masks import agreed_masks, mask_ballot
@@ -372,6 +373,15 @@ class Site(Peer):
     def model_round(self) -> int:
         """The round of the last model that was returned."""
         return self._model_round
+
+    def wait_to_abstain(self, number: int) -> None:
+        """Wait until this site's empty update would not cut the others' training short."""
+        begun = time.monotonic()
+        self._driver.ask(lambda replica: abstention.announce(replica, number))
+        while not self._driver.ask(
+            lambda replica: abstention.is_due(replica, number, time.monotonic() - begun)
+        ):
+            time.sleep(0.2)
 
     def is_overdue(self) -> bool:
         """Return whether other sites have waited half of the deadline for this one's update."""

@@ -16,11 +16,12 @@ from fl_geomedian.checks.quoting import Note, listed, quoted
 from fl_geomedian.checks.types import Array
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.atomic import remove_drafts
+from fl_geomedian.files.own_input import write_in_own_form
 from fl_geomedian.files.stored import Checkpoint, Extras, rounded
-from fl_geomedian.merge.majority import common_extras
 from fl_geomedian.network import notices
 from fl_geomedian.network.peer import Site
-from fl_geomedian.network.result import RoundFailed, RoundResult
+from fl_geomedian.network.result import RoundFailed, RoundResult, TooFewFinite
+from fl_geomedian.network.trained_keys import match_keys
 from fl_geomedian.network.trainer import TrainerCommand, TrainerFailed
 
 Model = dict[Any, Array]
@@ -55,11 +56,13 @@ class Training:
     ) -> None:
         self._site = site
         self._trainer = trainer
+        self._source = source
         self._key = key
         self._first = first
         self._output = output
         self._extras = extras
         self._report = report
+        self._unsaved_keys: list[Any] = []
         self._suffix = "" if first.extras.shards else checkpoints.suffix_of(source) or ""
         with checkpoints.blaming(source):
             self._first_model = {name: stored.raw() for name, stored in first.arrays.items()}
@@ -80,29 +83,36 @@ class Training:
         with self._reporting_warnings():
             model = site.join(self._first_model)
         self._first_model.clear()
-        self._write(output, model, self._extras)
+        self._write_output(model)
         self._report(f"Wrote the network's model of round {site.model_round} to {output}.")
 
         number = site.model_round + 1
         failures = 0
         was_trained = []
         while number <= last_round:
-            with tempfile.TemporaryDirectory(prefix=prefix, dir=output.parent.resolve()) as folder:
-                trained = self._train(Path(folder), model, number)
-            was_trained.append(trained is not None)
+            trainer_failure = ""
             try:
-                result = self._advance(trained or self._abstention(model))
+                trained = self._train(prefix, model, number)
+            except (TrainerFailed, ValueError) as error:
+                trainer_failure = str(error)
+                self._report(f"Round {number}: {error}. This site has no vote in this round.")
+                site.wait_to_abstain(number)
+                trained = self._abstention(model)
+            was_trained.append(not trainer_failure)
+            try:
+                result = self._advance(trained)
             except RoundFailed as error:
+                cause = _cause(error, trainer_failure)
                 failures += 1
                 if failures == _MOST_FAILURES or site.open_round > last_round:
-                    raise
-                self._report(f"Round {number} gave no model: {error}.")
+                    raise RoundFailed(cause) from error
+                self._report(f"Round {number} gave no model: {cause}.")
                 number = site.open_round
                 continue
             model = result.model
             number = result.round + 1
             failures = 0
-            self._write(output, model, self._extras)
+            self._write_output(model)
             yield result
         if not was_trained:
             self._report(
@@ -130,39 +140,43 @@ class Training:
         for warning in caught:
             self._report(f"Warning: {warning.message}")
 
-    def _train(self, folder: Path, model: Model, number: int) -> Model | None:
-        """Run the trainer. Return its model, or None if it failed."""
+    def _train(self, prefix: str, model: Model, number: int) -> Model:
+        """Run the trainer in a temporary folder with this prefix, and return its model."""
 
         def reason_to_stop() -> str:
             if self._site.open_round > number or self._site.is_overdue():
                 return "the other sites could wait no longer. If it is only slow, raise --deadline"
             return ""
 
-        given = folder / f"model{self._suffix}"
-        trained = folder / f"trained{self._suffix}"
-        self._write(given, model, common_extras([self._first], given, lambda _: None))
-        self._report(f"Round {number}: training.")
-        try:
-            self._trainer.run({"model": given, "trained": trained, "round": number}, reason_to_stop)
+        with tempfile.TemporaryDirectory(prefix=prefix, dir=self._output.parent.resolve()) as name:
+            folder = Path(name)
+            given = folder / f"model{self._suffix}"
+            trained = folder / f"trained{self._suffix}"
+            write_in_own_form(given, self._checkpoint(model, self._first.extras), self._source)
+            self._report(f"Round {number}: training.")
+            values = {"model": given, "trained": trained, "round": number}
+            self._trainer.run(values, reason_to_stop, folder)
             return self._read(trained, model)
-        except (TrainerFailed, ValueError) as error:
-            self._report(f"Round {number}: {error}. This site has no vote in this round.")
-            return None
 
     def _read(self, path: Path, global_model: Model) -> Model:
         """Check the trainer's model, and return it in the first model's dtypes."""
         if not path.exists():
             raise TrainerFailed("the trainer wrote nothing to the path that it got as {trained}")
-        arrays = checkpoints.open_checkpoint(path, self._key, may_be_bare=True).arrays
-        differing = sorted(arrays.keys() ^ self._first.arrays.keys(), key=str)
-        if differing:
-            raise TrainerFailed(
-                f"the trained model and the first differ in the keys {listed(differing)}"
-            )
+        checkpoint = checkpoints.open_checkpoint(path, self._key, may_be_bare=True)
+        with checkpoints.blaming(path):
+            checkpoint.unpack()
+        sources = match_keys(self._first.arrays, checkpoint.arrays)
+        unsaved = [key for key in self._first.arrays if key not in sources]
+        if unsaved and unsaved != self._unsaved_keys:
+            self._report(f"Note: {notices.KEYS_NOT_SAVED.message(keys=listed(unsaved))}")
+        self._unsaved_keys = unsaved
         model = {}
         for key, first in self._first.arrays.items():
+            if key not in sources:
+                model[key] = global_model[key]
+                continue
             name = "its array" if key is None else quoted(key)
-            trained = arrays[key]
+            trained = checkpoint.arrays[sources[key]]
             same_kind = (trained.is_complex, trained.is_float) == (first.is_complex, first.is_float)
             if trained.shape != first.shape or not same_kind:
                 raise TrainerFailed(
@@ -186,6 +200,18 @@ class Training:
             update[key] = rounded(values, first.dtype)
         return update
 
-    def _write(self, path: Path, model: Model, extras: Extras) -> None:
+    def _write_output(self, model: Model) -> None:
+        checkpoints.write_checkpoint(self._output, self._checkpoint(model, self._extras))
+
+    def _checkpoint(self, model: Model, extras: Extras) -> Checkpoint:
         arrays = {key: like.holding(model[key]) for key, like in self._first.arrays.items()}
-        checkpoints.write_checkpoint(path, Checkpoint(arrays, extras))
+        return Checkpoint(arrays, extras)
+
+
+def _cause(error: RoundFailed, trainer_failure: str) -> str:
+    """Explain a failed round. A site submits an update that is not finite only to abstain."""
+    if not isinstance(error, TooFewFinite):
+        return f"{error}. At this site, {trainer_failure}" if trainer_failure else str(error)
+    if trainer_failure:
+        return f"too many sites' trainers failed. At this site, {trainer_failure}"
+    return "too many other sites' trainers failed, and their logs say why"
