@@ -8,6 +8,7 @@ import typer
 
 from fl_geomedian.checks.arguments import read_positive
 from fl_geomedian.cli.console import notes, plain_errors, plain_warnings
+from fl_geomedian.cli.peer_history import report, status, verify
 from fl_geomedian.cli.peer_rounds import Key, config_file, run, train
 from fl_geomedian.files import checkpoints
 from fl_geomedian.files.graph_files import read_graph
@@ -249,3 +250,6 @@ def keygen(
 
 app.command()(run)
 app.command()(train)
+app.command()(status)
+app.command()(report)
+app.command()(verify)

@@ -5,6 +5,9 @@ import logging
 import os
 import signal
 import threading
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,6 +30,8 @@ from fl_geomedian.merge.majority import common_extras
 if TYPE_CHECKING:
     from fl_geomedian.network.peer import Site
     from fl_geomedian.network.result import RoundResult
+
+_TIME = "%Y-%m-%d %H:%M:%S%z"
 
 Config = Annotated[Path, typer.Argument(help="This peer's peer.toml, or the folder that holds it.")]
 Output = Annotated[
@@ -181,6 +186,7 @@ def train(
     """Train a model with the other peers, using any program. Run the command again to resume."""
     with plain_errors():
         from fl_geomedian.network import RoundFailed
+        from fl_geomedian.network.activity import publishing_activity
         from fl_geomedian.network.trainer import TrainerCommand
         from fl_geomedian.network.training import Training
 
@@ -198,14 +204,14 @@ def train(
             edge_cap=edge_cap,
         )
         checkpoint, extras = _open(config, source, output, key, own_files=True)
-        training = Training(site, trainer, source, key, checkpoint, output, extras, _report)
+        training = Training(site, trainer, source, key, checkpoint, output, extras)
         if threading.current_thread() is threading.main_thread():
             # SIGTERM then acts like Ctrl-C, which ends the trainer too.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            with site:
-                for result in training.run(rounds):
-                    _print(result, f"Round {result.round} of {rounds}", output, as_json)
+            with site, publishing_activity(config_file(config).parent) as publish:
+                for result in training.run(rounds, partial(_report, publish)):
+                    _print(result, _timed(f"Round {result.round} of {rounds}"), output, as_json)
         except RoundFailed as error:
             fail(
                 f"{error}. To go on from round {site.open_round}, run this command again", status=1
@@ -213,7 +219,7 @@ def train(
 
 
 def _site(config: Path, *, edge_cap: str | None, **options: Any) -> "Site":
-    logging.basicConfig(format="%(message)s")
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt=_TIME)
     # gRPC reads these on import. By default it logs every refused handshake, and prepares for
     # forks, which a trainer in a new process does not need.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -241,8 +247,14 @@ def _open(
     return checkpoint, extras
 
 
-def _report(text: str) -> None:
-    typer.echo(printable(text), err=True)
+def _timed(text: str) -> str:
+    return f"{time.strftime(_TIME)} {printable(text)}"
+
+
+def _report(publish: Callable[[str], None], text: str) -> None:
+    line = _timed(text)
+    typer.echo(line, err=True)
+    publish(line)
 
 
 def _print(result: "RoundResult", title: str, output: Path, as_json: bool) -> None:

@@ -32,6 +32,15 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
         stream.write(text.encode())
 
 
+def append_durably(path: Path, data: bytes) -> None:
+    """Append to a file, and return once it is on disk. A crash may leave a part of `data`."""
+    with path.open("ab") as stream:
+        stream.write(data)
+        stream.flush()
+        os.fsync(stream.fileno())
+    _sync_folder(path.parent)
+
+
 def remove_drafts(pattern: Path) -> None:
     """Remove the temporary files that a killed process left for paths that match `pattern`."""
     for draft in pattern.parent.glob(f".{pattern.name}.{'[0-9a-f]' * 8}.part"):

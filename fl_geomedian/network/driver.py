@@ -61,7 +61,7 @@ class Driver:
         warn: Callable[..., None] = _log_notice,
     ) -> None:
         self._config = config
-        self._files = Files(folder, config.network_id)
+        self._files = Files(folder, config)
         # Stored votes were signed under this text, so it must never change.
         scope = f"fl-geomedian 2 {config.network_id} {session}\n".encode()
         names = [member.name for member in config.members]
@@ -79,6 +79,7 @@ class Driver:
             warn=warn,
             debug=log.debug,
         )
+        self.record = self._files.record
         self.links: Connections | None = None
         # The ledger is read now, so that a corrupt one is reported before the peer starts.
         self.ledger = self._read_ledger()
@@ -99,6 +100,7 @@ class Driver:
             stack.enter_context(self._files.exclusively())
             self._files.clear_drafts()
             self.ledger = self._read_ledger()
+            self._files.open_history(self.ledger.decision)
             self.replica = Replica(self.ports, self.ledger)
             self.links = Connections(self._config, self.ports.timeout, self._report, self._largest)
             self._claim = stack.pop_all()

@@ -15,6 +15,7 @@ from fl_geomedian.model.schema import Schema
 from fl_geomedian.network import abstention, notices
 from fl_geomedian.network.config import PeerConfig, read_config
 from fl_geomedian.network.driver import Driver
+from fl_geomedian.network.history import entries
 from fl_geomedian.network.masks import agreed_masks, mask_ballot
 from fl_geomedian.network.protocol import calls
 from fl_geomedian.network.protocol.calls import Decided
@@ -248,8 +249,11 @@ class Node:
         """Only `Peer` warns, because a Flower server has assigned the roles for its nodes."""
 
     def _report(self, decided: Decided, report: RoundReport) -> None:
-        """Warn the caller of a public method about whatever went wrong in a decided round."""
+        """Record a decided round's report, and warn the caller about whatever went wrong."""
         value = decided.value
+        if report.distances:
+            tables = {name: dict(table) for name, table in vars(report).items() if table}
+            self._driver.record(entries.REPORT, decided.round, {"report": tables})
         if self._terms.tol and value.voters and not value.converged:
             notices.ROUND_NOT_CONVERGED.warn(depth=2, tol=self._terms.tol)
         if not decided.counted:
@@ -373,6 +377,10 @@ class Site(Peer):
     def model_round(self) -> int:
         """The round of the last model that was returned."""
         return self._model_round
+
+    def record_step(self, number: int, length: float) -> None:
+        """Add to the history how far the model moved in a round."""
+        self._driver.record(entries.STEP, number, {"length": length})
 
     def wait_to_abstain(self, number: int) -> None:
         """Wait until this site's empty update would not cut the others' training short."""

@@ -1,8 +1,9 @@
-"""A peer's ledger and last result, stored as files beside its `peer.toml`."""
+"""A peer's ledger, last result and history, stored as files beside its `peer.toml`."""
 
 import json
 import os
 import sys
+import threading
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,9 +12,13 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.files.atomic import atomically, remove_drafts, write_text
+from fl_geomedian.files.atomic import append_durably, atomically, remove_drafts, write_text
 from fl_geomedian.files.text import check_format, read_json
+from fl_geomedian.network.config import PeerConfig
+from fl_geomedian.network.history import entries
+from fl_geomedian.network.history.writer import HistoryWriter
 from fl_geomedian.network.protocol.blobs import digest_of_blob
+from fl_geomedian.network.protocol.messages import QuorumCertificate
 
 # In format 2, a value does not record its attempts.
 LEDGER_FORMAT = 3
@@ -22,9 +27,14 @@ LEDGER_FORMAT = 3
 class Files:
     """The `Storage` of a real peer. If `folder` is None, nothing is stored."""
 
-    def __init__(self, folder: Path | None, network_id: str) -> None:
+    def __init__(self, folder: Path | None, config: PeerConfig) -> None:
         self._folder = folder
-        self.path = folder / f"rounds-{network_id[:16]}.json" if folder else None
+        self.path = folder / f"rounds-{config.network_id[:16]}.json" if folder else None
+        self._config = config
+        self._history: HistoryWriter | None = None
+        # The replica's thread stores decisions, and the caller's thread stores reports.
+        self._writing = threading.RLock()
+        self._ledger: dict[str, Any] | None = None
 
     def read(self) -> dict[str, Any] | None:
         if not self.path or not self.path.exists():
@@ -84,9 +94,40 @@ class Files:
         """Return the error to raise for a ledger that cannot be read."""
         return ValueError(f"{self.path} is damaged: remove it, and this peer catches up")
 
+    def open_history(self, last_decision: QuorumCertificate | None) -> None:
+        """Continue the history, or begin it with the last decision. The caller holds the lock."""
+        if not self._folder:
+            return
+        path = entries.history_path(self._folder, self._config)
+        head = (self.read() or {}).get("history", "")
+        self._history = HistoryWriter(path, self._config, str(head))
+        self._ledger = None
+        append_durably(path, b"")
+        if not head:
+            self._record_decision(last_decision)
+
     def write(self, ledger: dict[str, Any]) -> None:
-        if self.path:
-            write_text(self.path, json.dumps({"format": LEDGER_FORMAT, **ledger}))
+        """Replace the ledger. A new decision enters the history first, so a kill loses none."""
+        if not self.path:
+            return
+        with self._writing:
+            self._ledger = ledger
+            self._record_decision(ledger.get("decision"))
+            head = {"history": self._history.head} if self._history else {}
+            write_text(self.path, json.dumps({"format": LEDGER_FORMAT, **ledger, **head}))
+
+    def record(self, kind: str, round_number: int, fields: entries.Entry) -> None:
+        """Add what this peer observed in a round to the history, and its new end to the ledger."""
+        with self._writing:
+            if self._history and self._ledger:
+                self._history.append(kind, round_number, fields)
+                self.write(self._ledger)
+
+    def _record_decision(self, decision: QuorumCertificate | None) -> None:
+        if self._history and decision:
+            names = [member.name for member in self._config.members]
+            fields = entries.fields_of_decision(decision, names)
+            self._history.append(entries.DECISION, decision.round, fields)
 
     def blob(self, digest: str) -> Array | None:
         path = self._blob_path(digest)

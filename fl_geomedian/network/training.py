@@ -1,5 +1,6 @@
 """The loop of `peer train`, which passes models between files, a trainer and the other peers."""
 
+import math
 import shutil
 import tempfile
 import warnings
@@ -18,6 +19,7 @@ from fl_geomedian.files import checkpoints
 from fl_geomedian.files.atomic import remove_drafts
 from fl_geomedian.files.own_input import write_in_own_form
 from fl_geomedian.files.stored import Checkpoint, Extras, rounded
+from fl_geomedian.model.layout import distance_between
 from fl_geomedian.network import notices
 from fl_geomedian.network.peer import Site
 from fl_geomedian.network.result import RoundFailed, RoundResult, TooFewFinite
@@ -39,8 +41,6 @@ class Training:
         The first model's path, its key within a torch checkpoint, and the opened checkpoint.
     output, extras
         The path that receives each global model, and the metadata to write with it.
-    report
-        A function that shows a line of progress to the operator.
     """
 
     def __init__(
@@ -52,7 +52,6 @@ class Training:
         first: Checkpoint,
         output: Path,
         extras: Extras,
-        report: Note,
     ) -> None:
         self._site = site
         self._trainer = trainer
@@ -61,7 +60,7 @@ class Training:
         self._first = first
         self._output = output
         self._extras = extras
-        self._report = report
+        self._report: Note = lambda text: None
         self._unsaved_keys: list[Any] = []
         self._suffix = "" if first.extras.shards else checkpoints.suffix_of(source) or ""
         with checkpoints.blaming(source):
@@ -69,8 +68,12 @@ class Training:
         if any(np.isnan(widen(values)).any() for values in self._first_model.values()):
             raise ValueError(f"{source} holds NaN, so training cannot start from it")
 
-    def run(self, last_round: int) -> Iterator[RoundResult]:
-        """Join the network, and yield each round's result once its model is in the output."""
+    def run(self, last_round: int, report: Note) -> Iterator[RoundResult]:
+        """Join the network, and yield each round's result once its model is in the output.
+
+        `report` shows a line of progress to the operator.
+        """
+        self._report = report
         site = self._site
         output = self._output
         prefix = f".{output.name}.training-"
@@ -98,6 +101,8 @@ class Training:
                 self._report(f"Round {number}: {error}. This site has no vote in this round.")
                 site.wait_to_abstain(number)
                 trained = self._abstention(model)
+            else:
+                self._report(f"Round {number}: trained. Aggregating with the other sites.")
             was_trained.append(not trainer_failure)
             try:
                 result = self._advance(trained)
@@ -109,6 +114,8 @@ class Training:
                 self._report(f"Round {number} gave no model: {cause}.")
                 number = site.open_round
                 continue
+            if result.round == number:
+                site.record_step(number, _step_length(model, result.model))
             model = result.model
             number = result.round + 1
             failures = 0
@@ -206,6 +213,14 @@ class Training:
     def _checkpoint(self, model: Model, extras: Extras) -> Checkpoint:
         arrays = {key: like.holding(model[key]) for key, like in self._first.arrays.items()}
         return Checkpoint(arrays, extras)
+
+
+@np.errstate(all="ignore")
+def _step_length(before: Model, after: Model) -> float:
+    """Return the distance between two models. It widens bfloat16 one array at a time."""
+    floats = (key for key, values in before.items() if values.dtype.kind not in "biu")
+    lengths = (distance_between({k: widen(before[k])}, {k: widen(after[k])}) for k in floats)
+    return math.hypot(*lengths)
 
 
 def _cause(error: RoundFailed, trainer_failure: str) -> str:

@@ -24,6 +24,10 @@ _MEANINGS = {
     Status.SILENT: "no reply",
     Status.BANNED: "banned",
 }
+_SERVER_ADVICE = (
+    "<code>node_weights={ID: 0}</code> bans a node, and <code>trusted_nodes={ID}</code> exempts it "
+    "from the filter's tests."
+)
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Run report</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
@@ -48,11 +52,14 @@ img, svg { display: block; width: 100%; image-rendering: pixelated }
 </style>"""
 
 
-def write_report(folder: Path, reports: Reports, moves: Mapping[int, float]) -> Path:
-    """Write both files, and return the page. `moves` has the length of each round's step."""
+def write_report(folder: Path, reports: Reports, moves: Mapping[int, float], advice: str = _SERVER_ADVICE) -> Path:
+    """Write both files, and return the page. `moves` has the length of each round's step.
+
+    `advice` is HTML that tells the reader what to do about a node that stands out.
+    """
     body: Iterable[str] = ["<h1>Run report</h1>", "<p>No round of training has ended yet.</p>"]
     if any(report.distances or report.dropped for report in reports.values()):
-        body = _body(Timeline(reports), moves)
+        body = _body(Timeline(reports), moves, advice)
     folder.mkdir(parents=True, exist_ok=True)
     words = {status: status.word for status in Status}
     rows = (row for number in sorted(reports) for row in rows_of(number, reports[number]))
@@ -62,7 +69,7 @@ def write_report(folder: Path, reports: Reports, moves: Mapping[int, float]) -> 
     return folder / "report.html"
 
 
-def _body(timeline: Timeline, moves: Mapping[int, float]) -> Iterator[str]:
+def _body(timeline: Timeline, moves: Mapping[int, float], advice: str) -> Iterator[str]:
     rounds, order = timeline.rounds, timeline.worst_first()
     yield "<h1>Run report</h1>"
     yield f"<p>{len(timeline.nodes):,} nodes, in rounds {rounds[0]} to {rounds[-1]}.</p>"
@@ -70,8 +77,7 @@ def _body(timeline: Timeline, moves: Mapping[int, float]) -> Iterator[str]:
     yield f"<ul>{findings}</ul>"
     yield "<p><small>A node that stands out is most likely faulty or malicious. An unusual one may"
     yield "have rare data, or be a careful attacker."
-    yield "<code>node_weights={ID: 0}</code> bans a node, and"
-    yield "<code>trusted_nodes={ID}</code> exempts it from the filter's tests.</small></p>"
+    yield f"{advice}</small></p>"
     yield f"<section>{_page_row('Round', _ticks(rounds), 'axis')}"
     longest = max((move for move in moves.values() if move < np.inf), default=0)
     label = f"<b>The model's step</b><small>The longest is {longest:.3g}. Red: none.</small>"
