@@ -16,7 +16,7 @@ from fl_geomedian.aggregate.negotiation import follow_layout, follow_masks
 from fl_geomedian.aggregate.node_options import named_in, names_of
 from fl_geomedian.aggregate.options import Options
 from fl_geomedian.aggregate.reporting import report_of
-from fl_geomedian.aggregate.round_report import Proposal
+from fl_geomedian.aggregate.round_report import Proposal, RoundReport
 from fl_geomedian.aggregate.screening import Screened, node_names
 from fl_geomedian.aggregate.tracking import as_reply, next_average
 from fl_geomedian.aggregate.validation import call_loss
@@ -60,6 +60,8 @@ class Coordinator:
         self.options, self._logger = options, logger
         self.rule = rule or make_rule(options)
         self.model: Model | None = None  # This is the newest model that the run has seen or made.
+        # This replaces a round's report where the replies are not the nodes' own updates.
+        self.revise_report: Callable[[RoundReport, Screened], RoundReport] | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -203,6 +205,8 @@ class Coordinator:
         for notice, fields in outcome.notices:
             self.journal.say(notice, **fields)
         report = report_of(outcome, engine.batch, baseline.schema, rule, nodes, weights)
+        if self.revise_report:
+            report = self.revise_report(report, screened)
         return replace(proposal, aggregate=result.median, report=report, metrics=metrics)
 
     def _codecs(self, baseline: Baseline) -> list[Codec]:

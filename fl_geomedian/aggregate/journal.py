@@ -103,7 +103,8 @@ class Journal:
         number, screened = proposal.number, proposal.screened
         # A subclass of a strategy may aggregate several subgroups in one round.
         is_new = number not in self.reports
-        self._enter(number, screened, replace(proposal.report, dropped=screened.reasons()))
+        dropped = {**proposal.report.dropped, **screened.reasons()}
+        self._enter(number, screened, replace(proposal.report, dropped=dropped))
         if not screened.asked:
             if screened.banned:
                 self.say(ALL_BANNED, round=number)

@@ -52,7 +52,9 @@ img, svg { display: block; width: 100%; image-rendering: pixelated }
 </style>"""
 
 
-def write_report(folder: Path, reports: Reports, moves: Mapping[int, float], advice: str = _SERVER_ADVICE) -> Path:
+def write_report(
+    folder: Path, reports: Reports, moves: Mapping[int, float], advice: str = _SERVER_ADVICE
+) -> Path:
     """Write both files, and return the page. `moves` has the length of each round's step.
 
     `advice` is HTML that tells the reader what to do about a node that stands out.

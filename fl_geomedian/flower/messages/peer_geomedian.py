@@ -15,6 +15,7 @@ from fl_geomedian.checks.names import check_name
 from fl_geomedian.flower.messages.geomedian import GeoMedian
 from fl_geomedian.flower.messages.grids import is_simulated
 from fl_geomedian.flower.messages.mod import IN_PROCESS, ORDER_RECORD, Order
+from fl_geomedian.flower.messages.peer_reports import peers_report
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.peers.placement import Placement, TopologyLike
 from fl_geomedian.peers.rule import PeerRule
@@ -94,6 +95,7 @@ class PeerGeoMedian(GeoMedian):
         self._check_combination()
         if self._on_nodes:
             session.prepare_messages = self._add_order
+            session.coordinator.revise_report = peers_report
         else:
             session.coordinator.rule = PeerRule(options, self._placement, max_exchanges, edge_cap)
 
