@@ -31,7 +31,11 @@ _FLOAT32_TOL = 2e-7  # From this `tol` on, float32 data may trade digits for spe
 # nested at many scales would cost more passes. A larger one would show in a float32 result.
 _FLOAT32_RESOLUTION = 1e-9
 
+# From this many numbers in a peer's update, a few rounds repay the loading of the peers' kernels.
+_LARGE_FOR_PEERS = 1 << 21
+
 _unusable: set[str] = set()  # These back ends failed to load.
+_peer_kernels: dict[int, ModuleType] = {}  # These are ready, by the length of their blocks.
 
 
 class Choice(NamedTuple):
@@ -111,6 +115,29 @@ def stream_kernels(rows: Sequence[Array]) -> ModuleType | None:
         _give_up_numba(error)
         return None
     return kernels if kernels.takes(rows) else None
+
+
+def load_peer_kernels(length: int, dtype: object, block_length: int) -> None:
+    """Prepare the peers' kernels, if they suit an update of this length and dtype.
+
+    This may take seconds, so a peer calls it before a round, while no timeout is running.
+    """
+    suits = length >= _LARGE_FOR_PEERS and dtype == "float32"
+    if not suits or block_length in _peer_kernels or "numba" in _unusable:
+        return
+    try:
+        kernels = import_module("fl_geomedian.backends.numba_backend.peer_kernels")
+        kernels.compile_all(block_length)
+    except Exception as error:
+        _give_up_numba(error)
+    else:
+        _peer_kernels[block_length] = kernels
+
+
+def peer_kernels(block: Array) -> ModuleType | None:
+    """Return the peers' kernels if they are loaded and suit this block. This never compiles."""
+    suits = block.dtype == "float32" and block.flags.carray
+    return _peer_kernels.get(len(block)) if suits else None
 
 
 def _give_up_numba(error: Exception) -> None:

@@ -10,6 +10,7 @@ from fl_geomedian.aggregate.columns import unmeasured_medians
 from fl_geomedian.aggregate.engine import Engine
 from fl_geomedian.aggregate.reporting import report_of
 from fl_geomedian.aggregate.round_report import RoundReport
+from fl_geomedian.backends.choice import load_peer_kernels
 from fl_geomedian.backends.threads import numerics
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import moving_average
@@ -22,7 +23,7 @@ from fl_geomedian.network.older_layouts import older_layouts
 from fl_geomedian.network.protocol.validators import ValidatorSet
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
-from fl_geomedian.peers.certificate import measure
+from fl_geomedian.peers.certificate import BLOCK, measure
 from fl_geomedian.peers.full import full_median
 from fl_geomedian.peers.stepwise import Census, Waiting, Wire
 from fl_geomedian.peers.summed import LONG, Mean, summed_median
@@ -80,6 +81,8 @@ class Arithmetic:
         self._records_size = sum(len(weights) ** rule.remembers[k] for k in rule.shared_fields)
         self._keeps_average = keeps_model and rule.tracks_average
         self.step_size = 8 * (update.length + 4 * len(weights)) + 2048
+        if terms.method == "pds":
+            load_peer_kernels(update.length, update.dtype, BLOCK)
 
     def memory_size(self, layout: Update) -> int:
         """Return the number of bytes of the memory that goes with a result in this layout."""

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fl_geomedian.backends.choice import peer_kernels
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.model.weights import majority_radius
 from fl_geomedian.peers.packing import padded
@@ -32,9 +33,13 @@ _MODERATE = 1e-12, 1e12
 _SIGNS_OF_A_BYTE = 1 - 2 * np.unpackbits(np.arange(256, dtype="u1")[:, None], axis=1).astype("f4")
 
 
+def _random_bits(seed: str, label: int, count: int) -> bytes:
+    return hashlib.shake_128(f"{seed} {label}".encode()).digest(-(-count // 8))
+
+
 def signs(seed: str, label: int, count: int) -> Array:
     """Return `count` random signs, which are the same on every machine and version of NumPy."""
-    data = hashlib.shake_128(f"{seed} {label}".encode()).digest(-(-count // 8))
+    data = _random_bits(seed, label, count)
     return np.ravel(_SIGNS_OF_A_BYTE.take(np.frombuffer(data, np.uint8), axis=0))[:count]
 
 
@@ -49,7 +54,7 @@ def measure(blocks: Iterable[Array], seed: str | None = None) -> tuple[float, fl
     peak = squares = 0.0
     total = np.zeros(1)
     for label, block in enumerate(blocks):
-        block_peak = float(np.maximum(block.max(), -block.min()))
+        block_peak, block_squares = _peak_and_squares(block)
         if not np.isfinite(block_peak):
             block_peak = 0.0
             squares = np.inf
@@ -64,27 +69,42 @@ def measure(blocks: Iterable[Array], seed: str | None = None) -> tuple[float, fl
             scale = 1 / peak
         else:
             block /= block_peak or 1
-        rows = padded(block, SKETCH).reshape(-1, SKETCH)
-        squares += float(np.vecdot(rows, rows).sum(dtype=float)) * scale * scale
+            _, block_squares = _peak_and_squares(block)
+        squares += block_squares * scale * scale
         if seed is not None:
             # A short vector is its own sketch.
             is_short = not label and len(block) <= SKETCH
             total = (
-                total + (block if is_short else _sketch(rows, seed, label)).astype(float) * scale
+                total + (block if is_short else _sketch(block, seed, label)).astype(float) * scale
             )
     if squares == np.inf:
         return np.inf, np.inf, np.zeros_like(total)
     return min(peak * squares**0.5, 1e308), peak, total / (squares**0.5 or 1)
 
 
-def _sketch(rows: Array, seed: str, label: int) -> Array:
+def _peak_and_squares(block: Array) -> tuple[float, float]:
+    """Return a block's largest absolute value, and its sum of squares, which may overflow."""
+    kernels = peer_kernels(block)
+    if kernels:
+        peak, squares = kernels.peak_and_squares(block)
+        return peak, squares
+    rows = padded(block, SKETCH).reshape(-1, SKETCH)
+    peak = np.maximum(block.max(), -block.min())
+    return float(peak), float(np.vecdot(rows, rows).sum(dtype=float))
+
+
+def _sketch(block: Array, seed: str, label: int) -> Array:
     """Apply a random linear map that nearly preserves the norm of any vector, sparse or dense.
 
     Each row of `SKETCH` numbers is multiplied by random signs, mixed by a cosine transform, and
     multiplied by random signs again. The rows are then summed.
     """
+    kernels = peer_kernels(block)
+    if kernels:
+        return np.asarray(kernels.sketch(block, _random_bits(seed, label, 2 * len(block))))
     from scipy.fft import dct
 
+    rows = padded(block, SKETCH).reshape(-1, SKETCH)
     before, after = signs(seed, label, 2 * rows.size).reshape(2, -1, SKETCH)
     rows *= before
     return np.asarray(np.einsum("ij,ij->j", dct(rows, norm="ortho", overwrite_x=True), after))

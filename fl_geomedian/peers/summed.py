@@ -16,7 +16,7 @@ from fl_geomedian.model.weights import majority_radius, shares
 from fl_geomedian.peers.certificate import BLOCK, measure
 from fl_geomedian.peers.coding import Differences
 from fl_geomedian.peers.control import Control, exchange_limit
-from fl_geomedian.peers.packing import pack, packed_size, unpack
+from fl_geomedian.peers.packing import add_unpacked, pack, packed_size
 from fl_geomedian.peers.pds import FARTHEST
 from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
 from fl_geomedian.peers.tree import stream, total_of
@@ -71,13 +71,12 @@ class Mean:
             total *= float(change)
             total += lost
             for message in from_children:
-                total += unpack(message, len(lost), _WORD, total.dtype)
+                add_unpacked(total, message, _WORD)
             return pack(total, _WORD, lost)
 
         @np.errstate(all="ignore")
         def take(k: int, message: Array) -> None:
-            value = self.value[self.parts[k]]
-            value += unpack(message, len(value), _WORD, value.dtype)
+            add_unpacked(self.value[self.parts[k]], message, _WORD)
 
         sizes = [packed_size(part.stop - part.start, _WORD) for part in self.parts]
         yield from stream(self._wire, sizes, "u1", add, take)
