@@ -138,6 +138,8 @@ def _take_part(
     try:
         yield from Consensus(attempt, pds or Relay(attempt, work.span / 2)).run()
     finally:
+        # The callback closes a reference cycle, which would keep this round's models in memory.
+        attempt.pacemaker.must_leave = lambda: False
         if replica.ledger.round == attempt.pacemaker.round:
             _announce_standby(replica)
     complete_report(attempt)
