@@ -23,11 +23,14 @@ def padded(numbers: Array, multiple: int) -> Array:
     return np.pad(numbers, (0, missing)) if missing else numbers
 
 
-def pack(numbers: Array, dtype: str, lost: Array | None = None) -> Array:
-    """Return the bytes of the scales and then the integers. `lost` receives the rounding error."""
+def pack(numbers: Array, dtype: str, lost: Array | None = None, out: Array | None = None) -> Array:
+    """Return the bytes of the scales and then the integers, in `out` if it is given.
+
+    `lost` receives the rounding error.
+    """
     groups = padded(numbers, _GROUP).reshape(-1, _GROUP)
     tiny = np.finfo(numbers.dtype).tiny
-    message = np.empty(packed_size(len(numbers), dtype), np.uint8)
+    message = np.empty(packed_size(len(numbers), dtype), np.uint8) if out is None else out
     kernels = peer_kernels(numbers)
     if kernels and lost is not None and np.dtype(dtype) == np.int16 and peer_kernels(lost):
         kernels.quantise(groups, *_parts(message, len(numbers), dtype), lost.reshape(groups.shape))

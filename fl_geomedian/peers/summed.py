@@ -19,7 +19,7 @@ from fl_geomedian.peers.control import Control, exchange_limit
 from fl_geomedian.peers.packing import add_unpacked, pack, packed_size
 from fl_geomedian.peers.pds import FARTHEST
 from fl_geomedian.peers.stepwise import Census, Stepper, Waiting, Wire
-from fl_geomedian.peers.tree import stream, total_of
+from fl_geomedian.peers.tree import spanning_tree, stream, total_of
 
 # Only vectors longer than this are sketched. For shorter ones, full PDS sends little more.
 LONG = 16_384
@@ -33,6 +33,13 @@ _MOST_SUMS = 8
 _SETTLED = 3
 # Sums are sent in this dtype. Single bytes would lose more precision than the sketch does.
 _WORD = "<i2"
+# Every message has a fixed cost, so a step of a sum carries up to this many blocks.
+_MOST_BLOCKS = 4
+# Blocks share a step only if this many steps remain, and four for each level of the tree. Fewer
+# would leave links idle while the pipeline fills.
+_FEWEST_STEPS = 16
+# No message of a sum has more bytes than this.
+LONGEST_STEP = _MOST_BLOCKS * packed_size(BLOCK, _WORD)
 
 
 class Mean:
@@ -47,6 +54,7 @@ class Mean:
         self.value = np.zeros(length, dtype)
         self._lost = np.zeros(length, dtype)
         self.parts = [slice(k, min(k + BLOCK, length)) for k in range(0, length, BLOCK)]
+        self._steps = self._plan_steps()
 
     def offset(self, k: int) -> Array:
         """Return the k-th block of this peer's vector minus the mean."""
@@ -62,24 +70,40 @@ class Mean:
         """
 
         @np.errstate(all="ignore")
-        def add(k: int, from_children: list[Array]) -> Array:
-            lost = self._lost[self.parts[k]]
-            total = self.offset(k) if change else np.zeros_like(lost)
-            # A distant point's coefficient may be too small for float32.
-            if abs(change) < 1e-30:
-                total = total.astype(float)
-            total *= float(change)
-            total += lost
-            for message in from_children:
-                add_unpacked(total, message, _WORD)
-            return pack(total, _WORD, lost)
+        def add(step: int, from_children: list[Array]) -> Array:
+            message = np.empty(sizes[step], np.uint8)
+            for k, place in self._steps[step].items():
+                lost = self._lost[self.parts[k]]
+                total = self.offset(k) if change else np.zeros_like(lost)
+                # A distant point's coefficient may be too small for float32.
+                if abs(change) < 1e-30:
+                    total = total.astype(float)
+                total *= float(change)
+                total += lost
+                for received in from_children:
+                    add_unpacked(total, received[place], _WORD)
+                pack(total, _WORD, lost, message[place])
+            return message
 
         @np.errstate(all="ignore")
-        def take(k: int, message: Array) -> None:
-            add_unpacked(self.value[self.parts[k]], message, _WORD)
+        def take(step: int, message: Array) -> None:
+            for k, place in self._steps[step].items():
+                add_unpacked(self.value[self.parts[k]], message[place], _WORD)
 
-        sizes = [packed_size(part.stop - part.start, _WORD) for part in self.parts]
+        sizes = [places[max(places)].stop for places in self._steps]
         yield from stream(self._wire, sizes, "u1", add, take)
+
+    def _plan_steps(self) -> list[dict[int, slice]]:
+        """Return, for each step of a sum, its blocks and the bytes that each has in the message."""
+        height = max(spanning_tree(self._wire.topology).depths.values())
+        per_step = min(max(len(self.parts) // max(_FEWEST_STEPS, 4 * height), 1), _MOST_BLOCKS)
+        steps: list[dict[int, slice]] = []
+        for k, part in enumerate(self.parts):
+            if k % per_step == 0:
+                steps.append({})
+            start = k % per_step * packed_size(BLOCK, _WORD)
+            steps[-1][k] = slice(start, start + packed_size(part.stop - part.start, _WORD))
+        return steps
 
 
 def summed_median(

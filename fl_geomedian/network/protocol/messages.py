@@ -4,7 +4,7 @@ import hashlib
 import json
 from typing import Annotated, Any, NamedTuple
 
-PROTOCOL = 3
+PROTOCOL = 4
 
 # These are the topics of signed messages, which are gossiped to every peer.
 LINKS = "links"

@@ -18,13 +18,14 @@ from fl_geomedian.network.protocol.messages import QuorumCertificate, SignedMess
 from fl_geomedian.network.protocol.ports import Ports
 from fl_geomedian.network.protocol.work import Work
 from fl_geomedian.peers.stepwise import Waiting
+from fl_geomedian.peers.summed import LONGEST_STEP
 
 # At most this many whole vectors from one neighbour are buffered, because an honest neighbour is at
 # most one step ahead.
 _AHEAD = 2
 # A step of up to this many bytes is a chunk. In a tree sum, a neighbour may be ahead by two chunks
 # for each peer.
-_CHUNK = 1 << 19
+_CHUNK = LONGEST_STEP
 
 
 class Replica:

@@ -1,7 +1,8 @@
 """The framing of a protocol message and its vector as a sequence of gRPC messages.
 
 The first gRPC message holds two lengths, the JSON, and the start of the vector. The rest of the
-vector follows in chunks. An empty gRPC message between two frames is a heartbeat.
+vector follows in chunks, unless it is a step short enough to travel whole. An empty gRPC message
+between two frames is a heartbeat.
 """
 
 import struct
@@ -11,13 +12,22 @@ from typing import Any
 import numpy as np
 
 from fl_geomedian.checks.types import Array
-from fl_geomedian.network.protocol.messages import BadMessage, encode
+from fl_geomedian.network.protocol.messages import STEP, BadMessage, encode
+from fl_geomedian.peers.summed import LONGEST_STEP
 
-# A chunk has this many bytes: enough for one step of a tree sum, and few enough that a slow link
-# still shows progress.
+# A chunk has this many bytes, which is few enough that a slow link still shows progress.
 CHUNK = 5 << 16
 # The first length is the JSON's. The second is the vector's plus one, or zero if there is none.
 _LENGTHS = struct.Struct("<QQ")
+
+
+def keep_buffers_mapped() -> None:
+    """Stop glibc from returning each message's memory to the system, and faulting it in again.
+
+    glibc keeps up to twice the size of the largest block that it has unmapped, so one untouched
+    block is allocated and freed here. Other allocators are not affected.
+    """
+    np.empty(16 * LONGEST_STEP, np.uint8)
 
 
 def header_of(kind: str, content: Any, payload: Array | None) -> bytes:
@@ -25,6 +35,14 @@ def header_of(kind: str, content: Any, payload: Array | None) -> bytes:
     text = encode(kind, content)
     text += b" " * (-len(text) % 8)
     return _LENGTHS.pack(len(text), 0 if payload is None else len(payload) + 1) + text
+
+
+def travels_whole(kind: str, payload: Array) -> bool:
+    """Return whether a vector goes into one gRPC message, which saves a copy and much overhead.
+
+    A round needs dozens of steps, so a link that is fast enough for it shows progress with each.
+    """
+    return kind == STEP and len(payload) <= LONGEST_STEP
 
 
 def pieces(header: bytes, payload: Array | None) -> Iterator[bytes]:
@@ -52,6 +70,8 @@ def read_vector(
     A vector longer than `largest` is consumed without being stored. The result is None in that
     case, and also if the stream ends early.
     """
+    if len(start) == size <= LONGEST_STEP:
+        return np.frombuffer(start, np.uint8) if size <= largest else None
     vector = np.empty(size, np.uint8) if CHUNK < size <= largest else None
     chunk: memoryview | bytes | None = start
     for offset in range(0, max(size, 1), CHUNK):
@@ -64,4 +84,4 @@ def read_vector(
             raise BadMessage("its vector has the wrong size")
         if vector is not None:
             vector[offset : offset + len(chunk)] = np.frombuffer(chunk, np.uint8)
-    return np.frombuffer(start, np.uint8) if size <= min(CHUNK, largest) else vector
+    return vector

@@ -17,7 +17,7 @@ import grpc
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.protocol.messages import BadMessage
-from fl_geomedian.network.protocol.parsing import Parser
+from fl_geomedian.network.protocol.parsing import Parser, longest_message
 from fl_geomedian.network.transport import frames
 from fl_geomedian.network.transport.greeting import OTHER_RELEASE, difference, greeting
 from fl_geomedian.network.transport.outbox import Outbox
@@ -43,6 +43,7 @@ class Connections:
     def __init__(
         self, config: PeerConfig, timeout: float, report: Report, largest: Callable[[], int]
     ) -> None:
+        frames.keep_buffers_mapped()
         self.bytes_sent = 0
         # Each neighbour maps to the reason for which its link was last rejected.
         self.faults: dict[int, str] = {}
@@ -54,6 +55,7 @@ class Connections:
         self._largest = largest
         self._heartbeat = min(max(timeout / 8, 0.02), 1.0)
         self._parser = Parser(len(config.members))
+        self._longest_text = frames.CHUNK + longest_message(len(config.members))
         self._closed = threading.Event()
         lock = threading.RLock()
         self._changed = {k: threading.Condition(lock) for k in config.neighbours}
@@ -80,6 +82,9 @@ class Connections:
         it reconnects.
         """
         header = frames.header_of(kind, content, payload)
+        if payload is not None and frames.travels_whole(kind, payload):
+            header += payload.data
+            payload = None
         with self._changed[neighbour]:
             queue = self._queues.get(neighbour)
             if queue is None:
@@ -234,6 +239,8 @@ class Connections:
                     raise BadMessage("it floods the connection")
                 continue
             text, size, start = frames.split(message)
+            if len(text) > self._longest_text:
+                raise BadMessage("its message is too large")
             kind, content = self._parser.message(text)
             while not self._room[neighbour].acquire(timeout=0.2):
                 if self._closed.is_set():

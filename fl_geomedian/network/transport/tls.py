@@ -8,8 +8,8 @@ import grpc
 
 from fl_geomedian.network.config import PeerConfig
 from fl_geomedian.network.protocol.parsing import longest_message
-from fl_geomedian.network.transport.frames import CHUNK
 from fl_geomedian.network.transport.identity import TLS_NAME, Certificate
+from fl_geomedian.peers.summed import LONGEST_STEP
 
 
 class GrpcCall(Protocol):
@@ -31,7 +31,7 @@ _COMMON = [
 
 
 def _for_reading(config: PeerConfig) -> list[tuple[str, Any]]:
-    longest = CHUNK + longest_message(len(config.members))
+    longest = LONGEST_STEP + longest_message(len(config.members))
     return [("grpc.max_receive_message_length", longest), ("grpc.http2.lookahead_bytes", 4 << 20)]
 
 
@@ -96,6 +96,8 @@ class Channel:
             ("grpc.use_local_subchannel_pool", 1),
             ("grpc.enable_http_proxy", 0),
             ("grpc.enable_retries", 0),
+            # The reader takes its messages itself, so no second thread has to wake for each.
+            ("SingleThreadedUnaryStream", 1),
         ]
         credentials = grpc.ssl_channel_credentials(member.certificate.pem, config.key.pem, own_pem)
         self._channel = grpc.secure_channel(f"dns:///{member.address}", credentials, options)
