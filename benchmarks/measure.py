@@ -14,6 +14,13 @@ def _status(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def peak_memory(reset=False):
+    """Return this process's peak memory in MB. With `reset`, it first falls to the current use."""
+    if reset:
+        Path("/proc/self/clear_refs").write_text("5")
+    return _status("VmHWM")
+
+
 def measure(call, prepare=tuple, repeats=5, budget=4.0):
     """Return the last result, the best seconds and the MB by which a call raises peak memory.
 
@@ -25,11 +32,10 @@ def measure(call, prepare=tuple, repeats=5, budget=4.0):
         arguments, result = prepare(), None
         gc.collect()
         ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-        before, start = _status("VmRSS"), time.perf_counter()
+        before, start = peak_memory(reset=True), time.perf_counter()
         result = call(*arguments)
         times.append(time.perf_counter() - start)
-        peaks.append(_status("VmHWM") - before)
+        peaks.append(peak_memory() - before)
     return result, min(times), min(peaks)
 
 
