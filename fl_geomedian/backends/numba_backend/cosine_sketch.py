@@ -165,7 +165,7 @@ def _sketch(
     work: Array,
     total: Array,
 ) -> None:
-    start = np.int64(work.ctypes.data)
+    start = int(np.int64(work.ctypes.data))
     for row in range(0, _ROWS, _LANES):
         for k in range(0, _COLUMNS, _LANES):
             source = block.ctypes.data + 4 * (row * _COLUMNS + k)
