@@ -28,7 +28,7 @@ def serve(pipe, config, update, trick=None, timeout=30, linked=False, **options)
             before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
             try:
                 result = vars(peer.aggregate(update))
-                result = {**result, "median": result["median"].tolist()}
+                result = {**result, "median": result["median"].tolist(), "report": None}
             except RoundFailed as error:
                 result = {"error": type(error).__name__, "message": str(error)}
             grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
