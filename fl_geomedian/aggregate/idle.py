@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_geomedian.checks.arrays import flat_range
+from fl_geomedian.checks.arrays import flat_range, widen
 from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.model.complex_pairs import as_pairs
 from fl_geomedian.model.weights import majority_radius, shares
@@ -27,13 +27,12 @@ def distance(one: Model, other: Model, keys: Collection[Any], limit: float = mat
     total, block = 0.0, _FIRST_BLOCK
     for key in keys:
         first, second = as_pairs(one[key]), as_pairs(other[key])
-        wide = np.result_type(first, second, np.float32)
         stop = 0
         while stop < first.size:
             start, stop = stop, min(stop + block, first.size)
             block = min(4 * block, _BLOCK)
-            parts = flat_range(first, start, stop), flat_range(second, start, stop)
-            gap = np.subtract(*parts, dtype=wide)
+            parts = [widen(flat_range(values, start, stop)) for values in (first, second)]
+            gap = np.subtract(*parts, dtype=np.result_type(*parts, np.float32))
             total += float(np.einsum("i,i", gap, gap))
             if total > limit * limit:
                 return math.sqrt(total)
