@@ -1,7 +1,8 @@
 """Seeded schedules for the simulated network, with every promise checked after each.
 
 A seed decides the network, the calls, the method, the dtypes, the weather and the liars. Those are
-twins (Bano et al. 2021: two copies of a peer under one key), or mutate what they send, or both.
+twins (Bano et al. 2021: two copies of a peer under one key), or mutate what they send, or both. Or
+they send only valid messages, and choose when and to whom.
 
 Run many, or replay one: python -m tests.support.search FIRST_SEED [LAST_SEED]
 """
@@ -24,6 +25,7 @@ from fl_geomedian.network.resilience import fault_tolerance
 from tests.support.mutations import Liar
 from tests.support.promises import PROMISES
 from tests.support.simulation import TIMEOUT, Outcome, Simulation
+from tests.support.timing import Timer
 
 CALM = 8 * TIMEOUT  # when rough weather ends. Liars go on.
 _SHAPES = [(4, 1)] * 13 + [(5, 1)] * 4 + [(7, 2), (3, 0), (3, 0)]
@@ -40,9 +42,9 @@ _TERMS = [{}] * 6 + [{"spectral_filter": True}, _PDS, _FALLBACK, _FALLBACK]
 
 
 class Trial:
-    """One schedule. It has run once it is made."""
+    """One schedule. It has run once it is made. Without `may_time`, no liar times its sends."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, may_time=True):
         self.seed, rng = seed, random.Random(seed)
         (n, f), terms, self.rng = rng.choice(_SHAPES), rng.choice(_TERMS), rng
         ring = nx.circulant_graph(n, range(1, f + 1)) if f else nx.path_graph(n)
@@ -59,6 +61,7 @@ class Trial:
         leaders = [(self.trains + view) % n for view in range(f)]  # of the first median
         self.liars = rng.choice([leaders] * 4 + [rng.sample(range(n), f)] * 3 + [[]])
         self.silent, self._faces = rng.random() < 0.04, {}
+        self.crossing = self._draw_crossing() if may_time else 0
         with patch.object(
             arithmetic, "LONG", rng.choice([0, 99, 99, 99])
         ):  # short sums are quicker
@@ -75,6 +78,7 @@ class Trial:
         return (
             f"seed {self.seed}: {world.graph}, weights {self.weights}, liars {self.liars}, "
             f"{self.weather}, {terms.method}, fallback {terms.fallback}, trains {self.trains}"
+            f"{', timed' if self.crossing else ''}"
         )
 
     def broken(self):
@@ -143,6 +147,20 @@ class Trial:
         sound = validators.outvote(graph) and not fault_tolerance(graph, validators, "abcdefg")[1]
         return weights if sound and self.rng.random() < 0.4 else (1.0,) * len(graph)
 
+    def _draw_crossing(self):
+        """The seconds that an update takes on a link if the liars time their sends, or else 0.
+
+        As the promises require, f updates cross the honest peers in a third of a view's budget.
+        """
+        world, rng = self.world, random.Random(f"timing {self.seed}")
+        relays = world.terms.method == "relay" or world.terms.fallback
+        if not (self.liars and relays) or self.silent or self.weather == "slow":
+            return 0
+        f = len(self.liars)
+        budget = world.deadline / (8 * f + 12 if world.terms.fallback else 4 * f + 4)
+        hops = nx.diameter(world.graph.subgraph(set(world.graph) - set(self.liars)))
+        return rng.choice([0] * 6 + [0.02, 0.3, 1, 1]) * budget / (3 * f * hops)
+
     def _earlier_run(self, graph, f, options):
         """The disks that a longer run of other models left, under the same keys."""
         world = Simulation(graph, f, seed=-1 - self.seed, **options)
@@ -161,6 +179,10 @@ class Trial:
         return self.world.add(peer, owner, start, **traits)
 
     def _add_liar(self, peer, earlier):
+        if self.crossing:
+            timer = Timer(self.world, self.rng, self.first_model(peer), self.trains, self.crossing)
+            self._faces[self.world.add(peer, timer.owner, faulty=True, **timer.traits)] = None
+            return
         rng, copies = self.rng, 1 if self.silent else self.rng.choice([1, 1, 2])
         for face in range(copies):
             pause = 1e9 if self.silent else rng.choice([0, 0, 0, 0.6 * self.world.deadline])
@@ -205,8 +227,10 @@ class Trial:
 
         world.delay, world.may_link = delay, may_link
         world.lag = usual / 2 if self.weather == "rough" else 0.002
+        size = sum(array.nbytes for array in self.first_model(0).values())
+        if self.crossing:
+            world.bandwidth = size / self.crossing
         if self.weather == "slow":  # an update takes several timeouts to cross a link
-            size = sum(array.nbytes for array in self.first_model(0).values())
             world.bandwidth = size / (rng.uniform(1, 4) * TIMEOUT)
         for time in [0, *(rng.random() * CALM for _ in range(rng.randrange(5)))]:
             world.at(time, shuffle, rng.random() < 0.5)

@@ -7,6 +7,7 @@ import json
 import math
 import random
 import traceback
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -26,6 +27,8 @@ from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.transport.frames import CHUNK
 
 TIMEOUT = 10.0
+# The models here are tiny, so on a link each byte of a blob stands for this many.
+SCALE = 100_000
 _parser = cache(Parser)
 
 
@@ -108,6 +111,7 @@ class Process:
     corrupt: object = None
     receive: object = None
     faulty: bool = False
+    speed: float = 1.0  # of what it sends, as a multiple of the bandwidth
     fuse: float = float("inf")  # writes and sends until it crashes
     downtime: float = float("inf")
     replica: Replica | None = None
@@ -131,7 +135,7 @@ class Simulation:
         self.validators = validators or ValidatorSet((1.0,) * len(graph), tolerate)
         self.terms, self.deadline = Terms(**{"method": "relay", **terms}), deadline
         self.delay = lambda sender, receiver, kind: 0.05
-        self.bandwidth = math.inf  # of a link, for blobs: in a real model, they outweigh the rest
+        self.bandwidth = math.inf  # of a link, in bytes of a blob per second
         self.blob_bytes, self._cut = 0, {}
         self.longest = CHUNK + longest_message(len(graph))
         self.scope = b"network %d" % seed
@@ -149,7 +153,7 @@ class Simulation:
         return process
 
     def at(self, time, act, *arguments):
-        heapq.heappush(self._events, (time, next(self._order), act, arguments))
+        heapq.heappush(self._events, (max(time, self.now), next(self._order), act, arguments))
 
     def run(self, until, awaited=None):
         """Until the `awaited` owners, by default all, have made their last call."""
@@ -215,7 +219,7 @@ class Simulation:
                 and self._is_open(sender, receiver)
             ):
                 ends = sender.replica, receiver.replica
-                self._links[sender, receiver] = {"ends": ends, "free": self.now}
+                self._links[sender, receiver] = {"ends": ends, "free": self.now, "queue": deque()}
                 self._event(receiver, ends[1], "linked", sender.me, True)
                 self._event(sender, ends[0], "opened", receiver.me)
 
@@ -232,15 +236,40 @@ class Simulation:
         message = kind, content, payload
         if sender.alter and (message := sender.alter(sender, neighbour, *message)) is None:
             return
-        size = len(message[2]) if kind == m.BLOB and message[2] is not None else 0
         for receiver in self.processes:
             if receiver.me == neighbour and (link := self._links.get((sender, receiver))):
-                begins = max(link["free"], self.now + self.delay(sender, receiver, kind))
-                link["free"] = begins + size / self.bandwidth
-                self.blob_bytes += size
-                for time in np.arange(begins, link["free"], TIMEOUT / 8):
+                earliest = self.now + self.delay(sender, receiver, kind)
+                if self.bandwidth == math.inf:
+                    self._transmit(sender, receiver, link, earliest, *message)
+                    continue
+                link["queue"].append((earliest, *message))
+                if len(link["queue"]) == 1:
+                    self.at(link["free"], self._send_next, sender, receiver, link)
+
+    def _send_next(self, sender, receiver, link):
+        """As in the real outbox, a blob that its sender has dropped by its turn is not sent."""
+        if self._links.get((sender, receiver)) is not link:
+            return
+        earliest, kind, content, payload = link["queue"].popleft()
+        if kind == m.BLOB and not sender.faulty and content not in sender.replica.blobs.held:
+            self._act(sender, sender.replica, "unsent", receiver.me, content)
+        else:
+            self._transmit(sender, receiver, link, earliest, kind, content, payload)
+        if link["queue"]:
+            self.at(link["free"], self._send_next, sender, receiver, link)
+
+    def _transmit(self, sender, receiver, link, earliest, kind, content, payload):
+        begins = link["free"] = max(link["free"], earliest)
+        size = 0 if payload is None else len(payload)
+        self.blob_bytes += size * (kind == m.BLOB)
+        if self.bandwidth < math.inf:
+            header = len(m.encode(kind, content))
+            load = size + header / SCALE if kind == m.BLOB else (size + header) / SCALE
+            link["free"] += load / self.bandwidth / sender.speed
+            if kind == m.BLOB and size:
+                for time in np.arange(begins, link["free"], TIMEOUT / 8).tolist():
                     self.at(time, self._moving, sender, receiver, link)
-                self.at(link["free"], self._deliver, sender, receiver, link, *message)
+        self.at(link["free"], self._deliver, sender, receiver, link, kind, content, payload)
 
     def _moving(self, sender, receiver, link):
         if self._links.get((sender, receiver)) is link:
