@@ -43,7 +43,7 @@ def _forgets(read=Disk.read, **blank):
     return Disk, "read", lambda disk: (stored := read(disk)) and stored | blank
 
 
-# Each with the promise that it breaks, and the first seed that shows it.
+# Each with the promise that it breaks, and a seed that shows it.
 FAULTS = {
     "a quorum short by one": (
         (ValidatorSet, "quorum", lambda self, weak=False: (self.n + self.tolerate) // 2),
@@ -51,7 +51,7 @@ FAULTS = {
         154,
     ),
     "a blob's size is unchecked": ((Blobs, "receive", _takes_any_size), "no_crash", 17),
-    "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 90),
+    "a leader is believed": ((Arithmetic, "agrees", lambda *_: True), "within_the_bound", 200),
     "signatures are unchecked": ((Gossip, "is_authentic", lambda *_: True), "within_the_bound", 76),
     "the first model is one peer's": (
         (arithmetic, "first_model", lambda points, _: (e.layer.rows[0] for e in points.entries)),
@@ -59,7 +59,7 @@ FAULTS = {
         18,
     ),
     "a restart forgets its view": (_forgets(view=-1), "no_view_is_entered_twice", 8),
-    "a restart forgets its lock": (_forgets(lock=None), "no_lock_is_forgotten", 26),
+    "a restart forgets its lock": (_forgets(lock=None), "no_lock_is_forgotten", 215),
     "certificates are unchecked": (
         (Replica, "proves", lambda *_: True),
         "a_quorum_behind_every_lock_and_decision",
@@ -71,6 +71,6 @@ FAULTS = {
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_planted_fault_is_found(name, monkeypatch):
     patch, promise, seed = FAULTS[name]
-    assert not Trial(seed).broken()
+    assert not Trial(seed, may_time=False).broken()
     monkeypatch.setattr(*patch)
-    assert promise in Trial(seed).broken()
+    assert promise in Trial(seed, may_time=False).broken()

@@ -1,5 +1,6 @@
 """The state of one call in one round, and the validity checks that both methods share."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 from fl_geomedian.checks.types import Array
@@ -23,9 +24,16 @@ class Attempt:
         self.gossip = replica.gossip
         self.submissions = Submissions(replica, work, begun)
         self.pacemaker = Pacemaker(replica, self.submissions)
-        # These updates were present when the view began, so the leader is expected to include them.
+        # These updates were present when the current view began, and when the method's first did.
         self.expected: dict[int, SignedMessage] = {}
-        self._refusals = 0
+        self._timely: dict[bool, dict[int, SignedMessage]] = {}
+        # This counts the plans of PDS that were refused for leaving out each peer.
+        self._refused_plans: Counter[int] = Counter()
+
+    def expect_present_updates(self) -> None:
+        """Record the updates that this peer holds as it enters a view."""
+        self.expected = self.submissions.present()
+        self._timely.setdefault(self.submissions.whole, self.expected)
 
     def from_leader(self, topic: str) -> Waiting[SignedMessage]:
         """Wait for the leader's signed message on `topic` in the current view, and return it."""
@@ -56,9 +64,7 @@ class Attempt:
                 raise self.pacemaker.refusal("it named updates that do not fit this round")
             if not self.gossip.is_authentic(update):
                 raise self.pacemaker.refusal("it named a forged update")
-        yield from self.pacemaker.wait(
-            lambda: all(blob(update.body) is not None for update in updates)
-        )
+        yield from self._await_blobs([self.work.blob_of(update.body) for update in updates])
         blobs = {update.signer: blob(update.body) for update in updates}
         return {peer: data for peer, data in blobs.items() if data is not None}
 
@@ -67,20 +73,33 @@ class Attempt:
     ) -> None:
         """Refuse a leader that omits the updates of `peers`, so that it cannot pick the voters.
 
-        After f + 1 refusals an omission is accepted, because the leader may really lack those
-        updates. With `always`, it is never accepted.
+        An update is required if this peer has held it since its first view, its signer has not
+        replaced it, and at most f peers report lacking it. Every honest leader soon holds such an
+        update, so the refusals need no limit, and a later submission cannot cause any. With
+        `always`, the updates that came before the current view are required too.
+
+        Honest peers can disagree for good on which links of PDS work. So a plan that leaves out a
+        peer is refused only f + 1 times, which are counted for each peer separately.
         """
+        submissions, tolerate = self.submissions, self.ports.validators.tolerate
         chosen = {update.signer: update for update in message.body.updates}
-        present = self.submissions.present()
+        present = submissions.present()
+        required = self.expected if always else self._timely[submissions.whole]
         omitted = {
             k
-            for k, expected in self.expected.items()
+            for k, update in required.items()
             if k in peers
-            and present.get(k) == expected
-            and (k not in chosen or chosen[k].view < expected.view)
+            and present.get(k) == update
+            and (k not in chosen or chosen[k].view < update.view)
         }
-        if omitted and (always or self._refusals <= self.ports.validators.tolerate):
-            self._refusals += 1
+        if not always and submissions.whole:
+            reports = [s.body for s in submissions.entering().values() if s.view == message.view]
+            lacking = Counter(k for report in reports for k in report.lacking)
+            omitted = {k for k in omitted if lacking[k] <= tolerate}
+        elif not always:
+            omitted = {k for k in omitted if self._refused_plans[k] <= tolerate}
+            self._refused_plans.update(omitted)
+        if omitted:
             raise self.pacemaker.refusal(f"it left out {self.ports.named(omitted)}")
 
     def value(
@@ -126,8 +145,17 @@ class Attempt:
         names = self.work.blobs_of(value)
         held = self.replica.blobs.held
         self.replica.kept |= {value.result, value.memory}
-        yield from self.pacemaker.wait(lambda: all(name in held for name in names))
+        yield from self._await_blobs(names)
         return [held[name] for name in names]
+
+    def _await_blobs(self, names: Collection[m.BlobId | None]) -> Waiting[None]:
+        """Wait for blobs on the view's timer, which leaves no time to try one holder at a time."""
+        blobs = self.replica.blobs
+        blobs.urgent = names
+        try:
+            yield from self.pacemaker.wait(lambda: all(name in blobs.held for name in names))
+        finally:
+            blobs.urgent = ()
 
     def lacks_quorum(self) -> bool:
         """Return whether a full quorum appears to be unreachable."""

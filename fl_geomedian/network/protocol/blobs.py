@@ -47,6 +47,8 @@ class Blobs:
         # This is the duration, in seconds, that the current call is allowed.
         self.span = 0.0
         self.held: dict[BlobId, Array] = {}
+        # A view is waiting for these blobs.
+        self.urgent: Collection[BlobId | None] = ()
         self._wanted: Mapping[BlobId, int | None] = {}
         self._asked: defaultdict[BlobId, set[int]] = defaultdict(set)
         self._other_holder_since: dict[BlobId, float] = {}
@@ -112,8 +114,7 @@ class Blobs:
                     table.pop(name, None)
         for name in (name for name in wanted if name not in self.held):
             self._asked[name] = {k for k in self._asked[name] if name in self._sent[k, GET]}
-            source = self._source(name, last_transfer, now)
-            if source is not None:
+            while (source := self._source(name, last_transfer, now)) is not None:
                 self._asked[name].add(source)
                 self._other_holder_since.pop(name, None)
                 self._send(source, GET, name)
@@ -132,7 +133,8 @@ class Blobs:
         """Choose the neighbour to ask for a blob now, or return None to keep waiting.
 
         A neighbour that is sending gets more time, but not without limit, so that a trickle of
-        bytes cannot block the transfer.
+        bytes cannot block the transfer. An urgent blob is asked of f + 1 holders without waiting,
+        because one of them is honest.
         """
         asked = self._asked[name]
         sender = self._wanted[name]
@@ -146,9 +148,12 @@ class Blobs:
             return next(iter(holders), None)
         if not holders:
             return None
+        tolerate = self._ports.validators.tolerate
+        if name in self.urgent and len(pending) <= tolerate:
+            return holders[0]
         waited = now - self._other_holder_since.setdefault(name, now)
         sending = any(now < last_transfer[k] + timeout / 4 for k in pending)
-        longest = self.span / 4 / (self._ports.validators.tolerate + 1)
+        longest = self.span / 8 / (tolerate + 1)
         return holders[0] if waited >= max(timeout / 4, longest if sending else 0) else None
 
     def _serve(self, now: float) -> None:

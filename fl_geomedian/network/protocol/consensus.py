@@ -85,8 +85,8 @@ class Consensus:
         """Store the view and then announce it, so that a restarted peer cannot vote twice in it."""
         self._ledger.enter(view)
         self._pacemaker.enter(view)
-        present = self._attempt.submissions.present()
-        self._attempt.expected = present
+        self._attempt.expect_present_updates()
+        present = self._attempt.expected
         lacking = tuple(k for k in range(self._attempt.ports.validators.n) if k not in present)
         body = m.NewView(self._ledger.attempt, lacking, *self._method.entering(), self._ledger.lock)
         self._attempt.gossip.broadcast(m.ENTER, view, body)

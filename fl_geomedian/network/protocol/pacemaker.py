@@ -50,6 +50,7 @@ class Pacemaker:
         """Reset the timers for a new view. A view of -1 stands for the time between two views."""
         self.view = view
         self._begun = None
+        self._replica.fetches_until = math.inf
         self.awaited = []
 
     def progressed(self) -> None:
@@ -107,6 +108,8 @@ class Pacemaker:
                 )
             if self.view >= 0 and self.has_begun():
                 self._check_clocks()
+            else:
+                replica.fetches_until = math.inf
             yield
 
     def refusal(self, reason: str) -> NextView:
@@ -123,6 +126,7 @@ class Pacemaker:
             raise NextView
         if self._begun is None:
             self._begun = replica.now
+        replica.fetches_until = min(replica.fetches_until, replica.now)
         moved = max(self._begun, self._moved, replica.gossip.last_heartbeat)
         if replica.now < min(moved + self.patience, self._begun + self.budget):
             return

@@ -21,8 +21,8 @@ class Relay:
         self._attempt = attempt
         self._pacemaker = attempt.pacemaker
         self._solved: tuple[dict[int, str], Solved | None] | None = None
-        # Byzantine peers can waste their own f views, and f + 1 more by keeping their updates from
-        # the leader.
+        # Byzantine peers can waste their own f views, and the first honest leaders may still lack
+        # their updates.
         attempt.pacemaker.budget = seconds / (2 * attempt.ports.validators.tolerate + 2 + spare)
         attempt.pacemaker.must_leave = lambda: False
         attempt.submissions.submit(*attempt.work.submission(attempt.last, True, None))

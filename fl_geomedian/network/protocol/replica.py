@@ -46,6 +46,9 @@ class Replica:
         self.steps: defaultdict[int, dict[tuple[int, ...], Array]] = defaultdict(dict)
         # These are the digests of the blobs that the current view has produced.
         self.kept: set[str] = set()
+        # While a view's timer runs, whole updates that are submitted after this time are fetched
+        # only if the leader names them. A stream of them would keep the votes off the links.
+        self.fetches_until = math.inf
         # Each neighbour maps to the last time that its link carried bytes of a vector.
         self.moved: dict[int, float] = {}
         # These peers missed the last round, and have been unreachable since.
@@ -76,6 +79,7 @@ class Replica:
             self._call.close()
         self.work = work
         self._call = call
+        self.fetches_until = math.inf
         self.blobs.span = work.span if work else 0
 
     def opened(self, neighbour: int) -> None:
@@ -142,9 +146,8 @@ class Replica:
         finally:
             self.gossip.flush()
             last_transfer = {k: self.moved.get(k, -math.inf) for k in self.gossip.up}
-            self.blobs.synchronise(
-                self._wanted(), {*self._stored_digests(), *self.kept}, last_transfer, now
-            )
+            kept = {*self._stored_digests(), *self.kept}
+            self.blobs.synchronise(self._wanted(), kept, last_transfer, now)
 
     def leader(self, view: int) -> int:
         """Return the leader of a view. The role rotates with each round and each view."""
@@ -272,6 +275,7 @@ class Replica:
     def _turn(self, round_number: int, decision: QuorumCertificate | None) -> None:
         self.ledger.turn(round_number, decision)
         self.gossip.turn(round_number)
+        self.fetches_until = math.inf
         self._warned.clear()
         self._synced.clear()
         for waiting in self.steps.values():
@@ -297,7 +301,13 @@ class Replica:
             return {}
         last, sender = self.ledger.last, self.gossip.sender
         wanted: WantList = dict.fromkeys(work.blobs_of(last), self._decision_sender)
-        updates = [(message.body, sender(message)) for message in self.gossip.on(m.UPDATE).values()]
+        updates = [
+            (message.body, sender(message))
+            for message in self.gossip.on(m.UPDATE).values()
+            if self.gossip.arrival(message) <= self.fetches_until
+            or not message.body.whole
+            or work.blob_of(message.body) in self.blobs.held
+        ]
         view = self.ledger.view if self._call else self._reached_view()
         plan, proposal = (self.from_leader(topic, view) for topic in (m.PLAN, m.PROPOSE))
         chosen = proposal if proposal and proposal.body.updates else plan
@@ -307,8 +317,9 @@ class Replica:
         # adding the digest to `kept`.
         if proposal and (self._call is None or proposal.body.value.result in self.kept):
             wanted = dict.fromkeys(work.blobs_of(proposal.body.value), sender(proposal)) | wanted
+        terms = work.terms(last)
         for submission, neighbour in updates:
-            if submission.terms == work.terms(last) and (name := work.blob_of(submission)):
+            if submission.terms == terms and (name := work.blob_of(submission)):
                 wanted.setdefault(name, neighbour)
         return wanted
 

@@ -1,7 +1,5 @@
 """Which peers have submitted an update in a round, and how long to wait for the others."""
 
-from collections import Counter
-
 from fl_geomedian.checks.types import Array
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.matching import difference
@@ -39,6 +37,8 @@ class Submissions:
         self.closes = begun + work.span / 2
         # Each peer's latest terms are remembered here, even after it withdraws its update.
         self._last_terms: dict[int, str] = {}
+        self._present: dict[int, SignedMessage] = {}
+        self._present_for: object = None
 
     def submit(self, submission: m.Submission, blob: Array) -> None:
         """Broadcast this peer's update, which replaces any earlier one in this round."""
@@ -64,12 +64,17 @@ class Submissions:
 
     def present(self) -> dict[int, SignedMessage]:
         """Return the submissions that can be used, ordered by peer."""
-        usable = (
-            update
-            for _, update in sorted(self.matching().items())
-            if update.body.whole == self.whole
-        )
-        return {update.signer: update for update in usable if self.blob(update.body) is not None}
+        # Every wait asks this several times in each poll, and the answer seldom changes.
+        updates, held = self._gossip.on(m.UPDATE), self._replica.blobs.held
+        state = self.whole, [*updates.values()], [*held]
+        if state != self._present_for:
+            self._present_for = state
+            self._present = {
+                k: update
+                for k, update in sorted(self.matching().items())
+                if update.body.whole == self.whole and self.blob(update.body) is not None
+            }
+        return dict(self._present)
 
     def live(self) -> set[int]:
         """Return the peers that can vote: those that are reachable and have a usable update."""
@@ -89,17 +94,15 @@ class Submissions:
         """Return whether to stop waiting for updates, and log the peers that are then left out.
 
         If f + 1 peers have given up on an update, at least one honest peer has. Waiting longer
-        would only delay that peer.
+        would only delay that peer. A peer that entered its view before an update was submitted has
+        given up on it too, so submitting again cannot hold the last peers back.
         """
         if not self._are_enough():
             return False
         absent = self._absent()
         now = self._replica.now
-        given_up = Counter(k for message in self.entering().values() for k in message.body.lacking)
         awaited = (k for k, reason in absent.items() if not reason)
-        if now < self.closes and any(
-            given_up[k] <= self._ports.validators.tolerate for k in awaited
-        ):
+        if now < self.closes and not all(map(self._others_gave_up, awaited)):
             return False
         for peer, reason in absent.items():
             if reason or now >= self._begun + self._work.span / 4:
@@ -131,6 +134,17 @@ class Submissions:
             f"and {need}. Missing: {', '.join(missing)}",
             missing,
         )
+
+    def _others_gave_up(self, peer: int) -> bool:
+        """Return whether f + 1 peers have entered a view without a peer's current update."""
+        arrival = self._gossip.arrival
+        update = self._gossip.on(m.UPDATE).get(peer)
+        count = sum(
+            peer in new_view.body.lacking
+            or (update is not None and arrival(new_view) < arrival(update))
+            for new_view in self.entering().values()
+        )
+        return count > self._ports.validators.tolerate
 
     def _are_enough(self) -> bool:
         validators = self._ports.validators
