@@ -37,6 +37,7 @@ class Outcome:
     findings: Mapping[int, Finding] = field(default_factory=dict)
     metrics: Mapping[str, Any] = field(default_factory=dict)
     notices: Sequence[tuple[Notice, Mapping[str, Any]]] = ()  # These are to be logged.
+    combination: Floats = field(default_factory=lambda: np.zeros(0))  # `Solution` explains this.
 
 
 class WholeModelRule(Rule):
@@ -118,7 +119,8 @@ class Engine:
                 if finding.reason
             },
         )
-        return Outcome(result, median, solution.findings, {"geomedian-residual": result.residual})
+        metrics = {"geomedian-residual": result.residual}
+        return Outcome(result, median, solution.findings, metrics, combination=solution.combination)
 
     def _solve(
         self,

@@ -9,6 +9,8 @@ from typing import NamedTuple
 MEDIAN = 'defence="median"'
 MONITOR = 'defence="monitor"'
 OTHER_DEFENCE = 'a defence other than "median"'
+FILTER = 'defence="filter"'
+THIRD_DEFENCE = 'a defence other than "median" or "filter"'
 CLIPPING_OR_MIXING = "arc or nnm"
 SERVER_OPTIMISER = "a server optimiser"
 ON_NODES, IN_PROCESS = 'mode="nodes"', 'mode="in-process"'
@@ -72,8 +74,13 @@ CONFLICTS = [
     Refusal(RELAY, ("edge_cap", "max_exchanges"), 'That option belongs to the method "pds".'),
     Refusal(
         PDS,
-        (OTHER_DEFENCE, "num_malicious_nodes"),
+        (THIRD_DEFENCE, "num_malicious_nodes"),
         'It needs every update in one place, so use the method "relay".',
+    ),
+    Refusal(
+        FILTER,
+        ("edge_cap", "max_exchanges"),
+        "Under the filter, peers form one weighted sum, and have no iteration to limit.",
     ),
     Refusal(RELAY, (MONITOR,), "Peers promise each other a robust result."),
     Refusal(TABLE, ("lora", "--ray-address"), "That option is for checkpoints."),

@@ -65,7 +65,7 @@ Defence = Annotated[
     str | None,
     typer.Option(
         help="median, the default, is the geometric median. filter gives less weight to "
-        "suspicious updates, and needs --method relay."
+        "suspicious updates, and weights the others by the sizes from `peer init --size`."
     ),
 ]
 Malicious = Annotated[

@@ -52,6 +52,8 @@ class Solution(Estimate):
     """A rule's result, with its findings by the index of each point among all that were given."""
 
     findings: Mapping[int, Finding] = field(default_factory=dict)
+    # `Rule.solve` states `point` as this combination of all rows, including the origin.
+    combination: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class Rule:
@@ -153,6 +155,9 @@ class Rule:
             residual=median.residual,
             iterations=median.iterations,
             findings={indices[k]: finding for k, finding in decision.findings.items()},
+            combination=np.ldexp(
+                span.factors(coefficients), span.frame.unit - span.frame.exponents
+            ),
         )
 
     def _may_sketch(self, data: Passes, context: Context) -> bool:

@@ -70,6 +70,8 @@ class Settings:
         return {
             combinations.MEDIAN: self.defence == "median",
             combinations.MONITOR: self.defence == "monitor",
+            combinations.FILTER: self.defence == "filter",
+            combinations.THIRD_DEFENCE: self.defence not in ("median", "filter"),
             combinations.OTHER_DEFENCE: self.defence != "median",
             combinations.CLIPPING_OR_MIXING: set(self.steps) - {"bucketing"},
             "bucketing": "bucketing" in self.steps,

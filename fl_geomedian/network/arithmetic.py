@@ -1,6 +1,6 @@
 """The arithmetic of a round: from the peers' updates to a result, and the check of a leader's."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -12,26 +12,25 @@ from fl_geomedian.aggregate.reporting import report_of
 from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.backends.choice import load_peer_kernels
 from fl_geomedian.backends.threads import numerics
-from fl_geomedian.checks.types import Array, Floats
-from fl_geomedian.defences.memory import moving_average
-from fl_geomedian.defences.rule import Context, Rule, make_rule
+from fl_geomedian.checks.types import Array
+from fl_geomedian.defences.rule import Context
 from fl_geomedian.model.codecs import Batch
 from fl_geomedian.model.schema import Schema
 from fl_geomedian.model.weights import NoPointLeft, majority_radius
 from fl_geomedian.network.first_model import first_model
 from fl_geomedian.network.older_layouts import older_layouts
 from fl_geomedian.network.protocol.validators import ValidatorSet
+from fl_geomedian.network.rule_memory import RuleMemory
 from fl_geomedian.network.terms import Terms
 from fl_geomedian.network.update import Update
 from fl_geomedian.peers.certificate import BLOCK, measure
+from fl_geomedian.peers.filtered import LONGEST_MEASURED, Filtered, Measured, filter_sketches
 from fl_geomedian.peers.full import full_median
 from fl_geomedian.peers.stepwise import Census, Waiting, Wire
 from fl_geomedian.peers.summed import LONG, Mean, summed_median
 
 # Machines round differently, so a leader's result may lie this many spreads from this peer's own.
 _LEEWAY = 1e-4
-# Each number in a leader's copy of the rule's memory may differ by this much.
-_MEMORY_LEEWAY = 1e-3
 
 
 class Solved(NamedTuple):
@@ -51,10 +50,6 @@ class Arithmetic:
 
     The update is `sent` in its own dtypes, and results are in float32 or wider. No tolerance
     therefore depends on a narrow dtype, and each peer rounds only the result that it returns.
-
-    A blob of memory holds the rule's records and then, if the rule tracks it, the moving average
-    of the global model. That average covers the update's `leading` entries whatever their roles,
-    so its size is the same in every round.
     """
 
     def __init__(
@@ -77,17 +72,10 @@ class Arithmetic:
             dict(enumerate(validators.sizes)) if terms.uses_sizes else {}
         )
         self._first = first
-        rule = make_rule(terms.solver())
-        self._records_size = sum(len(weights) ** rule.remembers[k] for k in rule.shared_fields)
-        self._keeps_average = keeps_model and rule.tracks_average
+        self.memory = RuleMemory(terms.solver(), len(weights), self.layouts, keeps_model)
         self.step_size = 8 * (update.length + 4 * len(weights)) + 2048
         if terms.method == "pds":
             load_peer_kernels(update.length, update.dtype, BLOCK)
-
-    def memory_size(self, layout: Update) -> int:
-        """Return the number of bytes of the memory that goes with a result in this layout."""
-        average_size = _average_size(layout) if self._keeps_average else 0
-        return 8 * (self._records_size + average_size)
 
     @cached_property
     def own(self) -> Array:
@@ -100,7 +88,8 @@ class Arithmetic:
         """Return whether the update is valid, and the norm and largest value of its step."""
         norm, largest, _ = measure(self.update.blocks(self.own, start))
         part = self.update.coordinatewise_part(self.own)
-        if norm < np.inf and self.update.is_valid(part, coordinatewise=True):
+        limit = LONGEST_MEASURED if self._terms.defence == "filter" else np.inf
+        if norm < limit and self.update.is_valid(part, coordinatewise=True):
             return True, norm, largest
         return False, 0.0, 0.0
 
@@ -135,10 +124,7 @@ class Arithmetic:
         is_close = measure(excess)[0] <= max(_LEEWAY, self._terms.tol) * own.spread
         if not is_close or own.memory is None or memory is None:
             return is_close
-        records, average = self._split(memory)
-        own_records, own_average = self._split(own.memory)
-        same_records = np.allclose(records, own_records, rtol=0, atol=_MEMORY_LEEWAY)
-        return same_records and np.array_equal(average, own_average)
+        return self.memory.agrees(own.memory, memory)
 
     def coordinatewise_median(self, parts: Mapping[int, Array]) -> Array:
         """Return the median of each value outside the distance, given those parts by peer."""
@@ -168,6 +154,36 @@ class Arithmetic:
         options = terms.tol, terms.max_exchanges, terms.edge_cap
         return (yield from full_median(wire, vector, census, *options))
 
+    def filter(
+        self,
+        voters: Sequence[int],
+        steps: Measured,
+        seed: str,
+        base: Array | None,
+        memory: Array | None,
+    ) -> tuple[Filtered, Array | None]:
+        """Apply the filter to the voters' sketched steps. Also return its next memory."""
+        update = self.update
+        origin = None if base is None else dict(enumerate(update.arrays(base)))
+        rule = self.memory.recall(memory, origin)
+        to_average = None
+        if origin is not None and rule.memory.average is not None:
+            average = update.join((origin | rule.memory.average).values())
+            length, _, direction = measure(update.blocks(average, base), seed)
+            to_average = length * direction
+        context = Context(voters, sizes=self._sizes)
+        filtered = filter_sketches(rule, steps, to_average, self._weights[list(voters)], context)
+        return filtered, self.memory.remember(rule, origin)
+
+    def sum_steps(self, wire: Wire, coefficient: float, base: Array | None) -> Waiting[Array]:
+        """Return the sum of the peers' steps from `base`, each times its own coefficient."""
+        update = self.update
+        mean = Mean(wire, partial(update.block, self.own, base), update.length, update.dtype)
+        yield from mean.move(coefficient)
+        # The second sum carries only what the first has lost to its 16 bits.
+        yield from mean.move(0)
+        return mean.value
+
     def _with_masks_of(self, blobs: Mapping[int, Array]) -> Update:
         masks = self.compact.find_masks(list(blobs.values()))
         return self.compact.with_schema(self.compact.schema.with_masks(masks))
@@ -178,7 +194,7 @@ class Arithmetic:
         peers = list(blobs)
         weights = self._weights[peers]
         origin = None if base is None else dict(enumerate(self.update.arrays(base)))
-        rule = self._recall(memory, origin)
+        rule = self.memory.recall(memory, origin)
         points = layout.points_of(list(blobs.values()))
         try:
             engine = Engine(Batch(points, origin, rule.memory.average))
@@ -191,7 +207,7 @@ class Arithmetic:
         valid = [index for index in range(len(peers)) if index not in result.excluded]
         return Solved(
             result=self.update.join(result.median.values()),
-            memory=self._remember(rule, origin) if self.memory_size(self.update) else None,
+            memory=self.memory.remember(rule, origin),
             voters=tuple(peers[index] for index in valid),
             converged=result.converged,
             spread=majority_radius(result.distances[valid], weights[valid]),
@@ -209,56 +225,3 @@ class Arithmetic:
         points = layout.points_of([blobs[peer] for peer in voters])
         result = self.update.join(first_model(points, self._weights[voters]))
         return Solved(result, None, tuple(voters), True, 0.0, layout.schema, RoundReport())
-
-    def _split(self, memory: Array) -> list[Floats]:
-        """Return the rule's records and the moving average."""
-        return np.split(memory.view("<f8"), [self._records_size])
-
-    def _recall(self, memory: Array | None, origin: Mapping[int, Array] | None) -> Rule:
-        """Return a new rule with the memory that the peers certified in the last round."""
-        rule = make_rule(self._terms.solver())
-        if memory is None:
-            return rule
-        numbers, average = self._split(memory)
-        records = rule.memory.blank(len(self._weights))
-        for name in rule.shared_fields:
-            stored, numbers = np.split(numbers, [records[name].size])
-            records[name][:] = stored.reshape(records[name].shape)
-        rule.memory.store(range(len(self._weights)), records)
-        if average.size and origin is not None:
-            rule.memory.average = self._read_average(average, origin)
-        return rule
-
-    def _read_average(self, average: Floats, origin: Mapping[int, Array]) -> dict[int, Array]:
-        """Split a stored average by position. Where an older layout lacks a mask, it starts now."""
-        layout = next(one for one in self.layouts if _average_size(one) == average.size)
-        by_key = {}
-        for entry in layout.leading:
-            by_key[str(entry.key)], average = np.split(average, [entry.layer.size])
-        return {
-            position: by_key.get(str(entry.key), origin[position])
-            for position, entry in enumerate(self.update.leading)
-        }
-
-    def _remember(self, rule: Rule, origin: Mapping[int, Array] | None) -> Array:
-        records = rule.memory.recall(range(len(self._weights)))
-        parts = [records[name].ravel() for name in rule.shared_fields]
-        if origin is not None and self._keeps_average:
-            model = self._averaged_part(origin)
-            average = self._averaged_part(rule.memory.average or origin)
-            parts += moving_average(model, average).values()
-        return np.concatenate(parts, dtype="<f8").view(np.uint8)
-
-    def _averaged_part(self, model: Mapping[int, Array]) -> dict[int, Array]:
-        """Return the arrays that have a moving average, with zero for a mask's infinities."""
-        arrays = {}
-        for position in range(len(self.update.leading)):
-            values = model[position]
-            if self.update.entries[position].is_mask:
-                values = np.where(np.isinf(values), 0, values)
-            arrays[position] = values
-        return arrays
-
-
-def _average_size(layout: Update) -> int:
-    return sum(entry.layer.size for entry in layout.leading)

@@ -306,13 +306,14 @@ class Peer(Node):
         For "pds", this limits the influence of one neighbour, in units of one peer's weight.
         "auto" chooses a limit that suits the graph.
     defence, num_malicious_nodes, spectral_filter
-        These are as in `GeoMedian`. Anything but the plain median needs the method "relay".
+        These are as in `GeoMedian`. The filter takes its sizes from `peer.toml`.
+        `num_malicious_nodes` needs the method "relay".
 
     Examples
     --------
     Every peer of the network runs::
 
-        with Peer("ann/peer.toml", method="relay", defence="filter") as peer:
+        with Peer("ann/peer.toml", defence="filter") as peer:
             model = peer.join(first_model)
             for _ in range(50):
                 model = peer.advance(train(model)).model

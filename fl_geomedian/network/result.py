@@ -21,7 +21,7 @@ class RoundResult:
     round
         The number of the round, counted from zero over the life of the network.
     exchanges
-        The number of vector exchanges that "pds" took. It is zero for "relay".
+        The number of vector exchanges that "pds" took. It is zero for "relay" and for the filter.
     bytes_sent
         The bytes that this peer sent, without the transport's overhead.
     certified

@@ -48,7 +48,8 @@ class Terms:
     @property
     def is_short(self) -> bool:
         """Whether the caller has chosen a run of PDS that may stop short of the median."""
-        return not self.tol or self.max_exchanges is not None or self.edge_cap is not None
+        is_limited = self.max_exchanges is not None or self.edge_cap is not None
+        return self.defence == "median" and (not self.tol or is_limited)
 
     @property
     def uses_sizes(self) -> bool:

@@ -22,7 +22,9 @@ def trained(model, place, number):
     return {"w": model["w"] + (step * [4, 1, 1, 1, -100][place]).astype("f4")}
 
 
-@pytest.mark.parametrize(("method", "length", "error"), [("relay", 50, 1e-4)])
+@pytest.mark.parametrize(
+    ("method", "length", "error"), [("relay", 50, 1e-4), ("pds", 50, 1e-4), ("pds", 300_000, 0.03)]
+)
 def test_peers_filter_as_a_server_does(tmp_path, method, length, error):
     start = {"w": np.ones(length, "f4")}
 

@@ -9,6 +9,7 @@ from fl_geomedian.network.protocol.attempt import Attempt
 from fl_geomedian.network.protocol.blobs import digest_of_blob
 from fl_geomedian.network.protocol.consensus import Consensus
 from fl_geomedian.network.protocol.evidence import complete_report
+from fl_geomedian.network.protocol.filtering import PdsFilter
 from fl_geomedian.network.protocol.pds import PdsMethod
 from fl_geomedian.network.protocol.relay import Relay
 from fl_geomedian.network.protocol.replica import Replica
@@ -134,7 +135,8 @@ def _take_part(
     replica: Replica, work: Work, begun: float
 ) -> Waiting[tuple[Attempt, PdsMethod | None]]:
     attempt = Attempt(replica, work, begun)
-    pds = PdsMethod(attempt) if work.by_pds else None
+    kind_of_pds = PdsFilter if work.settings.defence == "filter" else PdsMethod
+    pds = kind_of_pds(attempt) if work.by_pds else None
     try:
         yield from Consensus(attempt, pds or Relay(attempt, work.span / 2)).run()
     finally:

@@ -23,6 +23,9 @@ def complete_report(attempt: Attempt) -> None:
         return
     if all(update.whole for update in updates.values()):
         report = _from_updates(attempt, value, updates)
+    elif attempt.work.settings.defence == "filter":
+        # Every peer of the plan has run the filter before the others can decide.
+        return
     else:
         report = _from_checks(attempt, value, updates)
     if report:
@@ -53,4 +56,5 @@ def _from_checks(
         return None
     if not replica.holds(value):
         return None
-    return report_of_checks(attempt, replica.blob_of(value.result), bodies, updates)
+    distances = {k: check.distance for k, check in bodies.items()}
+    return report_of_checks(attempt, replica.blob_of(value.result), distances, updates)

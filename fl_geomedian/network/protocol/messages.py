@@ -11,6 +11,7 @@ LINKS = "links"
 UPDATE = "update"
 ENTER = "enter"
 PLAN = "plan"
+SKETCH = "sketch"
 PROPOSE = "propose"
 SHARE = "share"
 CHECK = "check"
@@ -198,9 +199,12 @@ class Proposal(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A peer's distance from a proposed result, and a sketch of the direction."""
+    """A peer's distance from a proposed result, and a sketch of the direction.
 
-    # The subject is the digest of the value's name and the seed.
+    On the topic `SKETCH`, the distance and direction are those of its step from the global model.
+    """
+
+    # The subject is the digest of the value's name and the seed, or for a step the seed itself.
     subject: Digest
     distance: float
     # The sketch holds up to 4,096 float32 values in base 64.
@@ -212,6 +216,7 @@ BODIES: dict[str, Any] = {
     UPDATE: Submission,
     ENTER: NewView,
     PLAN: PdsPlan,
+    SKETCH: Check,
     PROPOSE: Proposal,
     SHARE: Annotated[str, "[0-9a-f]{0,32}"],
     CHECK: Check,

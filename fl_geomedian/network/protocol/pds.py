@@ -1,6 +1,7 @@
 """The method "pds": peers compute the median over the graph, then verify the leader's result."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from fl_geomedian.checks.types import Array
 from fl_geomedian.network import notices
 from fl_geomedian.network.protocol import messages as m
 from fl_geomedian.network.protocol.attempt import Attempt
-from fl_geomedian.network.protocol.checking import is_median
+from fl_geomedian.network.protocol.checking import Seeding, is_median
 from fl_geomedian.network.protocol.consensus import Method
 from fl_geomedian.network.protocol.lockstep import Lockstep
 from fl_geomedian.network.protocol.messages import Proposal, SignedMessage, Value
@@ -21,6 +22,22 @@ from fl_geomedian.peers.stepwise import Census, Waiting
 
 # The method is abandoned after this many failed views.
 _MAX_FAILED_VIEWS = 2
+
+
+class Planned(NamedTuple):
+    """A plan that this peer has accepted, with the parts of the value that follow from it."""
+
+    graph: Graph
+    updates: dict[int, SignedMessage]
+    commitments: dict[int, str]
+    template: Value
+    # These are the bytes of the arrays that are aggregated coordinate-wise.
+    counters: Array
+
+    @property
+    def seed(self) -> str:
+        """A seed that no peer could know when it made its update."""
+        return m.digest_of([*self.commitments.values()])
 
 
 class PdsMethod:
@@ -115,19 +132,9 @@ class PdsMethod:
         if not template.voters:
             return template
         counters = arithmetic.coordinatewise_median({k: blobs[k] for k in template.voters})
-        if me in updates:
-            # No peer could know this seed when it made its update.
-            seed = m.digest_of([*commitments.values()])
-            self.estimate = yield from self._find(graph, updates, template.voters, seed, counters)
-            self._offer(template, self.estimate)
-        value = yield from self._proposal(template, me in updates)
-        (result,) = yield from attempt.fetch(value)
-        self._pacemaker.progressed()
-        bodies = {k: update.body for k, update in updates.items()}
-        counters_match = np.array_equal(layout.coordinatewise_part(result), counters)
-        if counters_match and (
-            yield from is_median(attempt, value, result, bodies, commitments, self._share)
-        ):
+        plan = Planned(graph, updates, commitments, template, counters)
+        value = yield from self._carry_out(plan)
+        if value is not None:
             return value
         if self._work.settings.is_short and self._work.kind == m.MEDIAN:
             # The round certifies nothing, and every peer keeps its own estimate.
@@ -135,17 +142,27 @@ class PdsMethod:
         self._refuted += 1
         raise NextView("the result of pds failed its check")
 
-    def _find(
-        self,
-        graph: Graph,
-        updates: dict[int, SignedMessage],
-        voters: tuple[int, ...],
-        seed: str,
-        counters: Array,
-    ) -> Waiting[Array]:
-        """Run PDS over `graph`, and return this peer's estimate of the median."""
+    def _carry_out(self, plan: Planned) -> Waiting[Value | None]:
+        """Compute a plan's result. Return the leader's value, or None if it fails its check."""
+        attempt = self._attempt
+        took_part = attempt.ports.me in plan.updates
+        if took_part:
+            self.estimate = yield from self._find(plan)
+            self._offer(plan.template, self.estimate)
+        value = yield from self._proposal(plan.template, took_part)
+        (result,) = yield from attempt.fetch(value)
+        self._pacemaker.progressed()
+        if not np.array_equal(self._work.update.coordinatewise_part(result), plan.counters):
+            return None
+        bodies = {k: update.body for k, update in plan.updates.items()}
+        seeding = Seeding(plan.commitments, self._share)
+        return value if (yield from is_median(attempt, value, result, bodies, seeding)) else None
+
+    def _find(self, plan: Planned) -> Waiting[Array]:
+        """Run PDS over the plan's links, and return this peer's estimate of the median."""
         ports = self._attempt.ports
-        self._lockstep = Lockstep(self._attempt, graph)
+        updates, voters = plan.updates, plan.template.voters
+        self._lockstep = Lockstep(self._attempt, plan.graph)
         facts = [
             (ports.validators.weights[k], update.body.reach, update.body.peak)
             for k, update in updates.items()
@@ -157,15 +174,15 @@ class PdsMethod:
         )
         try:
             steps = self._work.arithmetic.run_pds(
-                wire, census, seed, self._base, ports.me in voters
+                wire, census, plan.seed, self._base, ports.me in voters
             )
             change, self._converged = yield from steps
         finally:
             self.exchanges += wire.exchanges
         self._pacemaker.last_problem = "the result of pds was still being checked"
-        return self._work.update.moved(self._base, change, counters)
+        return self._work.update.moved(self._base, change, plan.counters)
 
-    def _offer(self, template: Value, estimate: Array) -> None:
+    def _offer(self, template: Value, estimate: Array, memory: Array | None = None) -> None:
         """Store this peer's estimate, and propose it if this peer is the leader.
 
         After tree sums, all peers hold the same bits as the leader, so none has to fetch them.
@@ -173,15 +190,19 @@ class PdsMethod:
         replica = self._attempt.replica
         view = self._pacemaker.view
         digest = replica.blobs.add(estimate).digest
-        replica.kept.add(digest)
+        remembered = "" if memory is None else replica.blobs.add(memory).digest
+        replica.kept |= {digest, remembered}
         if replica.leader(view) == self._attempt.ports.me:
-            value = template._replace(result=digest, converged=self._converged)
+            value = template._replace(result=digest, memory=remembered, converged=self._converged)
             replica.gossip.broadcast(m.PROPOSE, view, Proposal(value))
 
-    def _proposal(self, template: Value, took_part: bool) -> Waiting[Value]:
-        """Wait for the leader's value, which must equal `template` apart from its result."""
+    def _proposal(
+        self, template: Value, took_part: bool, remembers: bool = False
+    ) -> Waiting[Value]:
+        """Wait for the leader's value, which must equal `template` apart from its blobs."""
         value: Value = (yield from self._attempt.from_leader(m.PROPOSE)).body.value
-        if not value.result or value._replace(result="", converged=False) != template:
+        complete = value.result and bool(value.memory) == remembers
+        if not complete or value._replace(result="", memory="", converged=False) != template:
             raise self._pacemaker.refusal("its proposal is not for the plan that this peer has")
         if took_part and value.converged and not self._converged:
             raise NextView("the leader's PDS converged, and this peer's did not")

@@ -91,7 +91,7 @@ class Work:
         if value is None or not self.fits(value):
             return []
         stored = self._formats[value.layout]
-        sizes = stored.size, self.arithmetic.memory_size(stored)
+        sizes = stored.size, self.arithmetic.memory.size(stored)
         names = map(m.BlobId, (value.result, value.memory), sizes)
         return [name for name in names if name.digest]
 
@@ -111,5 +111,5 @@ class Work:
     @property
     def largest(self) -> int:
         """The largest number of raw bytes that may follow a message."""
-        memory = self.arithmetic.memory_size(self.update)
+        memory = self.arithmetic.memory.size(self.update)
         return max(self.update.size, memory, self.arithmetic.step_size if self.by_pds else 0)
