@@ -43,8 +43,8 @@ class Outcome:
 class WholeModelRule(Rule):
     """A rule that is handed finite models as they are, and so cannot use coordinates."""
 
-    def aggregate(self, points: Points, weights: Floats, origin: Any, context: Context) -> Outcome:
-        """The aggregate of all entries."""
+    def aggregate(self, points: Points, weights: Floats, batch: Batch, context: Context) -> Outcome:
+        """The aggregate of all entries. `batch` holds the reference points."""
         raise NotImplementedError
 
 
@@ -64,7 +64,7 @@ class Engine:
         points = self.points.with_roles(schema)
         context = context or Context(range(points.n))
         if isinstance(rule, WholeModelRule):
-            outcome = rule.aggregate(points, weights, self.batch.origin, context)
+            outcome = rule.aggregate(points, weights, self.batch, context)
         else:
             with numerics():
                 outcome = self._aggregate(points, rule, weights, context)

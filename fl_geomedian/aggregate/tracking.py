@@ -1,10 +1,13 @@
 """Keep the moving average of the global model, for the rules that ask for it."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from fl_geomedian.aggregate.baseline import Baseline
 from fl_geomedian.aggregate.options import Options
 from fl_geomedian.defences.memory import Memory, moving_average
+from fl_geomedian.lora.keys import Pair
 from fl_geomedian.model.codecs import Batch
 from fl_geomedian.model.layout import Model
 from fl_geomedian.model.lora_codec import GlobalLoraCodec
@@ -28,8 +31,14 @@ def next_average(memory: Memory, baseline: Baseline, options: Options) -> Model 
     average = memory.average_for(start) or start
     if not options.lora:
         return moving_average(start, average)
-    # LoRA's factors rotate from round to round, so the average is taken of their products.
-    codec = GlobalLoraCodec(baseline.schema.pairs, options.scale_at)
+    return average_of_products(start, average, baseline.schema.pairs, options.scale_at)
+
+
+def average_of_products(
+    start: Model, average: Model, pairs: Sequence[Pair], scale_at: Callable[[int], float]
+) -> Model:
+    """The next moving average of adapters. Their factors rotate, so it is that of the products."""
+    codec = GlobalLoraCodec(pairs, scale_at)
     batch = codec.encode(Batch([average], origin=start))
     return codec.decode(moving_average(batch.origin, batch.models[0]), np.ones(1))  # type: ignore[no-any-return]
 

@@ -62,8 +62,18 @@ CONFLICTS = [
     ),
     Refusal(
         "PeerGeoMedian",
-        (OTHER_DEFENCE, "num_malicious_nodes", "bucketing", "per_layer", "max_staleness", "lora"),
-        "Its peers find the plain median of the whole model. Use GeoMedian.",
+        (THIRD_DEFENCE, "num_malicious_nodes", "bucketing", "per_layer", "max_staleness", "lora"),
+        "Its peers apply the plain median or filter to the whole model. Use GeoMedian.",
+    ),
+    Refusal(
+        "PeerGeoMedian",
+        ("validation_loss", "trusted_nodes"),
+        "Peers have no common data, and trust no one. Use GeoMedian.",
+    ),
+    Refusal(
+        ON_NODES,
+        (FILTER,),
+        "The nodes keep no common memory between rounds, which the filter needs. Use Peer.",
     ),
     Refusal(
         ON_NODES,
@@ -74,7 +84,7 @@ CONFLICTS = [
     Refusal(RELAY, ("edge_cap", "max_exchanges"), 'That option belongs to the method "pds".'),
     Refusal(
         PDS,
-        (THIRD_DEFENCE, "num_malicious_nodes"),
+        (THIRD_DEFENCE, "num_malicious_nodes", "lora"),
         'It needs every update in one place, so use the method "relay".',
     ),
     Refusal(

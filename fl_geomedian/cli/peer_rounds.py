@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import signal
+import statistics
 import threading
 import time
 from collections.abc import Callable
@@ -78,6 +79,12 @@ Malicious = Annotated[
 Filter = Annotated[
     bool, typer.Option("--spectral-filter", help="This is the same as --defence filter.")
 ]
+Lora = Annotated[
+    bool,
+    typer.Option(
+        "--lora", help="Aggregate LoRA adapters by their products. This needs --method relay."
+    ),
+]
 Tol = Annotated[
     float,
     typer.Option(
@@ -117,6 +124,7 @@ def run(
     edge_cap: EdgeCap = None,
     as_json: AsJson = False,
     defence: Defence = None,
+    lora: Lora = False,
 ) -> None:
     """Aggregate a file with the other peers. A failed round writes nothing and exits with 1."""
     with plain_errors():
@@ -134,6 +142,8 @@ def run(
             tol=tol,
             max_exchanges=max_exchanges,
             edge_cap=edge_cap,
+            lora=lora,
+            lora_scale=_lora_scale(source, key) if lora else 1.0,
         )
         checkpoint, extras = _open(config, source, output, key)
         with checkpoints.blaming(source):
@@ -182,6 +192,7 @@ def train(
     edge_cap: EdgeCap = None,
     as_json: AsJson = False,
     defence: Defence = None,
+    lora: Lora = False,
 ) -> None:
     """Train a model with the other peers, using any program. Run the command again to resume."""
     with plain_errors():
@@ -202,6 +213,8 @@ def train(
             tol=tol,
             max_exchanges=max_exchanges,
             edge_cap=edge_cap,
+            lora=lora,
+            lora_scale=_lora_scale(source, key) if lora else 1.0,
         )
         checkpoint, extras = _open(config, source, output, key, own_files=True)
         training = Training(site, trainer, source, key, checkpoint, output, extras)
@@ -229,6 +242,15 @@ def _site(config: Path, *, edge_cap: str | None, **options: Any) -> "Site":
     if edge_cap and edge_cap.replace(".", "", 1).isdecimal():
         return Site(config, edge_cap=float(edge_cap), **options)
     return Site(config, edge_cap=edge_cap, **options)
+
+
+def _lora_scale(source: Path, key: str | None) -> float:
+    """Return the middle one of the layers' scales in an adapter's config, or 1 if it has none."""
+    from fl_geomedian.merge.adapter_files import layers_of
+
+    checkpoint = checkpoints.open_checkpoint(source, key, warn=lambda _: None)
+    with checkpoints.blaming(source):
+        return statistics.median_low(scale for _, scale in layers_of(checkpoint).values())
 
 
 def _open(

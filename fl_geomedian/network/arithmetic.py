@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_geomedian.aggregate.columns import unmeasured_medians
-from fl_geomedian.aggregate.engine import Engine
+from fl_geomedian.aggregate.engine import Engine, Outcome
 from fl_geomedian.aggregate.reporting import report_of
 from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.backends.choice import load_peer_kernels
 from fl_geomedian.backends.threads import numerics
-from fl_geomedian.checks.types import Array
-from fl_geomedian.defences.rule import Context
+from fl_geomedian.checks.types import Array, Floats
+from fl_geomedian.defences.rule import Context, Rule
 from fl_geomedian.model.codecs import Batch
 from fl_geomedian.model.schema import Schema
 from fl_geomedian.model.weights import NoPointLeft, majority_radius
+from fl_geomedian.network.adapters import Adapters
 from fl_geomedian.network.first_model import first_model
 from fl_geomedian.network.older_layouts import older_layouts
 from fl_geomedian.network.protocol.validators import ValidatorSet
@@ -72,7 +73,10 @@ class Arithmetic:
             dict(enumerate(validators.sizes)) if terms.uses_sizes else {}
         )
         self._first = first
-        self.memory = RuleMemory(terms.solver(), len(weights), self.layouts, keeps_model)
+        self._adapters = Adapters(update, terms.solver()) if terms.lora else None
+        self.memory = RuleMemory(
+            terms.solver(), len(weights), self.layouts, keeps_model, self._adapters
+        )
         self.step_size = 8 * (update.length + 4 * len(weights)) + 2048
         if terms.method == "pds":
             load_peer_kernels(update.length, update.dtype, BLOCK)
@@ -195,26 +199,32 @@ class Arithmetic:
         weights = self._weights[peers]
         origin = None if base is None else dict(enumerate(self.update.arrays(base)))
         rule = self.memory.recall(memory, origin)
-        points = layout.points_of(list(blobs.values()))
+        context = Context(peers, sizes=self._sizes)
         try:
-            engine = Engine(Batch(points, origin, rule.memory.average))
-            # The entries of these points carry their roles already.
-            outcome = engine.run(Schema({}), rule, weights, Context(peers, sizes=self._sizes))
+            if self._adapters is None:
+                outcome, report = _run(layout, list(blobs.values()), origin, rule, weights, context)
+                distances = outcome.result.distances
+            else:
+                widened = [self.update.join(layout.arrays(blob)) for blob in blobs.values()]
+                engine = self._adapters.engine(widened, origin, rule.memory.average)
+                outcome = engine.run(layout.schema, rule, weights, context)
+                report = report_of(outcome, engine.batch, layout.schema, rule, peers, weights)
         except NoPointLeft:
             return None
-        result = outcome.result
-        models = [dict(enumerate(layout.arrays(blob))) for blob in blobs.values()]
-        valid = [index for index in range(len(peers)) if index not in result.excluded]
+        result = self.update.join(outcome.result.median.values())
+        if self._adapters is not None:
+            # A leader's result is compared factor by factor, so its leeway is in that unit too.
+            roles = self.update.with_schema(layout.schema)
+            distances = np.array([measure(roles.blocks(blob, result))[0] for blob in widened])
+        valid = [index for index in range(len(peers)) if index not in outcome.result.excluded]
         return Solved(
-            result=self.update.join(result.median.values()),
+            result=result,
             memory=self.memory.remember(rule, origin),
             voters=tuple(peers[index] for index in valid),
-            converged=result.converged,
-            spread=majority_radius(result.distances[valid], weights[valid]),
+            converged=outcome.result.converged,
+            spread=majority_radius(distances[valid], weights[valid]),
             schema=layout.schema,
-            report=report_of(
-                outcome, Batch(models, origin), layout.flat_schema(), rule, peers, weights
-            ),
+            report=report,
         )
 
     def _first_model(self, blobs: Mapping[int, Array]) -> Solved | None:
@@ -225,3 +235,19 @@ class Arithmetic:
         points = layout.points_of([blobs[peer] for peer in voters])
         result = self.update.join(first_model(points, self._weights[voters]))
         return Solved(result, None, tuple(voters), True, 0.0, layout.schema, RoundReport())
+
+
+def _run(
+    layout: Update,
+    blobs: list[Array],
+    origin: Mapping[int, Array] | None,
+    rule: Rule,
+    weights: Floats,
+    context: Context,
+) -> tuple[Outcome, RoundReport]:
+    """Apply a rule to whole updates as they were sent, without copying them."""
+    engine = Engine(Batch(layout.points_of(blobs), origin, rule.memory.average))
+    # The entries of these points carry their roles already.
+    outcome = engine.run(Schema({}), rule, weights, context)
+    batch = Batch([dict(enumerate(layout.arrays(blob))) for blob in blobs], origin)
+    return outcome, report_of(outcome, batch, layout.flat_schema(), rule, context.clients, weights)

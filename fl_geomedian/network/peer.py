@@ -308,6 +308,9 @@ class Peer(Node):
     defence, num_malicious_nodes, spectral_filter
         These are as in `GeoMedian`. The filter takes its sizes from `peer.toml`.
         `num_malicious_nodes` needs the method "relay".
+    lora, lora_scale
+        Aggregate LoRA adapters by their products, `lora_scale` * B A. This needs the method
+        "relay". All peers' adapters have the same ranks.
 
     Examples
     --------
@@ -328,6 +331,8 @@ class Peer(Node):
     defence = _option(lambda peer: peer._terms.defence)
     num_malicious_nodes = _option(lambda peer: peer._terms.num_malicious_nodes)
     spectral_filter = _option(lambda peer: peer._terms.spectral_filter)
+    lora = _option(lambda peer: peer._terms.lora)
+    lora_scale = _option(lambda peer: peer._terms.lora_scale)
 
     def __init__(
         self,
@@ -342,6 +347,8 @@ class Peer(Node):
         defence: str | None = None,
         num_malicious_nodes: int = 0,
         spectral_filter: bool = False,
+        lora: bool = False,
+        lora_scale: float = 1.0,
     ) -> None:
         terms = Terms(
             method=method,
@@ -351,6 +358,8 @@ class Peer(Node):
             num_malicious_nodes=num_malicious_nodes,
             spectral_filter=spectral_filter,
             defence=defence,
+            lora=lora,
+            lora_scale=lora_scale,
         )
         path = Path(config) / "peer.toml" if Path(config).is_dir() else Path(config)
         super().__init__(read_config(path), terms, timeout, "", path.parent, deadline)

@@ -8,10 +8,13 @@ from fl_geomedian.checks.types import Array, Floats
 from fl_geomedian.defences.memory import moving_average
 from fl_geomedian.defences.rule import Rule, make_rule
 from fl_geomedian.defences.settings import Settings
+from fl_geomedian.network.adapters import Adapters
 from fl_geomedian.network.update import Update
 
 # Each number in a leader's copy of the rule's records may differ by this much.
 _LEEWAY = 1e-3
+# An average of adapters is factorised, so it may differ by this fraction of its length.
+_FACTORS_LEEWAY = 1e-5
 
 
 class RuleMemory:
@@ -23,10 +26,16 @@ class RuleMemory:
     """
 
     def __init__(
-        self, settings: Settings, n: int, layouts: Sequence[Update], keeps_model: bool
+        self,
+        settings: Settings,
+        n: int,
+        layouts: Sequence[Update],
+        keeps_model: bool,
+        adapters: Adapters | None,
     ) -> None:
         self._settings = settings
         self._n = n
+        self._adapters = adapters
         self._layouts = layouts
         self._update = layouts[-1]
         rule = make_rule(settings)
@@ -43,7 +52,11 @@ class RuleMemory:
         records, average = self._split(proposed)
         own_records, own_average = self._split(own)
         same_records = np.allclose(records, own_records, rtol=0, atol=_LEEWAY)
-        return same_records and np.array_equal(average, own_average)
+        if self._adapters is None:
+            return same_records and np.array_equal(average, own_average)
+        with np.errstate(all="ignore"):
+            gap = np.linalg.norm(average - own_average)
+        return same_records and bool(gap <= _FACTORS_LEEWAY * np.linalg.norm(own_average))
 
     def _split(self, memory: Array) -> list[Floats]:
         """Return the rule's records and the moving average."""
@@ -84,7 +97,8 @@ class RuleMemory:
         if origin is not None and self._keeps_average:
             model = self._averaged_part(origin)
             average = self._averaged_part(rule.memory.average or origin)
-            parts += moving_average(model, average).values()
+            advance = self._adapters.moving_average if self._adapters else moving_average
+            parts += advance(model, average).values()
         return np.concatenate(parts, dtype="<f8").view(np.uint8)
 
     def _averaged_part(self, model: Mapping[int, Array]) -> dict[int, Array]:

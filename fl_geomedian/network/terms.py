@@ -24,6 +24,8 @@ class Terms:
     spectral_filter: bool = False
     fallback: bool = False
     defence: str | None = None
+    lora: bool = False
+    lora_scale: float = 1.0
 
     def __post_init__(self) -> None:
         check_name(self.method, ("pds", "relay"), "method")
@@ -33,11 +35,13 @@ class Terms:
         if self.edge_cap not in (None, "auto"):
             cap = read_positive(self.edge_cap, 'edge_cap, if not "auto",')
             self._set("edge_cap", cap)
+        self._set("lora_scale", read_positive(self.lora_scale, "lora_scale"))
         settings = self.solver()
         make_rule(settings)  # This refuses an unknown defence.
         methods = {PDS: self.method == "pds", RELAY: self.method == "relay"}
         limits = {"edge_cap": self.edge_cap, "max_exchanges": self.max_exchanges}
         check_combination(settings.features() | methods | limits)
+        self._set("lora", settings.lora)
         self._set("defence", settings.defence)
         self._set("spectral_filter", settings.spectral_filter)
         self._set("num_malicious_nodes", int(self.num_malicious_nodes))
@@ -63,4 +67,6 @@ class Terms:
             spectral_filter=unless_false(self.spectral_filter),
             num_malicious_nodes=self.num_malicious_nodes,
             tol=self.tol,
+            lora=self.lora,
+            lora_scale=self.lora_scale,
         )

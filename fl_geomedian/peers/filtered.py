@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_geomedian.aggregate.engine import Engine
+from fl_geomedian.aggregate.engine import Engine, Outcome
 from fl_geomedian.aggregate.reporting import report_of
 from fl_geomedian.aggregate.round_report import RoundReport
 from fl_geomedian.checks.types import Floats
@@ -58,24 +58,31 @@ class Filtered(NamedTuple):
     report: RoundReport
 
 
-def filter_sketches(
+def decide_on_sketches(
     rule: Rule, steps: Measured, to_average: Floats | None, weights: Floats, context: Context
-) -> Filtered:
+) -> Outcome:
     """Apply the filter to the voters' steps, and update its memory.
 
     `to_average` is the sketch of the vector from the global model to its moving average, if any.
     """
     rows = steps.sketches()
     engine = Engine(Batch(rows, np.zeros(rows.shape[1]), to_average))
-    outcome = engine.run(Schema({}), rule, weights, context)
-    of_voters = outcome.combination[: len(rows)]
+    return engine.run(Schema({}), rule, weights, context)
+
+
+def filter_sketches(
+    rule: Rule, steps: Measured, to_average: Floats | None, weights: Floats, context: Context
+) -> Filtered:
+    """Return what peers need of `decide_on_sketches`, in order to form its result and check it."""
+    outcome = decide_on_sketches(rule, steps, to_average, weights, context)
+    of_voters = outcome.combination[: len(weights)]
     step_length = float(np.hypot.reduce(abs(outcome.result.median)))
     return Filtered(
         coefficients=np.append(of_voters, 1 - of_voters.sum()),
         distances=np.append(outcome.result.distances, step_length),
         scale=majority_radius(steps.lengths, weights) + step_length,
         converged=outcome.result.converged,
-        report=report_of(outcome, engine.batch, Schema({}), rule, context.clients, weights),
+        report=report_of(outcome, Batch([]), Schema({}), rule, context.clients, weights),
     )
 
 

@@ -13,6 +13,7 @@ from fl_geomedian.checks.notices import Notice
 from fl_geomedian.checks.types import Floats
 from fl_geomedian.defences.rule import Context
 from fl_geomedian.defences.settings import Settings
+from fl_geomedian.model.codecs import Batch
 from fl_geomedian.model.points import Points
 from fl_geomedian.model.weights import shares_by_distance
 from fl_geomedian.peers.api import simulate
@@ -61,7 +62,7 @@ class PeerRule(WholeModelRule):
         """Take up saved places, or keep the present ones."""
         self._placement.places = state.get("places", self._placement.places)
 
-    def aggregate(self, points: Points, weights: Floats, origin: Any, context: Context) -> Outcome:
+    def aggregate(self, points: Points, weights: Floats, batch: Batch, context: Context) -> Outcome:
         nodes, notices = list(context.clients), []
         graph, parts = self._placement.graph(nodes)
         if parts > 1:
@@ -72,7 +73,7 @@ class PeerRule(WholeModelRule):
             weights,
             Topology(graph),
             partial(pds, edge_cap=self._edge_cap, liars=liars),
-            start=origin,
+            start=batch.origin,
             tol=self.settings.tol,
             max_exchanges=self._max_exchanges,
         )

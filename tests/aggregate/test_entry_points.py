@@ -125,7 +125,7 @@ ENTRY_POINTS = {
     "pds": partial(by_peers, "pds"),
 }
 # docs/options.md has the same table. Each entry point refuses these, with an error that names them.
-REFUSED = {"peer_median": ("lora", "defence"), "relay": ("lora",), "pds": ("lora",)}
+REFUSED = {"peer_median": ("lora", "defence"), "pds": ("lora",)}
 EVERYWHERE = pytest.mark.parametrize(
     "entry",
     [pytest.param(k, marks=[pytest.mark.slow] * (k in ("relay", "pds"))) for k in ENTRY_POINTS],

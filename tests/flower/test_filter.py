@@ -83,9 +83,32 @@ def test_one_node_that_leans_on_the_recent_progress_is_found(central, deltas, si
     assert reason in report.reasons[central.node(1)]
 
 
-def test_peers_in_process_refuse_it():
-    with pytest.raises(ValueError, match="PeerGeoMedian cannot be combined with a defence"):
-        Api(False, "PeerGeoMedian").build(START, **FILTER)
+@pytest.mark.parametrize(
+    "options", [FILTER, VALIDATED, EQUAL | {"max_exchanges": 9}, EQUAL | {"mode": "nodes"}]
+)
+def test_peers_refuse_what_they_cannot_do(options):
+    with pytest.raises(ValueError, match="cannot be combined"):
+        Api(False, "PeerGeoMedian").build(START, **options)
+
+
+@pytest.mark.parametrize("legacy", [False, True])
+@pytest.mark.parametrize(("length", "error"), [(300, 1e-6), (20_000, 0.03)])
+def test_peers_in_process_filter_as_the_server_does(legacy, length, error):
+    def train(model, node):
+        change = 1 + np.random.default_rng(node).normal(size=length)
+        return {
+            "0": model["0"] + change * {1: 4, 2: -1, 3: 1e200}.get(node, 1),
+            "1": np.array(node),
+        }
+
+    start = START | {"0": np.zeros(length)}
+    options = {"defence": "filter", "node_sizes": {1: 9000}, "nodes": 8, "rounds": 4}
+    central, by_peers = (
+        Api(legacy, kind).run(start, train, **options).arrays
+        for kind in ("GeoMedian", "PeerGeoMedian")
+    )
+    assert np.linalg.norm(by_peers[0] - central[0]) < error * np.linalg.norm(central[0])
+    assert by_peers[1] == central[1] and central[0].mean() > 4
 
 
 @pytest.mark.parametrize("as_table", [False, True])

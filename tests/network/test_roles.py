@@ -147,7 +147,9 @@ def test_both_commands_pass_the_defence_on(words, tmp_path):
     files = "--input", tmp_path / "in.npy", "--output", tmp_path / "out.npy"
     trainer = ["--", "cp", "{model}", "{trained}"] if "train" in words else []
     command = "peer", *words, config, *files, "--defence", "filter"
-    refused = invoke(*command, *trainer)
+    refused = invoke(*command, "--num-malicious-nodes", 1, *trainer)
     assert refused.exit_code == 2 and "relay" in refused.stderr
-    assert invoke(*command, "--method", "relay", *trainer).exit_code == 0
+    limited = invoke(*command, "--max-exchanges", 5, *trainer)
+    assert limited.exit_code == 2 and 'defence="filter"' in limited.stderr
+    assert invoke(*command, *trainer).exit_code == 0
     assert np.load(tmp_path / "out.npy").tolist() == [1, 1, 1]

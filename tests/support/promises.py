@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from fl_geomedian import geometric_median
+from fl_geomedian import Aggregator, geometric_median
 from fl_geomedian.checks.arrays import BFLOAT16, widen
 from fl_geomedian.network.protocol import messages as m
 from tests.support.simulation import TIMEOUT, signed
@@ -98,6 +98,23 @@ def a_quorum_behind_every_lock_and_decision(trial):
             assert 2 * len(signers) > n + f, certificate
 
 
+def _filters_bound(trial, outcome, honest, centre, radius, factor):
+    """The centre and radius of a ball that holds the result. The median's is `factor` radii."""
+    start = trial.start_of(outcome)
+    origin = vector(start) if start else 0 * centre
+    # A site trains from the rounded model, while the steps are measured from the exact one.
+    rounding = np.linalg.norm(origin) - distance(trial, start, 0 * origin) if start else 0
+    longest = np.linalg.norm(honest - origin, axis=1).max() + 2 * rounding
+    by_pds = trial.world.terms.method == "pds"
+    if len(set(trial.sizes)) > 1:
+        ratio = max(trial.sizes) / min(trial.sizes)
+        stretch = min(ratio, np.sqrt(2 * ratio))
+        return origin, stretch * (2 * max(factor, 1) + 1) * longest + 2 * rounding
+    if by_pds:
+        return centre, (2 * factor + 3) * radius + 4e-5 * longest
+    return centre, (2 * factor + 1) * radius
+
+
 @promise
 def within_the_bound(trial):
     for outcome, sent in trial.medians():
@@ -109,7 +126,10 @@ def within_the_bound(trial):
         centre = honest.mean(axis=0)
         radius = np.linalg.norm(honest - centre, axis=1).max()
         bound = radius / np.sqrt(1 - min((share + 0.001) / (1 - share), 0.9999) ** 2)
-        bound = 2 * bound + radius if trial.world.terms.spectral_filter else bound
+        if trial.world.terms.spectral_filter:
+            centre, bound = _filters_bound(
+                trial, outcome, honest, centre, radius, bound / (radius or 1)
+            )
         bound += 4e-6 * np.linalg.norm(centre)
         assert distance(trial, outcome.result, centre) <= 1.01 * bound, f"round {outcome.round}"
 
@@ -123,6 +143,28 @@ def exact_without_liars(trial):
             exact = geometric_median(points, np.take(trial.weights, voters), tol=1e-9)
             allowed = 1e-3 * exact.distances.max() + 1e-6 * np.linalg.norm(exact.median)
             assert distance(trial, outcome.result, exact.median) <= allowed
+
+
+@promise
+def filtered_as_on_a_server(trial):
+    """Checked in the first round of training, which needs no memory, and in wide dtypes."""
+    if trial.liars or not trial.world.terms.spectral_filter or trial.dtypes[0] != trial.dtypes[1]:
+        return
+    for outcome, sent in trial.medians() if trial.dtypes[0] != BFLOAT16 else ():
+        if outcome.round != trial.trains:
+            continue
+        start, voters = trial.start_of(outcome), outcome.value.voters
+        models = {k: {"v": vector(sent[k])} for k in voters}
+        origin = vector(start) if start else np.zeros(8)
+        server = Aggregator(
+            defence="filter",
+            node_weights={k: trial.weights[k] for k in voters},
+            node_sizes={k: trial.sizes[k] if trial.sizes else 1 for k in voters},
+            min_good_replies=1,
+        )
+        expected = server.aggregate({"v": origin}, models).model["v"]
+        allowed = 1e-3 * np.linalg.norm(expected - origin) + 1e-6 * np.linalg.norm(expected)
+        assert distance(trial, outcome.result, expected) <= allowed
 
 
 @promise

@@ -55,7 +55,9 @@ class Trial:
         self.rounds = rng.choice([1, 2] if not terms.get("method") else [1, 1, 2]) + self.trains
         self.step, self.pretrained = rng.choice([1, 1e-4]), rng.random() < 0.5
         deadline = TIMEOUT * (200 if self.weather == "slow" else 10)
-        options = {"validators": ValidatorSet(self.weights, f), "deadline": deadline, **terms}
+        terms, self.sizes = self._draw_filter(terms, n)
+        validators = ValidatorSet(self.weights, f, sizes=self.sizes)
+        options = {"validators": validators, "deadline": deadline, **terms}
         self.world = Simulation(graph, f, seed=seed, **options)
         self.sent = defaultdict(dict)  # the honest updates, by the result that they follow
         leaders = [(self.trains + view) % n for view in range(f)]  # of the first median
@@ -160,6 +162,20 @@ class Trial:
         budget = world.deadline / (8 * f + 12 if world.terms.fallback else 4 * f + 4)
         hops = nx.diameter(world.graph.subgraph(set(world.graph) - set(self.liars)))
         return rng.choice([0] * 6 + [0.02, 0.3, 1, 1]) * budget / (3 * f * hops)
+
+    def _draw_filter(self, terms, n):
+        """The terms, perhaps with the filter under pds, and any sizes of the sites."""
+        rng = random.Random(f"filter {self.seed}")
+        if terms.get("method") == "pds" and rng.random() < 0.4:
+            terms = terms | {"spectral_filter": True}
+        if not terms.get("spectral_filter") or rng.random() < 0.5:
+            return terms, ()
+        return terms, tuple(rng.choice([1.0, 1.0, 3.0, 40.0]) for _ in range(n))
+
+    def start_of(self, outcome):
+        """The model from which a round's updates were trained, or None if there is none."""
+        earlier = [one for one in self.outcomes() if one.round < outcome.round and self.trains]
+        return max(earlier, key=lambda one: one.round).result if earlier else None
 
     def _earlier_run(self, graph, f, options):
         """The disks that a longer run of other models left, under the same keys."""

@@ -13,8 +13,8 @@ from fl_geomedian.flower.legacy.session import LegacySession
 from fl_geomedian.flower.round.client_metrics import Metrics
 from fl_geomedian.flower.run.caveats import passed_over
 from fl_geomedian.flower.run.strategy import MedianStrategy
+from fl_geomedian.peers.filter_rule import rule_of_peers
 from fl_geomedian.peers.placement import Placement, TopologyLike
-from fl_geomedian.peers.rule import PeerRule
 
 
 class GeoMedian(MedianStrategy, FedAvg):
@@ -120,6 +120,8 @@ class PeerGeoMedian(GeoMedian):
         given = locals()
         super().__init__(**{name: given[name] for name in NAMES}, **arguments)
         options = self._coordinator.options
-        check_combination(options.features() | {"PeerGeoMedian": True})
-        self._coordinator.rule = PeerRule(options, Placement(topology), max_exchanges)
+        check_combination(
+            options.features() | {"PeerGeoMedian": True, "max_exchanges": max_exchanges}
+        )
+        self._coordinator.rule = rule_of_peers(options, Placement(topology), max_exchanges)
         self._geomedian.extra_options = {"topology": topology, "max_exchanges": max_exchanges}

@@ -17,8 +17,8 @@ from fl_geomedian.flower.messages.grids import is_simulated
 from fl_geomedian.flower.messages.mod import IN_PROCESS, ORDER_RECORD, Order
 from fl_geomedian.flower.messages.peer_reports import peers_report
 from fl_geomedian.network.terms import Terms
+from fl_geomedian.peers.filter_rule import rule_of_peers
 from fl_geomedian.peers.placement import Placement, TopologyLike
-from fl_geomedian.peers.rule import PeerRule
 
 _OWN_OPTIONS = ("topology", "mode", "max_exchanges", "method", "edge_cap", "peer_timeout")
 
@@ -97,11 +97,15 @@ class PeerGeoMedian(GeoMedian):
             session.prepare_messages = self._add_order
             session.coordinator.revise_report = peers_report
         else:
-            session.coordinator.rule = PeerRule(options, self._placement, max_exchanges, edge_cap)
+            session.coordinator.rule = rule_of_peers(
+                options, self._placement, max_exchanges, edge_cap
+            )
 
     def _check_combination(self) -> None:
         own = {
             "PeerGeoMedian": True,
+            "max_exchanges": self._terms.max_exchanges,
+            "edge_cap": self._terms.edge_cap,
             combinations.ON_NODES: self._on_nodes,
             combinations.IN_PROCESS: not self._on_nodes,
             combinations.RELAY: self._terms.method == "relay",

@@ -21,9 +21,11 @@ _PARTS = (
 def terms_of(terms: Terms, config: str, layout: str, kind: str, last: Value | None) -> str:
     """Return a digest of all terms, followed by a short digest of each part for diagnostics."""
     # The fallback is left out, because the digest of the config already covers it.
-    method, *options, defence = astuple(replace(terms, fallback=False))
+    method, *options, defence, lora, lora_scale = astuple(replace(terms, fallback=False))
     if defence not in ("median", "filter"):  # `spectral_filter` tells these two apart.
         options.append(defence)
+    if lora:
+        options += ["lora", lora_scale]
     parts = method, options, config, layout, kind, last.name if last else None
     return "-".join([digest_of(parts), *(digest_of(part)[:6] for part in parts)])
 
