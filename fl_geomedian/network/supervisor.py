@@ -80,6 +80,8 @@ def supervise(command: list[str], stop: threading.Event) -> str:
     finally:
         descendants.end()
     status = trainer.poll()
+    # In a container, no other process may collect the orphans' exit statuses.
+    psutil.wait_procs(psutil.Process().children(), timeout=0)
     if status is None or stop.is_set():
         return "was stopped"
     if status < 0:
