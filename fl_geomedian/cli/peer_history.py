@@ -36,14 +36,16 @@ def status(config: Config) -> None:
             share = last.report.shares[name]
             lines.append(f"  {name}: distance {distance:.3g}, coefficient {share:.1%}")
         lines += [f"  {name}: no vote, since {why}" for name, why in last.report.dropped.items()]
-    suspected = defaultdict(list)
+    flagged = defaultdict(list)
     for number, recorded in audit.rounds.items():
         for name in recorded.report.suspects:
-            suspected[name].append(number)
-    for name, numbers in suspected.items():
+            flagged[f"{name} was a suspect"].append(number)
+        for name in recorded.report.unusual:
+            flagged[f"{name} lost weight as unusual"].append(number)
+    for finding, numbers in flagged.items():
         lines.append(
-            f"{name} was a suspect in {len(numbers)} of {len(audit.rounds)} recorded rounds, first "
-            f"in round {numbers[0]} and last in round {numbers[-1]}."
+            f"{finding} in {len(numbers)} of {len(audit.rounds)} recorded rounds, first in round "
+            f"{numbers[0]} and last in round {numbers[-1]}."
         )
     if audit.problems:
         lines.append("The history is damaged: run `peer verify`.")

@@ -29,7 +29,8 @@ UPDATE_TOO_LATE = Notice(
     "update-too-late", "This peer's update was too late for round {round}{why}"
 )
 UPDATE_NOT_FINITE = Notice(
-    "peer-update-not-finite", "{peer}: its update is not finite, so it has no vote"
+    "peer-update-not-finite",
+    "{peer}: its update is not finite, so it has no vote. Its trainer may have failed",
 )
 SUSPECTS = Notice("peer-suspects", "Suspects in round {round}: {suspects}", once=False)
 PEER_PROBLEM = Notice("peer-problem", "{peer}: {reason}")

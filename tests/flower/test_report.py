@@ -139,6 +139,7 @@ def test_unusual_nodes_are_told_from_suspects_and_effects_on_the_loss_are_shown(
     page = write_report(tmp_path, dict.fromkeys(range(1, 6), report), {}).read_text()
     assert "Standing out: <b>node bad</b> from round 1." in page
     assert "Often unusual, with no evidence of harm: node rare." in page
+    assert "rounds, first in round " in page
     assert (
         "lowers the validation loss by 0.25" in page and "raises the validation loss by 0.5" in page
     )

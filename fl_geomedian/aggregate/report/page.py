@@ -172,9 +172,10 @@ def _summary(timeline: Timeline, place: int) -> str:
             parts.append(f"Stood out {when}, and in {_rounds(total)} in all. Mostly, {reason}.")
     if place in timeline.unusual:
         reasons = timeline.unusual[place]
-        parts.append(
-            f"Unusual in {_rounds(reasons.total())}: {reasons.most_common(1)[0][0][:200]}."
-        )
+        entries = timeline.of_node(place)
+        first = timeline.rounds[entries.column[entries.status == Status.REDUCED][0]]
+        reason = reasons.most_common(1)[0][0][:200]
+        parts.append(f"Unusual in {_rounds(reasons.total())}, first in round {first}: {reason}.")
     if place in timeline.loss_effects:
         effects = sorted(timeline.loss_effects[place])
         usual = effects[len(effects) // 2]
