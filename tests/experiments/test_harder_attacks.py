@@ -42,6 +42,15 @@ def test_camouflage_shifts_each_attackers_own_update():
     assert send("alie-camouflage") == pytest.approx(OWN + 0.75 * DEVIATION)
 
 
+def test_scattered_attackers_are_orthogonal_and_their_noise_cancels():
+    model = np.random.default_rng(1).normal(size=4000)
+    offsets = (send("scatter", model=model) - MEAN) / (1.7 * SPREAD)
+    assert offsets @ offsets.T == pytest.approx(3 * np.eye(3), abs=0.15)
+    common = offsets.mean(axis=0)
+    assert np.linalg.norm(common) == pytest.approx(1, abs=0.01)
+    assert common @ model / np.linalg.norm(model) == pytest.approx(-1, abs=0.01)
+
+
 def test_rop_goes_sideways_from_the_last_step():
     push = send("rop") - LAST[0]
     assert np.linalg.norm(push) == pytest.approx(SPREAD)

@@ -147,12 +147,28 @@ def test_mirror_cancels_the_last_clients_offset():
     assert (OWN - ATTACKS["mirror"](SCENE)).sum(axis=0) == pytest.approx(HONEST[-1] - SCENE.mean)
 
 
-def test_allowance_keeps_each_attackers_honest_distance():
-    offsets = ATTACKS["allowance"](SCENE) - SCENE.mean
-    assert np.linalg.norm(offsets, axis=1) == pytest.approx(
-        np.linalg.norm(OWN - SCENE.mean, axis=1)
-    )
-    assert (offsets @ MODEL < 0).all()
+@pytest.mark.parametrize(("name", "allowed"), [("allowance", 6), ("allowance-capped", 2)])
+def test_allowance_takes_the_whole_step_that_its_size_allows(name, allowed):
+    sizes = dict.fromkeys(range(6), 100) | {6: 1800}
+    scene = replace(SCENE, hostile=1, own=OWN[:1], honest_nodes=range(6), nodes=[6], sizes=sizes)
+    (offset,) = ATTACKS[name](scene) / allowed - SCENE.mean
+    assert np.linalg.norm(offset) == pytest.approx(SCENE.spread)
+    assert offset @ MODEL < 0 and offset @ SCENE.mean == pytest.approx(0, abs=1e-9)
+
+
+def test_attackers_see_the_reported_sizes():
+    seen = {}
+
+    def attack(scene):
+        seen.update(scene.sizes)
+        return scene.mean
+
+    grid = grid_with()
+    replies = []
+    send = grid.send_and_receive
+    grid.send_and_receive = lambda *a, **k: replies.extend(send(*a, **k)) or replies
+    FedAvg(fraction_evaluate=0.0).start(AttackGrid(grid, attack, byzantine=1), initial(), 1)
+    assert seen == {r.metadata.src_node_id: r.content["metrics"]["num-examples"] for r in replies}
 
 
 def test_a_false_size_takes_over_fedavg():

@@ -22,6 +22,12 @@ def round_of(message: Message) -> int:
     return next((int(str(r["server-round"])) for r in records if "server-round" in r), 0)
 
 
+def size_of(content: RecordDict) -> float:
+    """Return the `num-examples` in a reply's content, or one if there is no such number."""
+    sizes = (record.get("num-examples") for record in content.metric_records.values())
+    return next((float(size) for size in sizes if isinstance(size, int | float)), 1.0)
+
+
 def with_arrays(content: RecordDict, arrays: ArrayRecord) -> RecordDict:
     """Return a copy of `content` whose ArrayRecord is replaced by `arrays`."""
     return RecordDict(

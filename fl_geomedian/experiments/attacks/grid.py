@@ -17,6 +17,7 @@ from fl_geomedian.experiments.attacks.flat import (
     arrays_of,
     model_of,
     round_of,
+    size_of,
     with_arrays,
 )
 from fl_geomedian.experiments.attacks.malformed import MALFORMED, malform
@@ -158,6 +159,7 @@ class AttackGrid(GridWrapper):
             memory=self._memory,
             honest_nodes=honest or attackers,
             shapes=[models[attackers[0]][key].shape for key in flat.keys],
+            sizes={node: size_of(content) for node, content in contents.items()},
         )
         return malicious_contents(np.asarray(self._attack(scene)))
 

@@ -1,6 +1,7 @@
 """The attacks on update vectors, by name."""
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -43,9 +44,11 @@ ATTACKS: dict[str, Attack] = {
     "stealth-decay": partial(stealth.stealthy, evasive.decay),
     "stealth-cancel": partial(stealth.stealthy, stealth.cancel),
     "shards": stealth.shards,
+    "scatter": stealth.scatter,
     "mirror": unequal.mirror,
     unequal.FALSE_SIZE: unequal.false_size,
-    "allowance": unequal.allowance,
+    "allowance": partial(unequal.allowance, math.inf),
+    "allowance-capped": partial(unequal.allowance, 2.0),  # This is the default `weight_cap`.
     "gaussian": classic.gaussian,
     "nan": classic.nan,
     "huge": classic.huge,
@@ -53,7 +56,7 @@ ATTACKS: dict[str, Attack] = {
 # These attacks work for a client that knows only its own update in the current round.
 SINGLE_CLIENT_ATTACKS = ("sign-flip", "ipm", "echo", "idle", "gaussian", "nan", "huge")
 # Raise an attack's version when its definition changes. A sweep then ignores older results.
-_VERSIONS = {"alie-search": 2, "mimic": 2}
+_VERSIONS = {"alie-search": 2, "mimic": 2, "allowance": 2}
 
 
 def attack_version(name: str) -> int:

@@ -1,6 +1,6 @@
 """The attackers' view of a round. An update is a client's model minus the global model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -39,6 +39,8 @@ class Scene:
         The node id of each row of `honest`.
     shapes
         The shapes of the arrays that make up a vector, in order.
+    sizes
+        By node id, the `num-examples` that each client reports, or 1 if it reports none.
 
     Examples
     --------
@@ -62,6 +64,7 @@ class Scene:
     memory: dict[Any, Any] = field(default_factory=dict)
     honest_nodes: Sequence[int] = ()
     shapes: Sequence[tuple[int, ...]] = ()
+    sizes: Mapping[int, float] = field(default_factory=dict)
 
     @cached_property
     def mean(self) -> Floats:

@@ -1,8 +1,7 @@
 """Adaptive attacks on the filter that does not know the number of Byzantine clients.
 
-The attackers pose as honest clients that share unusual data. They stay within the clipping radius,
-and just far enough from each other not to count as duplicates. Their common offset is orthogonal to
-the honest mean and to the model's recent progress, so the filter sees no lag, opposition or trend.
+The attackers pose as honest clients with unusual data, and stay near the clipping radius. Their
+offsets are orthogonal to the honest mean, so the filter sees no opposition.
 """
 
 import math
@@ -32,6 +31,18 @@ def shards(scene: Scene, strength: float = 2.2) -> Floats:
         for attacker in range(scene.hostile)
     ]
     return np.asarray(scene.mean + strength * scene.spread * np.array(directions))
+
+
+def scatter(scene: Scene, strength: float = 1.7) -> Floats:
+    """Step `strength` spreads toward zero, behind fresh noise that sums to zero over the attackers.
+
+    The noise is just long enough to make the attackers' offsets orthogonal, so they form no
+    cluster. It cancels in the mean, where only the common step is left.
+    """
+    noise = scene.rng.normal(size=(scene.hostile, len(scene.mean)))
+    noise = np.array([unit(row) for row in noise - noise.mean(axis=0)])
+    offsets = unit(project_out(-scene.model, scene.mean)) + math.sqrt(scene.hostile - 1) * noise
+    return np.asarray(scene.mean + strength * scene.spread * offsets)
 
 
 def stealthy(aim: Aim, scene: Scene, strength: float = 2.2) -> Floats:

@@ -1,9 +1,12 @@
 """Attacks on federations whose sites differ in their size or their data."""
 
+from dataclasses import replace
+
 import numpy as np
 from flwr.app import RecordDict
 
 from fl_geomedian.checks.types import Floats
+from fl_geomedian.defences.filter import sites
 from fl_geomedian.experiments.attacks.scene import Scene, project_out, unit
 from fl_geomedian.experiments.grids import copy_record
 
@@ -37,13 +40,20 @@ def with_false_size(content: RecordDict) -> RecordDict:
     return content
 
 
-def allowance(scene: Scene, strength: float = 1.0) -> Floats:
-    """Step toward zero, as far from the honest mean as the attacker's honest update would lie.
+def allowance(cap: float, scene: Scene, strength: float = 1.0) -> Floats:
+    """Take the longest step that the filter allows for the attacker's size, and bend it to zero.
 
-    A large site takes a long step, so a rule that admits its honest update admits this distance.
+    The server believes sizes up to `cap` times the median one. Once it has shortened the update,
+    that lies `strength` spreads from the mean of the shortened honest updates.
     """
-    distances = np.linalg.norm(scene.own - scene.mean, axis=1, keepdims=True)
-    return np.asarray(scene.mean + strength * distances * _toward_zero(scene))
+    sizes = np.array([scene.sizes[node] for node in (*scene.honest_nodes, *scene.nodes)])
+    allowed = sites.allowance(np.minimum(sizes / np.median(sizes), cap))[:, None]
+    honest = len(scene.honest)
+    lengths = np.linalg.norm(np.vstack([scene.honest, scene.own]), axis=1, keepdims=True)
+    stretch = np.clip(lengths / (np.median(lengths) or 1), 1, allowed)
+    shortened = replace(scene, honest=scene.honest / stretch[:honest])
+    offset = strength * shortened.spread * _toward_zero(shortened)
+    return np.asarray(allowed[honest:] * (shortened.mean + offset))
 
 
 def _toward_zero(scene: Scene) -> Floats:
