@@ -1,6 +1,6 @@
 """Late replies counted or dropped, where the slow sites hold a class of their own.
 
-Of 21 nodes, 4 are hostile and 7 reply two rounds late. The defence is the mild filter.
+Of 21 nodes, 4 are hostile and 7 reply two rounds late. The defence is the filter.
 
 Run: python benchmarks/stragglers.py
 """

@@ -30,7 +30,7 @@ def train(message: Message, context: Context) -> Message:
 
 
 logging.getLogger("flwr").setLevel(logging.ERROR)
-robust = GeoMedian(fraction_evaluate=0.0)
+robust = GeoMedian(fraction_evaluate=0.0, defence="filter")
 for strategy in (FedAvg(fraction_evaluate=0.0), robust):
     grid = AttackGrid(LocalGrid(app, nodes=10), "sign-flip", byzantine=3)
     result = strategy.start(grid, ArrayRecord([np.zeros(3)]), num_rounds=20)

@@ -142,11 +142,11 @@ def run(name, strategy, hostile, padded=False):
     print(f"{name:20} {hostile} hostile: accuracy {accuracy:.1%}", flush=True)
 
 
-mild = {"spectral_filter": True, "fraction_evaluate": 0.0}
-run("median of products", GeoMedian(lora=True, lora_scale=2, **mild), 0)
+filtered = {"defence": "filter", "fraction_evaluate": 0.0}
+run("median of products", GeoMedian(lora=True, lora_scale=2, **filtered), 0)
 run("mean of products", MeanOfProducts(fraction_evaluate=0.0), HOSTILE)
-run("median of factors", GeoMedian(**mild), HOSTILE, padded=True)
-run("median of products", GeoMedian(lora=True, lora_scale=2, **mild), HOSTILE)
+run("median of factors", GeoMedian(**filtered), HOSTILE, padded=True)
+run("median of products", GeoMedian(lora=True, lora_scale=2, **filtered), HOSTILE)
 
 # The last round's adapters once more, as folders that the command merges.
 with tempfile.TemporaryDirectory() as root:

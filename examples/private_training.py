@@ -89,7 +89,7 @@ for name, strategy, hostile in [
     (f"FedAvg, {HOSTILE} of {CLIENTS} hostile", FedAvg(fraction_evaluate=0.0), HOSTILE),
     (
         "the filter, the same attack",
-        GeoMedian(fraction_evaluate=0.0, spectral_filter=True),
+        GeoMedian(fraction_evaluate=0.0, defence="filter"),
         HOSTILE,
     ),
 ]:

@@ -14,7 +14,7 @@ from fl_geomedian.cli.console import console, plain_errors, progress
 def demo(
     out: Annotated[Path, typer.Option(help="The folder for the plot.")] = Path("out/demo"),
 ) -> None:
-    """Train with FedAvg and with the geometric median, with and without an attack."""
+    """Train with FedAvg, the geometric median and the filter, with and without an attack."""
     with plain_errors():
         from fl_geomedian.experiments.engines.run import run
         from fl_geomedian.experiments.report.demo import (
@@ -36,8 +36,8 @@ def demo(
         table.add_row(name, *(f"{r.accuracy:.1%}" for r in results if r.config.aggregator == name))
     console().print(table)
     print(f"Digits, {CONFIGS[0].clients} clients, {CONFIGS[0].byzantine} of them Byzantine.")
-    print("Recommended: validated, GeoMedian(spectral_filter=True, validation_loss=loss).")
-    print("With no data on the server: mild, GeoMedian(spectral_filter=True).")
+    print('Recommended: filter-reported, which is GeoMedian(defence="filter").')
+    print("If the server has data, add validation_loss=loss, as filter-reported-loss does.")
     print(f"Learning curves: {out / 'demo.png'}")
 
 

@@ -46,7 +46,7 @@ def run(
     ] = None,
     aggregator: Annotated[
         str | None,
-        _option("The defence. The default is geomedian. We recommend validated+geomedian."),
+        _option("The defence. The default is geomedian. We recommend filter-reported."),
     ] = None,
     topology: Annotated[
         str | None, _option(f"The graph of peers: {', '.join(TOPOLOGIES)}. The default is ring.")

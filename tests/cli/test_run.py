@@ -45,7 +45,7 @@ def test_demo_prints_a_table_and_draws_a_plot(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "CONFIGS", [replace(config, rounds=15) for config in demo.CONFIGS])
     result = invoke("demo", "--out", tmp_path)
     assert result.exit_code == 0
-    assert all(word in result.stdout for word in ("fedavg", "mild+geomedian", "sign-flip", "%"))
+    assert all(word in result.stdout for word in ("fedavg", "filter-reported", "sign-flip", "%"))
     attacked = dict(re.findall(r"(\S+) +│ [\d.]+% +│ ([\d.]+)%", result.stdout))
     assert float(attacked.pop("fedavg")) < 20 and len(attacked) == 4
     assert min(map(float, attacked.values())) > 60

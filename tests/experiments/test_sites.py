@@ -45,7 +45,7 @@ def test_absent_clients_have_no_share():
 
 
 @pytest.mark.slow
-def test_the_modes_without_f_keep_a_rare_class_that_the_told_filter_loses():
+def test_the_filter_keeps_a_rare_class_that_it_loses_with_a_known_f():
     def rare(name):
         sites = {"clients": 6, "byzantine": 1, "unusual": "class"}
         config = RunConfig(rounds=30, learning_rate=0.3, aggregator=name, **sites)
@@ -53,15 +53,16 @@ def test_the_modes_without_f_keep_a_rare_class_that_the_told_filter_loses():
 
     mean = rare("fedavg")
     assert rare("filter+geomedian") < mean - 0.3
-    assert min(rare("mild+geomedian"), rare("validated+geomedian")) > mean - 0.07
+    assert min(rare("filter-reported"), rare("filter-reported-loss")) > mean - 0.07
 
 
 @pytest.mark.slow
-def test_the_validated_mode_stops_the_attack_that_was_built_against_the_mild_one():
+def test_a_validation_loss_stops_the_attack_that_was_built_against_the_filter():
     def accuracy(name, attack):
         config = RunConfig(clients=10, byzantine=3, rounds=30, aggregator=name, attack=attack)
         return run(config).accuracy
 
-    validated = accuracy("validated+geomedian", "stealth-decay")
-    assert validated > accuracy("fedavg", "absent") - 0.03
-    assert validated > accuracy("mild+geomedian", "stealth-decay") + 0.03
+    with_loss = accuracy("filter-reported-loss", "scatter")
+    assert with_loss > accuracy("fedavg", "absent") - 0.03
+    assert with_loss > accuracy("filter-reported", "scatter") + 0.03
+    assert accuracy("filter-reported-loss", "stealth-decay") > accuracy("fedavg", "absent") - 0.03

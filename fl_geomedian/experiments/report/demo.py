@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from fl_geomedian.experiments.config import RunConfig
 from fl_geomedian.experiments.result import RunResult
 
-AGGREGATORS = ("fedavg", "geomedian", "peer-geomedian", "mild+geomedian", "validated+geomedian")
+AGGREGATORS = ("fedavg", "geomedian", "peer-geomedian", "filter-reported", "filter-reported-loss")
 ATTACKS = ("none", "sign-flip")
 CONFIGS = [RunConfig(aggregator=name, attack=attack) for name in AGGREGATORS for attack in ATTACKS]
 
