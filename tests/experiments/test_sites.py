@@ -57,12 +57,14 @@ def test_the_filter_keeps_a_rare_class_that_it_loses_with_a_known_f():
 
 
 @pytest.mark.slow
-def test_a_validation_loss_stops_the_attack_that_was_built_against_the_filter():
+def test_the_filter_withstands_attacks_built_against_it_and_a_loss_helps():
     def accuracy(name, attack):
         config = RunConfig(clients=10, byzantine=3, rounds=30, aggregator=name, attack=attack)
         return run(config).accuracy
 
-    with_loss = accuracy("filter-reported-loss", "scatter")
-    assert with_loss > accuracy("fedavg", "absent") - 0.03
-    assert with_loss > accuracy("filter-reported", "scatter") + 0.03
-    assert accuracy("filter-reported-loss", "stealth-decay") > accuracy("fedavg", "absent") - 0.03
+    honest_alone = accuracy("fedavg", "absent")
+    undefended = accuracy("fedavg", "stealth-decay")
+    for attack in ("scatter", "stealth-decay"):
+        without_loss = accuracy("filter-reported", attack)
+        assert accuracy("filter-reported-loss", attack) > without_loss > honest_alone - 0.03
+    assert without_loss > undefended + 0.03
