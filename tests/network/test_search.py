@@ -25,6 +25,7 @@ def test_no_schedule_breaks_a_promise(first):
 @pytest.mark.parametrize(
     "seed",
     [
+        pytest.param(886, id="a locked result and its memory take longer than a view to arrive"),
         pytest.param(3307, id="a liar alone holds a lock, and withholds its result"),
         pytest.param(7415, id="a liar's late update wastes an honest leader's view"),
     ],

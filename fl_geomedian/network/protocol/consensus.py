@@ -136,6 +136,8 @@ class Consensus:
         # view will return it.
         if value.kind != m.MEDIAN and not self._attempt.work.fits(value):
             raise NextView("the locked value is a model of other shapes")
+        if replica.proposed_lock is None or lock.view >= replica.proposed_lock[0].view:
+            replica.proposed_lock = lock, replica.gossip.sender(message)
         self._undelivered.add(value.name)
         yield from self._attempt.fetch(value)
         self._undelivered.remove(value.name)

@@ -49,6 +49,8 @@ class Replica:
         # While a view's timer runs, whole updates that are submitted after this time are fetched
         # only if the leader names them. A stream of them would keep the votes off the links.
         self.fetches_until = math.inf
+        # This is the newest lock that a leader has proposed, with the neighbour that delivered it.
+        self.proposed_lock: tuple[QuorumCertificate, int | None] | None = None
         # Each neighbour maps to the last time that its link carried bytes of a vector.
         self.moved: dict[int, float] = {}
         # These peers missed the last round, and have been unreachable since.
@@ -276,6 +278,7 @@ class Replica:
         self.ledger.turn(round_number, decision)
         self.gossip.turn(round_number)
         self.fetches_until = math.inf
+        self.proposed_lock = None
         self._warned.clear()
         self._synced.clear()
         for waiting in self.steps.values():
@@ -317,6 +320,10 @@ class Replica:
         # adding the digest to `kept`.
         if proposal and (self._call is None or proposal.body.value.result in self.kept):
             wanted = dict.fromkeys(work.blobs_of(proposal.body.value), sender(proposal)) | wanted
+        # A locked result and its memory may need longer than one view to arrive.
+        if self.proposed_lock:
+            lock, source = self.proposed_lock
+            wanted = dict.fromkeys(work.blobs_of(lock.value), source) | wanted
         terms = work.terms(last)
         for submission, neighbour in updates:
             if submission.terms == terms and (name := work.blob_of(submission)):
