@@ -210,3 +210,22 @@ def test_no_one_is_a_suspect_for_undoing_a_progress_that_most_do_not_support():
         result = aggregator.aggregate(model, model + steps)
         model = result.model
     assert not result.report.suspects
+
+
+def test_a_cluster_cannot_buy_its_place_by_scaling_its_steps_up():
+    def scaled(points):
+        return np.vstack([5 * (points[:4] + 0.5 * SHIFT), points[4:]])
+
+    assert not rounds(scaled, 3, loss=distance_from(50 * ALONG))[-1].kept[:4].any()
+
+
+def test_a_far_step_away_from_the_others_makes_a_suspect_in_its_first_round():
+    points = honest(n=5) - 0.5
+    points[0] *= -9
+    result = Aggregator(defence="filter").aggregate(np.zeros(D), points)
+    assert list(result.report.suspects) == [0] and result.report.kept[0] == 0
+
+
+def test_a_far_site_that_gains_nothing_from_the_progress_keeps_its_place():
+    result = rounds(lambda points: shifted(1, 1.5 * SHIFT - 1.02)(points), 8, n=5)[-1]
+    assert "undoes" not in result.reasons.get(0, "")

@@ -16,6 +16,8 @@ MAX_PULL = 0.45  # A heavy site is clipped sooner, to this over its weight, but 
 FAR = 10.0, 20.0  # An update fades out at these distances,
 FAR_PULL = 2.0, 4.0  # or at these products of its distance and its weight,
 SAME_WAY = 0.3, 0.6  # unless its cosine with the median step shows it to be merely longer.
+# An update that points away from the median step, by these cosines, fades out at these distances.
+AWAY, FAR_IF_AWAY = (0.05, -0.05), (4.0, 6.0)
 MIN_SPREAD = 0.05  # Updates that agree to within this fraction of their length are all near.
 
 # Direction. Each test is on a running mean of a cosine, which decays by this in each round.
@@ -23,6 +25,9 @@ DIRECTION_DECAY = 0.7
 # A site undoes the model's recent progress: its cosine with that lies below the usual one, and
 # below about zero.
 BEHIND, BACKWARD = (0.08, 0.2), (0.05, -0.05)
+# A site beyond this distance may simply have other data. While it has all its weight, it must be
+# this much more backward to start losing it: once left out, even an honest site looks backward.
+OTHER_DATA, BENEFIT_OF_DOUBT = 1.5, 0.1
 # A site with these multiples of an equal weight has a negative cosine with the others' mean, which
 # also lies below the usual one. Without this test, a large faulty site takes over in round one.
 HEAVY, AGAINST, LESS_ALIGNED = (1.25, 2.0), (0.0, -0.15), (0.05, 0.2)
@@ -44,6 +49,9 @@ MAX_EFFECT = 8.0  # One round counts for no more than this.
 # whose offset is these multiples of what chance gives.
 DOUBTFUL_DISTANCE, DOUBTFUL_OFFSET = (1.1, 1.7), (1.2, 1.6)
 USEFUL = -0.4, -1.1  # This effect restores all weight that was lost for distance or direction.
+# A cluster gets no credit for lowering the loss with steps of these multiples of the usual length.
+# Any step that is scaled up lowers it early in training, and would bring its backdoor along.
+SCALED_UP = 1.5, 2.2
 VERY_USEFUL = -2.0  # A site with this effect is judged by itself, and not as part of a cluster.
 HARMFUL = 1.0, 2.5  # An effect this far above the usual one takes the weight of any update.
 # A site is a suspect if its effect exceeds the usual one by the first number, and is above the

@@ -18,6 +18,9 @@ class Directions:
 
     tests: Tests
     undoes_progress: Mask
+    like_the_others: (
+        Mask  # The site lies among the others and steps their way, so it is no suspect.
+    )
     memory: Records
 
 
@@ -38,7 +41,9 @@ def judge_directions(sites: Sites, valid: Floats, memory: Records) -> Directions
     usual_alignment = float(coordinate_median(alignment, sites.votes))
     usual_trend = float(coordinate_median(trend, sites.votes))
 
-    undoes = ramp(usual_trend - trend, constants.BEHIND) * ramp(trend, constants.BACKWARD)
+    apart = view.distances > constants.OTHER_DATA
+    margin = constants.BENEFIT_OF_DOUBT * apart * (1 - memory["opposition"])
+    undoes = ramp(usual_trend - trend, constants.BEHIND) * ramp(trend + margin, constants.BACKWARD)
     opposes = (
         ramp(sites.weights / sites.votes, constants.HEAVY)
         * ramp(alignment, constants.AGAINST)
@@ -52,5 +57,6 @@ def judge_directions(sites: Sites, valid: Floats, memory: Records) -> Directions
             "opposes the others": 1 - opposes,
         },
         undoes_progress=clearly & (rounds > constants.SETTLED),
+        like_the_others=~apart & (alignment > 0),
         memory={"alignment": alignment, "trend": trend, "rounds": rounds},
     )

@@ -21,7 +21,9 @@ def plausibility(sites: Sites) -> Floats:
         ramp(sites.weights * view.distances, constants.FAR_PULL),
     )
     median_step = -view.rows[view.n]
-    merely_longer = ramp(cosines(view.steps, median_step), constants.SAME_WAY)
+    along = cosines(view.steps, median_step)
+    far = np.maximum(far, ramp(view.distances, constants.FAR_IF_AWAY) * ramp(along, constants.AWAY))
+    merely_longer = ramp(along, constants.SAME_WAY)
     absurd = ramp(sites.lengths, constants.ABSURD_LENGTH)
     return np.asarray(1 - np.maximum(far * (1 - merely_longer), absurd))
 

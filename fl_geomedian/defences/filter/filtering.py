@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fl_geomedian.checks.types import Floats, Mask
+from fl_geomedian.checks.types import Floats, Indices, Mask
 from fl_geomedian.defences.filter import constants, distance
 from fl_geomedian.defences.filter.direction import judge_directions
 from fl_geomedian.defences.filter.evidence import Evidence, choose_groups, measure, remember
@@ -54,7 +54,7 @@ def filtered(geometry: Geometry, largest_cluster: int) -> Decision:
         groups = choose_groups(clusters, undoubted < 0.9, evidence)
         present = valid * np.where(trusted, 1, evidence.applied_to(undoubted))
         measured = measure(groups, present, valid, lambda kept: loss(sites.mean(kept, clipping)))
-        evidence = remember(evidence, groups, measured, sites.weights)
+        evidence = remember(evidence, groups, _credited(measured, groups, sites), sites.weights)
 
         effects = {
             int(k): float(e) for group, e in zip(groups, measured, strict=True) for k in group
@@ -68,8 +68,16 @@ def filtered(geometry: Geometry, largest_cluster: int) -> Decision:
     tests = final | doubts
     coefficients = sites.mean(product(tests), clipping)
     tests[FAR] = tests.get(FAR, 1) * clipping
+    suspects = suspects & ~directions.like_the_others
     suspects = (suspects | (final[ABSURD] < 0.5)) & ~trusted
     return Decision(coefficients, _findings(sites, tests, suspects, effects), records)
+
+
+def _credited(effects: Floats, groups: list[Indices], sites: Sites) -> Floats:
+    """The effects, less any benefit that a cluster may owe to scaling its steps up."""
+    lengths = np.array([sites.lengths[members].mean() * (len(members) > 1) for members in groups])
+    credit = 1 - ramp(lengths, constants.SCALED_UP)
+    return np.where(effects < 0, np.nan_to_num(effects * credit, neginf=-np.inf), effects)
 
 
 def _after_evidence(doubts: Tests, evidence: Evidence) -> Tests:
