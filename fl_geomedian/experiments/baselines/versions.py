@@ -1,7 +1,7 @@
 """The versions of the aggregators' definitions. A sweep ignores results of other versions."""
 
 # Raise this when the filter changes the results of runs without a known number of attackers.
-_FILTER = 3
+_FILTER = 4
 # An aggregator's version is one, plus one for each change to any of its parts.
 _VERSIONS = {
     "bucketing": 2,
