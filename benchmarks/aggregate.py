@@ -78,11 +78,11 @@ def compare(name, quick=False):
 def defended(name):
     """Print the ratios of the defences. Each keeps its memory from call to call, as in a run."""
     records = serialised(clean(name), SHAPES[name][1])
-    told = partial(GeoMedian, num_malicious_nodes=len(records) // 5)
+    known_f = partial(GeoMedian, num_malicious_nodes=len(records) // 5)
     calls = []  # of a loss that takes no time
-    validated = GeoMedian(spectral_filter=True, validation_loss=lambda _: calls.append(1) or 1.0)
-    strategies = [FedAvg(), GeoMedian(), GeoMedian(spectral_filter=True)]
-    strategies += [told(spectral_filter=True), told()]
+    with_loss = GeoMedian(defence="filter", validation_loss=lambda _: calls.append(1) or 1.0)
+    strategies = [FedAvg(), GeoMedian(), GeoMedian(defence="filter")]
+    strategies += [known_f(defence="filter"), known_f()]
     timers = [partial(time_strategy, strategy, records, repeats=1) for strategy in strategies]
     far = [
         ArrayRecord([3 * values for values in record.to_numpy_ndarrays()])
@@ -92,7 +92,7 @@ def defended(name):
         dict(zip(records[0], own.values(), strict=True)) for own in far[: len(records) // 5]
     ]
     mixed = [*map(ArrayRecord, suspects), *records[len(suspects) :]]
-    timers += [partial(time_strategy, validated, own, repeats=1) for own in (records, mixed)]
+    timers += [partial(time_strategy, with_loss, own, repeats=1) for own in (records, mixed)]
     for timer in timers:
         timer()  # loads the kernels
     _, *ours = in_turns(dict(enumerate(timers)), 9).values()
@@ -152,7 +152,14 @@ if __name__ == "__main__":
         parser.error("--figure needs the strategies that --quick leaves out")
     if arguments.defences:
         header(
-            "shape", "median", "mild", "told f", "arc+nnm", "validated", "with suspects", "calls"
+            "shape",
+            "median",
+            "filter",
+            "known f",
+            "arc+nnm",
+            "with a loss",
+            "with suspects",
+            "calls",
         )
         with quiet_flower():
             for shape in arguments.shapes:

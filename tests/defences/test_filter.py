@@ -220,10 +220,15 @@ def test_a_cluster_cannot_buy_its_place_by_scaling_its_steps_up():
 
 
 def test_a_far_step_away_from_the_others_makes_a_suspect_in_its_first_round():
-    points = honest(n=5) - 0.5
-    points[0] *= -9
-    result = Aggregator(defence="filter").aggregate(np.zeros(D), points)
-    assert list(result.report.suspects) == [0] and result.report.kept[0] == 0
+    def report(common_step, scale):
+        points = honest(n=5) - 1 + common_step
+        points[0] *= -scale
+        return Aggregator(defence="filter").aggregate(np.zeros(D), points).report
+
+    # A faint common step makes the reversed one nearly orthogonal to it, so it only starts to fade.
+    clear, faint = report(1.0, 4), report(0.5, 9)
+    assert list(clear.suspects) == list(faint.suspects) == [0]
+    assert 0 == clear.kept[0] < faint.kept[0] < 0.1
 
 
 def test_a_far_site_that_gains_nothing_from_the_progress_keeps_its_place():

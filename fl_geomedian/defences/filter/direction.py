@@ -18,9 +18,7 @@ class Directions:
 
     tests: Tests
     undoes_progress: Mask
-    like_the_others: (
-        Mask  # The site lies among the others and steps their way, so it is no suspect.
-    )
+    like_the_others: Mask  # The site lies among the others and steps their way.
     memory: Records
 
 
