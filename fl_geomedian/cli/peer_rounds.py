@@ -29,8 +29,8 @@ from fl_geomedian.files.stored import Checkpoint, Extras
 from fl_geomedian.merge.majority import common_extras
 
 if TYPE_CHECKING:
-    from fl_geomedian.network.peer import Site
     from fl_geomedian.network.result import RoundResult
+    from fl_geomedian.network.site import Site
 
 _TIME = "%Y-%m-%d %H:%M:%S%z"
 
@@ -237,7 +237,7 @@ def _site(config: Path, *, edge_cap: str | None, **options: Any) -> "Site":
     # forks, which a trainer in a new process does not need.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    from fl_geomedian.network.peer import Site
+    from fl_geomedian.network.site import Site
 
     if edge_cap and edge_cap.replace(".", "", 1).isdecimal():
         return Site(config, edge_cap=float(edge_cap), **options)

@@ -21,8 +21,8 @@ from fl_geomedian.files.own_input import write_in_own_form
 from fl_geomedian.files.stored import Checkpoint, Extras, rounded
 from fl_geomedian.model.layout import distance_between
 from fl_geomedian.network import notices
-from fl_geomedian.network.peer import Site
 from fl_geomedian.network.result import RoundFailed, RoundResult, TooFewFinite
+from fl_geomedian.network.site import Site
 from fl_geomedian.network.trained_keys import match_keys
 from fl_geomedian.network.trainer import TrainerCommand, TrainerFailed
 
