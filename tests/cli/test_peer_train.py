@@ -113,6 +113,7 @@ def test_a_command_that_cannot_work_is_refused_at_once(tmp_path, trainer, messag
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_five_sites_train_through_a_liar_and_a_kill():
     options = "--rounds", "3", "--base-port", str(free_ports(5)[0])
     command = [sys.executable, ROOT / "examples/five_sites/run.py", *options]
