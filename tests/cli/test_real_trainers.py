@@ -165,6 +165,7 @@ def test_training_is_never_thrown_away_in_silence(trained, message):
     ],
 )
 def test_transformers_trains_a_published_folder(tmp_path, name, loader, key):
+    pytest.importorskip("transformers")
     hub = pytest.importorskip("huggingface_hub")
     try:
         first = tmp_path / hub.snapshot_download(name, allow_patterns=["*.json", "*.safetensors"])
