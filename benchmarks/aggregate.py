@@ -132,7 +132,7 @@ def draw(ratios, path):
         labels = [">" * (not ended) + (f"{t:.2f}" if t < 2 else f"{t:.0f}") for t, ended in times]
         axes.bar_label(bars, labels, padding=2)
     axes.axhline(1, color="black", linewidth=1, label="FedAvg")
-    axes.set(yscale="log", ylim=(0.2, 80), xlabel="clients × parameters")
+    axes.set(yscale="log", ylim=(0.2, 200), xlabel="clients × parameters")
     axes.set(ylabel="time over FedAvg's (lower is faster)", title="The time of aggregate_train")
     axes.set_xticks(range(len(ratios)), [name.replace("x", " × ") for name in ratios])
     axes.set_yticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
